@@ -1,0 +1,1 @@
+"""Points: catalogues, their readers, survey geometry, randoms and mock generators."""

@@ -1,0 +1,1 @@
+"""The workflow file, the task graph, clusters and monitoring."""

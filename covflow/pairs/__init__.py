@@ -1,0 +1,1 @@
+"""Bins, the spatial tree, the numba kernel and `count_pairs`."""

@@ -1,0 +1,114 @@
+"""What pairs are binned in."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from covflow.errors import InputError, suggest
+from covflow.settings import MOST_BINS
+
+AXES = ("x", "y", "z")
+LINES_OF_SIGHT = (*AXES, "midpoint", "firstpoint", "endpoint")
+LIMITS = {
+    "s": (0, math.inf),
+    "mu": (-1, 1),
+    "rp": (0, math.inf),
+    "pi": (-math.inf, math.inf),
+    "theta": (0, 180),
+}
+Period = float | Sequence[float | None] | None
+
+
+class Bins:
+    """Edges in `s`, in `s` and `mu`, in `rp` and `pi`, or in `theta` (degrees).
+
+    A bin is [low, high); μ = 1 and θ = 180 belong to the bin that ends there. Edges of `mu` or
+    `pi` that do not go below 0 bin the absolute value. `los` is an axis ("x", "y", "z"), or is
+    seen from the origin: "midpoint", "firstpoint" or "endpoint".
+
+    >>> Bins(s=[0, 10, 20], mu=[0, 0.5, 1], los="z").shape
+    (2, 2)
+    """
+
+    def __init__(
+        self,
+        *,
+        s: ArrayLike | None = None,
+        mu: ArrayLike | None = None,
+        rp: ArrayLike | None = None,
+        pi: ArrayLike | None = None,
+        theta: ArrayLike | None = None,
+        los: str = "midpoint",
+    ) -> None:
+        given = {"s": s, "mu": mu, "rp": rp, "pi": pi, "theta": theta}
+        self.edges = {
+            name: _checked(name, edges) for name, edges in given.items() if edges is not None
+        }
+        if self.dims not in (("s",), ("s", "mu"), ("rp", "pi"), ("theta",)):
+            raise InputError(
+                "bins are in s, in s and mu, in rp and pi, or in theta; "
+                f"got {' and '.join(self.dims) or 'no edges'}."
+            )
+        if los not in LINES_OF_SIGHT:
+            raise InputError(f"unknown los {los!r}. {suggest(str(los), LINES_OF_SIGHT)}")
+        if math.prod(self.shape) > MOST_BINS:
+            raise InputError(
+                f"{math.prod(self.shape):,} bins are more than the limit of {MOST_BINS:,}."
+            )
+        self.los = los
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(self.edges)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(edges) - 1 for edges in self.edges.values())
+
+    def __repr__(self) -> str:
+        axes = [
+            f"{len(edges) - 1} in {name} from {edges[0]:g} to {edges[-1]:g}"
+            for name, edges in self.edges.items()
+        ]
+        return f"<Bins: {', '.join(axes)}{f', los {self.los}' if len(axes) == 2 else ''}>"
+
+
+def bin_coordinates(edges: dict[str, np.ndarray]) -> dict[str, Any]:
+    """xarray coordinates for named edges: the centre `s`, with `s_low` and `s_high` beside it."""
+    coordinates: dict[str, Any] = {}
+    for name, values in edges.items():
+        coordinates[name] = (name, (values[:-1] + values[1:]) / 2)
+        coordinates[f"{name}_low"] = (name, values[:-1])
+        coordinates[f"{name}_high"] = (name, values[1:])
+    return coordinates
+
+
+def _checked(name: str, values: ArrayLike) -> np.ndarray:
+    try:
+        edges = np.array(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a sequence of bin edges.") from None
+    if edges.ndim != 1 or len(edges) < 2:
+        raise InputError(f"{name} must be a sequence of at least two bin edges.")
+    if not np.isfinite(edges).all():
+        raise InputError(f"{name} edges must be finite.")
+    if (np.diff(edges) <= 0).any():
+        first = np.flatnonzero(np.diff(edges) <= 0)[0]
+        raise InputError(
+            f"{name} edges must increase, but {edges[first + 1]:g} follows {edges[first]:g}."
+        )
+    low, high = LIMITS[name]
+    if name == "mu":
+        # np.arange(0, 1.01, 0.01) and its like miss 1 by a rounding error.
+        edges[np.abs(edges - high) < 1e-12] = high
+        edges[np.abs(edges - low) < 1e-12] = low
+    if edges[0] < low or edges[-1] > high:
+        raise InputError(
+            f"{name} edges must lie between {low:g} and {high:g}, "
+            f"but run from {edges[0]:g} to {edges[-1]:g}."
+        )
+    edges.flags.writeable = False
+    return edges

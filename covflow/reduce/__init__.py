@@ -1,0 +1,1 @@
+"""Estimators, covariances and their errors: xarray in, xarray out."""

@@ -1,0 +1,119 @@
+"""The base of every table of settings, and its error messages."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+import pydantic
+from pydantic import BeforeValidator, Field
+
+from covflow.errors import InputError, suggest
+
+MOST_BINS = 4_000_000
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("should be a number, not true or false")
+    return value
+
+
+Number = Annotated[float, BeforeValidator(_not_boolean), Field(allow_inf_nan=False)]
+Positive = Annotated[Number, Field(gt=0)]
+Integer = Annotated[int, BeforeValidator(_not_boolean)]
+Count = Annotated[Integer, Field(ge=1)]
+
+
+class Settings(pydantic.BaseModel):
+    """A table of the workflow file, or the keyword arguments that stand for one."""
+
+    model_config = pydantic.ConfigDict(extra="forbid", frozen=True)
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, values: Any) -> Any:
+        if isinstance(values, Mapping):
+            for key in values:
+                if key not in cls.model_fields:
+                    raise ValueError(f"unknown key {key!r}. {suggest(str(key), cls.model_fields)}")
+        return values
+
+    @classmethod
+    def parse(cls, values: Any, source: str = "") -> Self:
+        """Validate `values`; an `InputError` names each wrong key, after `source`."""
+        try:
+            return cls.model_validate(values)
+        except pydantic.ValidationError as error:
+            problems = dict.fromkeys(_describe(problem) for problem in error.errors()[:10])
+            prefix = f"{source}: " if source else ""
+            raise InputError("\n".join(prefix + problem for problem in problems)) from None
+
+
+def _describe(problem: Mapping[str, Any]) -> str:
+    # pydantic also lists the branch of a union that it tried, which is no key of the user's.
+    key = ".".join(
+        part
+        for part in problem["loc"]
+        if isinstance(part, str)
+        and "[" not in part
+        and part not in ("str", "int", "float", "bool", "constrained-float", "constrained-int")
+    )
+    if problem["type"] == "missing":
+        return f"{key} is missing."
+    if problem["type"] == "value_error":
+        message = str(problem["ctx"]["error"])
+    elif problem["type"] == "model_type":
+        message = f"should be a table of keys, not {problem['input']!r:.60}"
+    else:
+        message = f"{problem['msg'].removeprefix('Input ')}, not {problem['input']!r:.60}"
+    ending = "" if message.endswith((".", "?")) else "."
+    return f"{key}: {message}{ending}" if key else message + ending
+
+
+class EdgeRange(Settings):
+    """Evenly spaced edges: `{start, stop, step}` or `{start, stop, count, spacing}`."""
+
+    start: Number
+    stop: Number
+    step: Positive | None = None
+    count: Count | None = None
+    spacing: Literal["linear", "log"] = "linear"
+
+    def edges(self) -> np.ndarray:
+        if self.stop <= self.start:
+            raise ValueError(f"stop ({self.stop:g}) must be above start ({self.start:g})")
+        if (self.step is None) == (self.count is None):
+            raise ValueError("give either step or count")
+        count = self.count or (self.stop - self.start) / (self.step or 1)
+        if count > MOST_BINS:
+            raise ValueError(f"{count:,.0f} bins are more than the limit of {MOST_BINS:,}")
+        if self.spacing == "log":
+            if self.count is None or self.start <= 0:
+                raise ValueError("log spacing needs a count and a start above 0")
+            return np.geomspace(self.start, self.stop, self.count + 1)
+        if not math.isclose(count, round(count), rel_tol=1e-9):
+            raise ValueError(
+                f"step {self.step:g} does not divide the range from {self.start:g} to {self.stop:g}"
+            )
+        return np.linspace(self.start, self.stop, round(count) + 1)
+
+
+def _expand_range(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return EdgeRange.parse(value).edges().tolist()
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    if not isinstance(value, list | tuple):
+        raise ValueError("should be a list of edges, or a table such as {start, stop, step}")
+    return value
+
+
+def _expand_mu(value: Any) -> Any:
+    if isinstance(value, int) and not isinstance(value, bool):
+        value = {"start": 0, "stop": 1, "count": value}
+    return _expand_range(value)
+
+
+Edges = Annotated[tuple[Number, ...], BeforeValidator(_expand_range)]
+MuEdges = Annotated[tuple[Number, ...], BeforeValidator(_expand_mu)]  # or a number of bins
