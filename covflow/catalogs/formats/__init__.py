@@ -1,0 +1,1 @@
+"""The file formats of catalogues, each behind the `Table` interface."""

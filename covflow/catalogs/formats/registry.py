@@ -1,0 +1,97 @@
+"""The list of formats, and opening a file as the one that its first bytes show."""
+
+import bz2
+import gzip
+import importlib
+import lzma
+import os
+import re
+import struct
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import IO, Any, NamedTuple
+
+from covflow.catalogs.formats.table import FileOptions, OpenFile, Table, UnreadableFile
+from covflow.errors import InputError
+from covflow.files import Location, open_binary
+
+
+class Format(NamedTuple):
+    signature: bytes  # a pattern for the start of the file
+    reader: str  # "module.callable", imported when such a file is met
+
+
+# The first to match is taken. Names say little: PINOCCHIO calls text and binary alike .out.
+FORMATS = {
+    "fits": Format(rb"SIMPLE  =", "fits.FitsTable"),
+    "hdf5": Format(rb"(.{512}|.{1024}|.{2048})?\x89HDF\r\n", "hdf5.Hdf5Table"),
+    "parquet": Format(rb"PAR1", "parquet.ParquetTable"),
+    "npy": Format(rb"\x93NUMPY", "arrays.NpyTable"),
+    "npz": Format(rb"PK(\x03\x04|\x05\x06)", "arrays.NpzTable"),
+    "ecsv": Format(rb"(\xef\xbb\xbf)?# %ECSV", "ecsv.open_ecsv"),
+    "pinocchio": Format(
+        rb"# Group catalog |\x08\0\0\0.{8}\x08\0\0\0|\x04\0\0\0.{4}\x04\0\0\0"
+        rb"|8\0\0\0.{56}8\0\0\0|h\0\0\0.{104}h\0\0\0",
+        "pinocchio.open_pinocchio",
+    ),
+    "text": Format(rb"", "text.TextTable"),
+}
+_COMPRESSIONS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
+_HEAD = 2056
+# What the libraries raise on a damaged file; pyarrow's errors derive from the first two.
+_DAMAGE = (
+    OSError,
+    ValueError,
+    EOFError,
+    RuntimeError,
+    lzma.LZMAError,
+    struct.error,
+    zipfile.BadZipFile,
+    zlib.error,
+)
+
+
+@contextmanager
+def open_table(path: Location, options: FileOptions) -> Iterator[Table]:
+    """Open a local file or a URL. Damage found while it is open is an `UnreadableFile`."""
+    path = os.fspath(path)
+    with ExitStack() as cleanup:
+        stream = cleanup.enter_context(open_binary(path))
+        try:
+            size: int | None = stream.seek(0, os.SEEK_END)
+            head = _head(stream)
+            for signature, decompress in _COMPRESSIONS.items():
+                if re.match(signature, head):
+                    stream, size = cleanup.enter_context(decompress(stream)), None
+                    head = _head(stream)
+                    break
+            if not head:
+                raise UnreadableFile(f"{path}: the file is empty.")
+            yield _reader(options.format, head)(OpenFile(path, stream, size, options, cleanup))
+        except (InputError, ConnectionError, TimeoutError):
+            raise
+        except _DAMAGE as error:
+            reason = str(error).strip().rstrip(".")[:300]
+            raise UnreadableFile(
+                f"{path}: the file is truncated or damaged ({reason}). Copy or write it again."
+            ) from error
+
+
+def _head(stream: IO[bytes]) -> bytes:
+    stream.seek(0)
+    head = stream.read(_HEAD)
+    stream.seek(0)
+    return head
+
+
+def _reader(name: str | None, head: bytes) -> Callable[[OpenFile], Table]:
+    if name is None:
+        name = next(n for n, kind in FORMATS.items() if re.match(kind.signature, head, re.DOTALL))
+    module, reader = FORMATS[name].reader.split(".")
+    return getattr(importlib.import_module(f"{__package__}.{module}"), reader)

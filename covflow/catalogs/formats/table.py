@@ -1,0 +1,183 @@
+"""What every format offers: named columns, read in blocks of rows."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import IO, Annotated, Literal, NamedTuple
+
+import numpy as np
+import pydantic
+from pydantic import Field
+
+from covflow.errors import InputError, listing, suggest
+from covflow.settings import Integer, Settings
+
+BLOCK_ROWS = 1 << 15  # small enough for a block and its temporaries to stay in the cache
+BLOCK_BYTES = 1 << 21
+MOST_COLUMNS = 1000  # of a plain array
+
+# How to read a column of text, which has no type of its own: as float64 with NaN for an empty
+# cell, the same with no cell empty, as integers where it can be, or as strings.
+Reading = Literal["number", "filled", "exact", "text"]
+
+
+class UnreadableFile(InputError):
+    """One file is empty, cut short or damaged; the keys that describe it may well be right."""
+
+
+class FileOptions(Settings):
+    """The keys that say how to read a file, where the file itself leaves a doubt."""
+
+    format: str | None = None
+    hdu: Annotated[Integer, Field(ge=0)] | str | None = None
+    group: str | None = None
+    encoding: str | None = None
+    delimiter: Literal[" ", "\t", ",", ";", "|"] | None = None
+    decimal: Literal[".", ","] | None = None
+    skip_rows: Annotated[Integer, Field(ge=0)] | None = None
+
+    @pydantic.field_validator("format")
+    @classmethod
+    def _known_format(cls, name: str | None) -> str | None:
+        from covflow.catalogs.formats.registry import FORMATS
+
+        if name is not None and name not in FORMATS:
+            raise ValueError(f"unknown format {name!r}. {suggest(name, FORMATS)}")
+        return name
+
+    @pydantic.field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str | None) -> str | None:
+        try:
+            "0".encode(name or "utf-8")
+        except LookupError:
+            raise ValueError(f"unknown encoding {name!r}; one that is known is 'cp1252'") from None
+        return name
+
+
+@dataclass
+class OpenFile:
+    """A file at its first byte, decompressed as it is read."""
+
+    path: str
+    stream: IO[bytes]
+    size: int | None  # unknown if compressed
+    options: FileOptions
+    cleanup: ExitStack
+
+
+class Block(NamedTuple):
+    """Consecutive rows. A missing value is NaN."""
+
+    values: dict[str, np.ndarray]
+    lines: np.ndarray | None = None  # of each row, in a text file
+
+
+class Table(ABC):
+    """An open file of which only the header has been read."""
+
+    columns: dict[str, np.dtype]  # a vector column has a dtype with a shape
+    numbered = False  # whether col1, col2, ... name the columns too
+    hint = ""  # follows the report of a column that is not there
+
+    def __init__(self, file: OpenFile) -> None:
+        self.file = file
+        self.path = file.path
+
+    def length(self, names: Iterable[str]) -> int | None:
+        """The number of rows of these columns, if the header gives it."""
+        return None
+
+    @abstractmethod
+    def blocks(self, wanted: Mapping[str, Reading]) -> Iterator[Block]:
+        """Every row of the wanted columns, once. Integers stay integers."""
+
+    def matches(self, name: str) -> list[str]:
+        """The columns that `name` may mean: as written, in any case, or less group and unit."""
+        if name in self.columns:
+            return [name]
+        folded = name.casefold()
+        found = [column for column in self.columns if column.casefold() == folded]
+        number = re.fullmatch(r"col([1-9][0-9]{0,8})", folded)
+        if not found and number and self.numbered:
+            return list(self.columns)[int(number[1]) - 1 : int(number[1])]
+        return found or [
+            column for column in self.columns if f"/{_bare(column)}".endswith(f"/{folded}")
+        ]
+
+    def find(self, name: str, key: str) -> str:
+        """The one column that `name`, in the expression of `key`, means."""
+        found = self.matches(name)
+        if len(found) > 1:
+            raise InputError(
+                f"{self.path}: {name!r} in {key} could be any of {listing(map(repr, found))}. "
+                "Write the whole name as it is in the file, between backticks."
+            )
+        if not found:
+            nearest = suggest(name, self.columns)
+            guess = f" {nearest}" if nearest.endswith("?") and "col" not in name else ""
+            raise InputError(
+                f"{self.path}: {key} needs the column {name!r}, which is not there.{guess} "
+                f"{self.describe()}"
+            )
+        return found[0]
+
+    def describe(self) -> str:
+        names = (f"{name}{list(kind.shape) or ''}" for name, kind in self.columns.items())
+        return f"The columns are {listing(names, most=40)}. {self.hint}".strip()
+
+    def common_length(self, lengths: Mapping[str, int]) -> int:
+        if len(set(lengths.values())) > 1:
+            sizes = listing(f"{name} has {rows:,}" for name, rows in lengths.items())
+            raise InputError(f"{self.path}: the columns differ in their number of rows: {sizes}.")
+        return next(iter(lengths.values()))
+
+
+def _bare(column: str) -> str:
+    return re.sub(r"\s*[(\[].*[)\]]$", "", column).strip().casefold()
+
+
+def fields_of(record: np.dtype) -> dict[str, np.dtype]:
+    return {name: record[name] for name in record.names or ()}
+
+
+def plain_record(path: str, item: np.dtype, shape: tuple[int, ...]) -> np.dtype:
+    """One row of a two-dimensional array, as the fields col1, col2, ..."""
+    if len(shape) != 2 or shape[1] > MOST_COLUMNS or shape[1] == 0:
+        raise InputError(
+            f"{path}: an array of shape {shape} is no catalogue. It needs one row for each "
+            "point, as in (N, 3)."
+        )
+    return np.dtype([(f"col{number + 1}", item) for number in range(shape[1])])
+
+
+def cut_short(path: str) -> UnreadableFile:
+    return UnreadableFile(f"{path}: the file is truncated. Copy or write it again.")
+
+
+def read_exactly(stream: IO[bytes], size: int, path: str) -> bytes:
+    data = stream.read(size)
+    if len(data) != size:
+        raise cut_short(path)
+    return data
+
+
+def record_blocks(
+    stream: IO[bytes], record: np.dtype, count: int, path: str, rows: int | None = None
+) -> Iterator[np.ndarray]:
+    """The next `count` records of a stream, `rows` at a time."""
+    rows = rows or min(BLOCK_ROWS, BLOCK_BYTES // max(record.itemsize, 1) + 1)
+    for start in range(0, count, rows):
+        size = min(rows, count - start) * record.itemsize
+        yield np.frombuffer(read_exactly(stream, size, path), record)
+
+
+def with_gaps(values: np.ndarray, missing: np.ndarray) -> np.ndarray:
+    """`values` with NaN, or an empty string, where they are missing."""
+    if not missing.any():
+        return values
+    if values.dtype.kind in "SUO":
+        return np.where(missing, values.dtype.type(), values)
+    return np.where(missing, np.nan, values.astype(np.float64))
