@@ -1,0 +1,70 @@
+"""The bin of one pair in float64. This is the definition that the vector passes must meet."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from covflow.jit import inline, jit
+
+S, S_MU, RP_PI = range(3)
+ALONG_AXIS = -1.0
+
+
+class Binning(NamedTuple):
+    kind: int
+    t: float  # the line of sight is (1 − t) x₁ + t x₂, or the third axis if this is ALONG_AXIS
+    outer_edges: np.ndarray
+    inner_edges: np.ndarray  # of mu or pi
+    signs: np.ndarray  # the pair is entered once with mu or pi times each of these; 0 means |mu|
+
+
+@jit
+def add_pair(
+    first: tuple[float, float, float],
+    second: tuple[float, float, float],
+    shift: tuple[float, float, float],
+    weight: float,
+    binning: Binning,
+    totals: np.ndarray,
+) -> None:
+    dx = second[0] - first[0] + shift[0]
+    dy = second[1] - first[1] + shift[1]
+    dz = second[2] - first[2] + shift[2]
+    s2 = dx * dx + dy * dy + dz * dz
+    s = math.sqrt(s2)
+    if binning.t == ALONG_AXIS:
+        pi, rp2 = dz, dx * dx + dy * dy
+    else:
+        lx = (1 - binning.t) * first[0] + binning.t * second[0]
+        ly = (1 - binning.t) * first[1] + binning.t * second[1]
+        lz = (1 - binning.t) * first[2] + binning.t * second[2]
+        length = math.sqrt(lx * lx + ly * ly + lz * lz)
+        pi = (dx * lx + dy * ly + dz * lz) / length if length > 0 else 0.0
+        rp2 = max(s2 - pi * pi, 0.0)
+
+    outer = _bin_of(math.sqrt(rp2) if binning.kind == RP_PI else s, binning.outer_edges)
+    if outer < 0:
+        return
+    if binning.kind == S:
+        totals[outer, 0] += weight
+        return
+    along = pi
+    if binning.kind == S_MU:
+        along = min(max(pi / s, -1.0), 1.0) if s > 0 else 0.0
+    for sign in binning.signs:
+        inner = _bin_of(sign * along if sign else abs(along), binning.inner_edges)
+        if inner >= 0:
+            totals[outer, inner] += weight
+
+
+@inline
+def _bin_of(value: float, edges: np.ndarray) -> int:
+    if not edges[0] <= value < edges[-1]:
+        return -1
+    low, count = 0, len(edges) - 1
+    while count > 1:
+        half = count >> 1
+        low += half * (edges[low + half] <= value)
+        count -= half
+    return low

@@ -1,0 +1,262 @@
+"""Explicit vector code for numba.
+
+LLVM's auto-vectoriser gives up on a loop that compacts its results, so the inner loops are
+written with `Lanes`: arithmetic on them emits vector instructions instead of computing.
+"""
+
+import struct
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from covflow.jit import target_cpu
+
+_FEATURES = target_cpu()[1]
+WIDTH = 16 if "avx512f" in _FEATURES else 8
+
+F32, F64 = ir.FloatType(), ir.DoubleType()
+I8, I32, I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
+
+
+def _vector(element: ir.Type) -> ir.VectorType:
+    return ir.VectorType(element, WIDTH)
+
+
+def _operator(on_floats: str, on_integers: str, reflected: bool = False) -> Any:
+    def operate(self: "Lanes", other: Any) -> "Lanes":
+        left, right = self.matched(other)
+        if reflected:
+            left, right = right, left
+        if self.is_float:
+            # Fusing a multiply and an add only shrinks the error; reordering is not allowed.
+            return self.wrap(getattr(self.builder, on_floats)(left, right, flags=("contract",)))
+        return self.wrap(getattr(self.builder, on_integers)(left, right))
+
+    return operate
+
+
+class Lanes:
+    """A scalar, or a vector of `WIDTH` numbers, in the function being compiled."""
+
+    def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
+        self.builder, self.value = builder, value
+        self.is_vector = isinstance(value.type, ir.VectorType)
+        self.element = value.type.element if self.is_vector else value.type
+        self.is_float = self.element in (F32, F64)
+
+    def wrap(self, value: ir.Value) -> "Lanes":
+        return Lanes(self.builder, value)
+
+    def like(self, number: Any) -> "Lanes":
+        """A Python number as a constant of this type."""
+        if isinstance(number, Lanes):
+            return number
+        return self.wrap(self.element(float(number) if self.is_float else number))
+
+    def spread(self) -> ir.Value:
+        """The value as a vector."""
+        if self.is_vector:
+            return self.value
+        empty = _vector(self.element)(ir.Undefined)
+        first = self.builder.insert_element(empty, self.value, I32(0))
+        return self.builder.shuffle_vector(first, empty, _vector(I32)(None))
+
+    def matched(self, other: Any) -> tuple[ir.Value, ir.Value]:
+        other = self.like(other)
+        if self.is_vector or other.is_vector:
+            return self.spread(), other.spread()
+        return self.value, other.value
+
+    __add__ = __radd__ = _operator("fadd", "add")
+    __sub__ = _operator("fsub", "sub")
+    __rsub__ = _operator("fsub", "sub", reflected=True)
+    __mul__ = __rmul__ = _operator("fmul", "mul")
+    __truediv__ = _operator("fdiv", "udiv")
+    __rtruediv__ = _operator("fdiv", "udiv", reflected=True)
+    __and__ = _operator("", "and_")
+    __rshift__ = _operator("", "lshr")
+
+    def __invert__(self) -> "Lanes":
+        return self.wrap(self.builder.xor(*self.matched(1)))
+
+    def __lt__(self, other: Any) -> "Lanes":
+        """False where either side is NaN; integers compare as unsigned."""
+        compare = self.builder.fcmp_ordered if self.is_float else self.builder.icmp_unsigned
+        return self.wrap(compare("<", *self.matched(other)))
+
+    def __abs__(self) -> "Lanes":
+        return self._call(f"llvm.fabs.{self._suffix}", self.value.type, self.value)
+
+    def sqrt(self) -> "Lanes":
+        return self._call(f"llvm.sqrt.{self._suffix}", self.value.type, self.value)
+
+    def inverse_sqrt(self) -> "Lanes":
+        """1 / sqrt(x) of a float32 vector, to four rounding errors; NaN or infinite at 0."""
+        if "avx512f" not in _FEATURES:
+            return 1 / self.sqrt()
+        every_lane = ir.IntType(16)(-1)
+        name = "llvm.x86.avx512.rsqrt14.ps.512"
+        guess = self._call(name, self.value.type, self.value, self.value, every_lane)
+        return guess * (1.5 - (self * guess) * (0.5 * guess))
+
+    def at_least(self, other: Any) -> "Lanes":
+        """The larger of the two; `other` where this is NaN."""
+        mine, theirs = self.matched(other)
+        return self.wrap(self.builder.select((self.like(other) < self).value, mine, theirs))
+
+    def at_most(self, other: Any) -> "Lanes":
+        """The smaller of the two; `other` where this is NaN."""
+        return self.wrap(self.builder.select((self < other).value, *self.matched(other)))
+
+    def _typed(self, element: ir.Type) -> ir.Type:
+        return _vector(element) if self.is_vector else element
+
+    def single(self) -> "Lanes":
+        """Rounded from float64 to float32."""
+        return self.wrap(self.builder.fptrunc(self.value, self._typed(F32)))
+
+    def int32(self) -> "Lanes":
+        """The low half of 64-bit integers."""
+        return self.wrap(self.builder.trunc(self.value, self._typed(I32)))
+
+    def int64(self) -> "Lanes":
+        return self.wrap(self.builder.zext(self.value, self._typed(I64)))
+
+    def bits(self) -> "Lanes":
+        """float32 reinterpreted as int32, or the reverse."""
+        other = self._typed(I32 if self.is_float else F32)
+        return self.wrap(self.builder.bitcast(self.value, other))
+
+    def lane_numbers(self) -> "Lanes":
+        return self.wrap(_vector(I32)([I32(lane) for lane in range(WIDTH)]))
+
+    def packed(self) -> ir.Value:
+        """A mask as one integer, a bit for each lane."""
+        return self.builder.zext(self.builder.bitcast(self.value, ir.IntType(WIDTH)), I64)
+
+    def count(self) -> "Lanes":
+        """The number of lanes set in a mask."""
+        return self._call("llvm.ctpop.i64", I64, self.packed())
+
+    def if_any(self) -> Any:
+        """A context whose code runs only if a lane of this mask is set, which should be rare."""
+        is_set = self.builder.icmp_unsigned("!=", self.packed(), I64(0))
+        return self.builder.if_then(is_set, likely=False)
+
+    @property
+    def _suffix(self) -> str:
+        return (f"v{WIDTH}" if self.is_vector else "") + self.element.intrinsic_name
+
+    def _call(self, name: str, returns: ir.Type, *arguments: ir.Value) -> "Lanes":
+        signature = ir.FunctionType(returns, [argument.type for argument in arguments])
+        function = cgutils.get_or_insert_function(self.builder.module, signature, name)
+        return self.wrap(self.builder.call(function, arguments))
+
+
+class Memory:
+    """A contiguous array in the function being compiled. Nothing checks its bounds."""
+
+    def __init__(self, builder: ir.IRBuilder, data: ir.Value, element: ir.Type) -> None:
+        self.builder, self.data, self.element = builder, data, element
+
+    def _address(self, offset: ir.Value, pointee: ir.Type) -> ir.Value:
+        return self.builder.bitcast(self.builder.gep(self.data, [offset]), pointee.as_pointer())
+
+    def _read(self, offset: ir.Value, kind: ir.Type) -> Lanes:
+        return Lanes(self.builder, self.builder.load(self._address(offset, kind), align=1))
+
+    def _write(self, offset: ir.Value, value: ir.Value) -> None:
+        self.builder.store(value, self._address(offset, value.type), align=1)
+
+    def load(self, offset: Lanes) -> Lanes:
+        return self._read(offset.value, _vector(self.element))
+
+    def __getitem__(self, index: Lanes) -> Lanes:
+        """One element, or for a vector of int32 indices one element in each lane."""
+        if not index.is_vector:
+            return self._read(index.value, self.element)
+        result = _vector(self.element)(ir.Undefined)
+        for lane in range(WIDTH):
+            offset = self.builder.zext(self.builder.extract_element(index.value, I32(lane)), I64)
+            element = self._read(offset, self.element).value
+            result = self.builder.insert_element(result, element, I32(lane))
+        return index.wrap(result)
+
+    def __setitem__(self, index: Lanes, value: Lanes) -> None:
+        self._write(index.value, value.value)
+
+    def append(self, offset: Lanes, values: Lanes, keep: Lanes) -> None:
+        """Store the kept 32-bit lanes side by side; up to `WIDTH` elements are overwritten."""
+        builder, vector = self.builder, _vector(I32)
+        words = builder.bitcast(values.value, vector)
+        if "avx512f" in _FEATURES:
+            # In a register: the form that compresses into memory is microcoded on AMD.
+            name = "llvm.x86.avx512.mask.compress.v16i32"
+            self._write(offset.value, values._call(name, vector, words, words, keep.value).value)
+        elif "avx2" in _FEATURES:
+            order = builder.zext(self._compaction_order(keep), vector)
+            self._write(
+                offset.value, values._call("llvm.x86.avx2.permd", vector, words, order).value
+            )
+        else:
+            position = offset.value
+            for lane in map(I32, range(WIDTH)):
+                self._write(position, builder.extract_element(words, lane))
+                kept = builder.zext(builder.extract_element(keep.value, lane), I64)
+                position = builder.add(position, kept)
+
+    def _compaction_order(self, keep: Lanes) -> ir.Value:
+        """The numbers of the kept lanes, from a table of all 256 masks."""
+        rows = b"".join(
+            struct.pack("8s", bytes(lane for lane in range(8) if mask >> lane & 1))
+            for mask in range(256)
+        )
+        module, name = self.builder.module, "covflow_compaction_orders"
+        table = module.globals.get(name) or cgutils.global_constant(
+            module, name, cgutils.make_bytearray(rows)
+        )
+        orders = Memory(self.builder, self.builder.bitcast(table, I8.as_pointer()), I8)
+        return orders.load(keep.wrap(keep.packed()) * 8).value
+
+
+def vector_routine(function: Callable[..., Lanes]) -> Any:
+    """Make a function of `Lanes` callable from numba code. It returns one int64.
+
+    Scalars arrive as `Lanes` and arrays as `Memory`. Named tuples keep their class, so their
+    methods choose the code that is emitted, and numba compiles one kernel for each choice.
+    """
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        return function(*_unpack(context, builder, signature.args[0], values[0])).value
+
+    def routine(_typing_context: Any, *argument_types: Any) -> Any:
+        return types.int64(types.StarArgTuple.from_types(argument_types)), emit
+
+    routine.__name__ = function.__name__
+    return intrinsic(routine)
+
+
+def _unpack(context: Any, builder: ir.IRBuilder, kind: Any, value: ir.Value) -> Any:
+    if isinstance(kind, types.BaseTuple):
+        fields = [
+            _unpack(context, builder, field, builder.extract_value(value, position))
+            for position, field in enumerate(kind)
+        ]
+        return kind.instance_class(*fields) if isinstance(kind, types.BaseNamedTuple) else fields
+    if isinstance(kind, types.Array):
+        data = context.make_array(kind)(context, builder, value).data
+        return Memory(builder, data, context.get_data_type(kind.dtype))
+    return None if kind == types.none else Lanes(builder, value)
+
+
+def aligned(length: int, dtype: type) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector load straddles two."""
+    size = np.dtype(dtype).itemsize
+    spare: np.ndarray = np.zeros(length + 64 // size, dtype)
+    start = -spare.ctypes.data % 64 // size
+    return spare[start : start + length]

@@ -1,0 +1,220 @@
+"""The one loop over pairs.
+
+For each leaf of first points, the points within reach are gathered into tiles. Each first point
+is then compared with a tile by the vector pass, and a scalar pass adds the hits to a histogram.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from covflow.jit import inline, jit
+from covflow.pairs.exact import ALONG_AXIS, Binning, add_pair
+from covflow.pairs.lanes import WIDTH, aligned
+from covflow.pairs.screen import Block, Found, Tile, classify, gather
+from covflow.pairs.tree import LEAF, Tree, nearby_leaves
+
+TILE = 512
+_PADDED = TILE + 3 * LEAF
+_MARGIN = 1e-5  # far above float32's rounding, so that culling never loses a pair
+_FLUSH_AFTER = 2**31  # pairs; a 32-bit histogram cannot have overflowed before then
+
+
+class Search(NamedTuple):
+    """Where the partners of a point can be."""
+
+    reach: float
+    reach_along: tuple[float, float, float]
+    cylinder_radius: float  # around the line of sight
+    unit: float  # a power of two that scales `reach` to about 1
+    shifts: np.ndarray  # (image, 3): the periodic images of the second points
+    is_auto: bool
+
+
+class Scratch(NamedTuple):
+    """One thread's buffers."""
+
+    leaves: np.ndarray
+    tile: Tile
+    found: Found
+    histogram: np.ndarray  # (copy, bin), flat
+
+
+def make_scratch(second: Tree, size: int, *, weighted: bool) -> Scratch:
+    def words() -> np.ndarray:
+        return aligned(_PADDED, np.uint32)
+
+    copies = max(count for count in (1, 2, 4, 8) if count == 1 or count * size <= 2048)
+    return Scratch(
+        np.empty(len(second.leaf_nodes), np.int32),
+        Tile(*(aligned(_PADDED, np.float32) for _ in range(4)), row=words()),  # type: ignore[misc]
+        Found(words(), words() if weighted else None, words(), *np.int32([copies - 1, size])),
+        aligned(copies * size, np.float64 if weighted else np.uint32),
+    )
+
+
+@functools.cache
+def compiled_traversal(variant: str) -> Any:
+    """The kernel for one combination of argument types, which `variant` names."""
+    return jit(_count_leaves, variant, _nrt=False)
+
+
+def _count_leaves(
+    first: Tree,
+    second: Tree,
+    first_weights: np.ndarray | None,
+    second_weights: np.ndarray | None,
+    leaves: tuple[int, int],
+    search: Search,
+    measure: Any,
+    binning: Binning,
+    scratch: Scratch,
+    screened: np.ndarray,
+    recounted: np.ndarray,
+) -> None:
+    """Add the pairs of a range of leaves to `screened` and, the doubtful ones, to `recounted`."""
+    tile, found, histogram = scratch.tile, scratch.found, scratch.histogram
+    unflushed = 0
+    for leaf in range(leaves[0], leaves[1]):
+        block, half = _describe_block(first, leaf, search, binning.t)
+        for image in search.shifts:
+            shift = (image[0], image[1], image[2])
+            centre = _minus(block.centre, shift)
+            nearby = nearby_leaves(
+                second,
+                centre,
+                half,
+                search.reach,
+                search.reach_along,
+                leaf if search.is_auto else 0,
+                scratch.leaves,
+            )
+            taken = 0
+            while taken < nearby:
+                filled = 0
+                while taken < nearby and filled < TILE:
+                    start = np.int64(scratch.leaves[taken]) * LEAF
+                    for lane in range(0, LEAF, WIDTH):
+                        filled = gather(second, start + lane, centre, block, measure, tile, filled)
+                    taken += 1
+                for lane in range(WIDTH):
+                    tile.x[filled + lane] = np.inf
+
+                hidden = 0
+                for row in range(leaf * LEAF, min((leaf + 1) * LEAF, first.size)):
+                    # An auto count pairs a point only with those after it.
+                    while search.is_auto and hidden < filled and tile.row[hidden] <= row:
+                        tile.x[hidden] = np.inf
+                        hidden += 1
+                    position = _position(first, row)
+                    point = _relative(position, block)
+                    hits = 0
+                    for start in range(0, filled, WIDTH):
+                        hits = classify(point, tile, start, block, measure, found, hits)
+
+                    for hit in range(hits):
+                        if first_weights is None:
+                            histogram[found.slots[hit]] += np.uint32(1)
+                        else:
+                            weight = first_weights[row] * second_weights[found.partners[hit]]
+                            histogram[found.slots[hit]] += weight
+                    for doubt in range(found.doubts[0]):
+                        partner = found.doubts[doubt + 1]
+                        weight = 1.0
+                        if first_weights is not None:
+                            weight = first_weights[row] * second_weights[partner]
+                        other = _position(second, partner)
+                        add_pair(position, other, shift, weight, binning, recounted)
+                    found.doubts[0] = 0
+                    unflushed += hits
+                if unflushed > _FLUSH_AFTER:
+                    _flush(histogram, screened)
+                    unflushed = 0
+    _flush(histogram, screened)
+
+
+@inline
+def _describe_block(tree: Tree, leaf: int, search: Search, t: float) -> tuple[Block, Any]:
+    """The leaf as the vector code needs it, and its half-widths in the catalogue's units."""
+    box, unit = tree.boxes[tree.leaf_nodes[leaf]], search.unit
+    low, high = (box[0], box[1], box[2]), (box[3], box[4], box[5])
+    half = _times(_minus(high, low), 0.5)
+    centre = _minus(high, half)
+    radius = 0.0
+    for row in range(leaf * LEAF, min((leaf + 1) * LEAF, tree.size)):
+        radius = max(radius, _length(_minus(_position(tree, row), centre)) * unit)
+    distance = _length(centre) * unit
+    slack = _MARGIN * (1 + radius) + 1e-15 * distance
+    reach = search.reach * unit + slack
+
+    direction, widening = (0.0, 0.0, 1.0), 1.0
+    if t != ALONG_AXIS:
+        # Lines of sight fan out from the observer, and can point anywhere close to it.
+        widening = 1e3
+        if distance > radius + 1e-3:
+            direction = _times(centre, unit / distance)
+            widening = 1 + reach / (distance - radius)
+    cylinder_radius = (search.cylinder_radius * unit + radius + slack) * widening
+    if widening >= 1e3:
+        cylinder_radius = reach + radius
+
+    depth_scale = 1 / (distance + radius + reach)
+    block = Block(
+        centre,
+        unit,
+        _times(half, unit),
+        radius,
+        reach,
+        direction,
+        cylinder_radius,
+        distance,
+        depth_scale,
+    )
+    return block, _minus(half, (-slack / unit, -slack / unit, -slack / unit))
+
+
+@inline
+def _relative(position: Any, block: Block) -> Any:
+    """A first point in the form that a tile holds its partners."""
+    offset = _times(_minus(position, block.centre), block.unit)
+    depth = 0.0
+    for axis in range(3):
+        depth += (block.centre[axis] * block.unit + 0.5 * offset[axis]) * offset[axis]
+    single = np.float32
+    return (
+        single(offset[0]),
+        single(offset[1]),
+        single(offset[2]),
+        single(depth * block.depth_scale),
+    )
+
+
+@inline
+def _flush(histogram: np.ndarray, totals: np.ndarray) -> None:
+    for start in range(0, len(histogram), len(totals)):
+        copy = histogram[start:]
+        for slot in range(len(totals)):
+            totals[slot] += copy[slot]
+            copy[slot] = 0
+
+
+@inline
+def _position(tree: Tree, row: int) -> Any:
+    return tree.x[row], tree.y[row], tree.z[row]
+
+
+@inline
+def _minus(left: Any, right: Any) -> Any:
+    return left[0] - right[0], left[1] - right[1], left[2] - right[2]
+
+
+@inline
+def _times(vector: Any, factor: float) -> Any:
+    return vector[0] * factor, vector[1] * factor, vector[2] * factor
+
+
+@inline
+def _length(vector: Any) -> float:
+    return math.sqrt(vector[0] ** 2 + vector[1] ** 2 + vector[2] ** 2)

@@ -1,0 +1,144 @@
+"""A k-d tree whose leaves each hold `LEAF` points.
+
+Leaves are small where points are dense, and there are none where there are no points, so
+clusters, thin shells and outliers need no tuning and memory follows the number of points.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from covflow.jit import inline, jit
+
+LEAF = 16
+# Nodes this small are handed over whole: the vector code culls points faster than we do boxes.
+SMALLEST_TESTED = 2
+
+
+class Tree(NamedTuple):
+    """Points in tree order, padded with infinity to whole leaves, and the nodes in pre-order."""
+
+    x: np.ndarray
+    y: np.ndarray
+    z: np.ndarray
+    size: int
+    boxes: np.ndarray  # (node, 6): the low corner, then the high one
+    spans: np.ndarray  # (node, 2): the first leaf, and one past the last
+    leaf_nodes: np.ndarray
+
+
+def build_tree(columns: list[np.ndarray]) -> tuple[Tree, np.ndarray]:
+    """The tree of the points with these three coordinates, and the row of each point in it."""
+    size = len(columns[0])
+    leaves = -(-size // LEAF)
+    points = np.full((3, leaves * LEAF), np.inf)
+    for target, column in zip(points, columns, strict=True):
+        target[:size] = column
+    order = np.arange(size, dtype=np.int32)
+    nodes = max(2 * leaves - 1, 0)
+    boxes, spans = np.empty((nodes, 6)), np.empty((nodes, 2), np.int32)
+    leaf_nodes = np.empty(leaves, np.int32)
+    if size:
+        _split(points, order, boxes, spans, leaf_nodes)
+    return Tree(points[0], points[1], points[2], size, boxes, spans, leaf_nodes), order
+
+
+@jit
+def _split(
+    points: np.ndarray,
+    order: np.ndarray,
+    boxes: np.ndarray,
+    spans: np.ndarray,
+    leaf_nodes: np.ndarray,
+) -> None:
+    spans[0, 0], spans[0, 1] = 0, len(leaf_nodes)
+    for node in range(len(spans)):
+        first, last = spans[node, 0], spans[node, 1]
+        start, stop = first * LEAF, min(last * LEAF, len(order))
+        widest, width = 0, -1.0
+        for axis in range(3):
+            low, high = np.inf, -np.inf
+            for value in points[axis, start:stop]:
+                low, high = min(low, value), max(high, value)
+            boxes[node, axis], boxes[node, axis + 3] = low, high
+            if high - low > width:
+                widest, width = axis, high - low
+        if last - first == 1:
+            leaf_nodes[first] = node
+            continue
+        middle = (first + last) // 2
+        _select(points, order, widest, start, middle * LEAF, stop)
+        right = node + 2 * (middle - first)
+        spans[node + 1, 0], spans[node + 1, 1] = first, middle
+        spans[right, 0], spans[right, 1] = middle, last
+
+
+@inline
+def _select(
+    points: np.ndarray, order: np.ndarray, axis: int, start: int, rank: int, stop: int
+) -> None:
+    """Quickselect: rearrange so that no key before `rank` is above a key from there on."""
+    state = start + 1
+    while start < rank < stop:
+        # Pseudo-random pivots keep sorted catalogues from being the slow case.
+        state = state * 48271 % 2147483647
+        step = (stop - start) // 3
+        first = start + state % (stop - start - 2 * step)
+        a, b, c = points[axis, first], points[axis, first + step], points[axis, first + 2 * step]
+        pivot = max(min(a, b), min(max(a, b), c))
+        split = _partition(points, order, axis, start, stop, pivot)
+        if split == start:  # the pivot is the least key: move all its equals out of the way
+            start = _partition(points, order, axis, start, stop, np.nextafter(pivot, np.inf))
+        elif rank < split:
+            stop = split
+        else:
+            start = split
+
+
+@inline
+def _partition(
+    points: np.ndarray, order: np.ndarray, axis: int, start: int, stop: int, pivot: float
+) -> int:
+    """Move the keys below `pivot` to the front. Always swapping is cheaper than a branch."""
+    split = np.uint64(start)
+    for row in range(np.uint64(start), np.uint64(stop)):
+        is_below = points[axis, row] < pivot
+        for column in range(3):
+            points[column, row], points[column, split] = points[column, split], points[column, row]
+        order[row], order[split] = order[split], order[row]
+        split += np.uint64(is_below)
+    return np.int64(split)  # type: ignore[return-value]
+
+
+@jit
+def nearby_leaves(
+    tree: Tree,
+    centre: tuple[float, float, float],
+    half: tuple[float, float, float],
+    reach: float,
+    reach_along: tuple[float, float, float],
+    first_leaf: int,
+    found: np.ndarray,
+) -> int:
+    """List, in order, the leaves from `first_leaf` on that may be within reach of a box."""
+    count, node = 0, 0
+    while node < len(tree.spans):
+        first, last = tree.spans[node, 0], tree.spans[node, 1]
+        nearest, farthest, is_near = 0.0, 0.0, last > first_leaf
+        for axis in range(3):
+            below = tree.boxes[node, axis] - centre[axis]
+            above = centre[axis] - tree.boxes[node, axis + 3]
+            gap = max(max(below, above) - half[axis], 0.0)
+            nearest += gap * gap
+            farthest += max(-min(below, above) - half[axis], 0.0) ** 2
+            is_near &= gap <= reach_along[axis]
+        if is_near & (nearest <= reach * reach):
+            is_inside = farthest <= min(min(reach_along), reach) ** 2
+            if last - first > SMALLEST_TESTED and not is_inside:
+                node += 1
+                continue
+            for leaf in range(max(first, first_leaf), last):
+                found[count] = leaf
+                count += 1
+        node += 2 * (last - first) - 1
+    return count

@@ -1,0 +1,188 @@
+"""Every mode of `count_pairs` against the double loop."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from covflow import Bins, Catalog, count_pairs
+from covflow.pairs import traversal
+from covflow.pairs.periodic import pair_fractions
+from tests.oracle import double_loop
+
+SIGHTS = ["x", "y", "z", "midpoint", "firstpoint", "endpoint"]
+SHAPES = ["uniform", "clustered", "shell", "far away", "around the observer", "with twins"]
+
+
+def make_catalog(rng, shape, size, weighted=False):
+    positions = rng.random((size, 3)) * 100
+    if shape == "clustered":
+        positions = positions[rng.integers(0, max(size // 40, 1), size)]
+        positions += rng.normal(size=(size, 3)) * 10 ** rng.uniform(-3, 1, (size, 1))
+    elif shape == "shell":
+        positions *= 60 / np.linalg.norm(positions, axis=1, keepdims=True)
+    elif shape == "far away":
+        positions += [1e6, -3e5, 0]
+    elif shape == "around the observer":
+        positions = (positions - 50) * rng.random((size, 1)) ** 3
+    elif shape == "with twins":
+        positions[::3] = positions[0]
+    return Catalog(positions, rng.normal(1, 1, size) if weighted else None)
+
+
+def make_edges(rng, spacing, low, high):
+    count = int(rng.integers(1, 40))
+    if spacing == "linear":
+        return np.linspace(low, high, count + 1)
+    if spacing == "log":
+        return low + np.geomspace(1e-4, 1, count + 1) * (high - low) * (1 - 1e-9)
+    return np.concatenate([[low], np.sort(rng.uniform(low, high, count)), [high]])
+
+
+def make_bins(rng, dims, spacings, los, signed):
+    start = rng.choice([0, rng.uniform(0, 10)])
+    if dims == "theta":
+        return Bins(theta=make_edges(rng, spacings[0], start, rng.choice([20, 180])))
+    outer = make_edges(rng, spacings[0], start, rng.uniform(11, 45))
+    if dims == "s":
+        return Bins(s=outer)
+    inner = make_edges(rng, spacings[1], rng.choice([-1, -0.4]) if signed else 0, 1)
+    if dims == "s-mu":
+        return Bins(s=outer, mu=inner, los=los)
+    return Bins(rp=outer, pi=inner * rng.uniform(2, 45), los=los)
+
+
+def assert_exact(first, second, bins, period=None):
+    counts = count_pairs(first, second, bins=bins, period=period).values
+    expected = double_loop(first, second, bins, period)
+    if first.weights is None and (second is None or second.weights is None):
+        np.testing.assert_array_equal(counts, expected)
+    else:
+        np.testing.assert_allclose(counts, expected, rtol=1e-12, atol=1e-10)
+
+
+@pytest.mark.parametrize("dims", ["s", "s-mu", "rp-pi", "theta"])
+@settings(max_examples=120)
+@given(
+    seed=st.integers(0, 2**32),
+    shape=st.sampled_from(SHAPES),
+    spacings=st.tuples(*[st.sampled_from(["linear", "log", "random"])] * 2),
+    los=st.sampled_from(SIGHTS),
+    flags=st.tuples(*[st.booleans()] * 4),
+)
+def test_counts_equal_the_double_loop(dims, seed, shape, spacings, los, flags):
+    rng = np.random.default_rng(seed)
+    signed, weighted, cross, periodic = flags
+    first = make_catalog(rng, shape, int(rng.integers(1, 400)), weighted)
+    second = make_catalog(rng, shape, int(rng.integers(1, 400))) if cross else None
+    period = None
+    if periodic and dims != "theta" and los in "xyz":
+        period = [rng.choice([None, 90.0, 131.5]) for _ in range(3)]
+    assert_exact(first, second, make_bins(rng, dims, spacings, los, signed), period)
+
+
+@pytest.mark.parametrize("los", ["z", "midpoint", "endpoint"])
+@pytest.mark.parametrize("spacing", ["linear", "log"])
+@pytest.mark.parametrize("dims", ["s-mu", "rp-pi"])
+@pytest.mark.parametrize("observer", [0, 30, 3000])
+def test_pairs_a_hair_from_an_edge_fall_on_the_right_side(dims, spacing, los, observer):
+    """Offsets of 1e-9 to 1e-5 are within float32's rounding but far outside float64's."""
+    rng = np.random.default_rng(5)
+    outer = np.linspace(1, 40, 40) if spacing == "linear" else np.geomspace(0.05, 40, 40)
+    inner = np.linspace(-1, 1, 41) if spacing == "linear" else np.linspace(-1, 1, 41) ** 3
+    size = 700
+
+    def beside(edges):
+        offsets = rng.choice([-1, 1], size) * 10 ** rng.uniform(-9, -5, size)
+        on_edge = rng.choice(edges, size) + offsets
+        return np.where(rng.random(size) < 0.5, on_edge, rng.uniform(edges[0], edges[-1], size))
+
+    if dims == "s-mu":
+        bins = Bins(s=outer, mu=inner, los=los)
+        s, mu = beside(outer), beside(inner[1:-1])
+        rp, pi = s * np.sqrt(1 - mu**2), s * mu
+    else:
+        bins = Bins(rp=outer, pi=40 * inner, los=los)
+        rp, pi = beside(outer), beside(40 * inner)
+    anchors = rng.normal(size=(size, 3)) * 25 + observer
+    along = anchors / np.linalg.norm(anchors, axis=1, keepdims=True)
+    if los == "z":
+        along = np.tile([0.0, 0, 1], (size, 1))
+    across = np.cross(along, rng.normal(size=(size, 3)))
+    across /= np.linalg.norm(across, axis=1, keepdims=True)
+    separations = rp[:, None] * across + pi[:, None] * along
+    starts = anchors - separations * (1 if los == "endpoint" else 0.5)
+    assert_exact(Catalog(starts), Catalog(starts + separations), bins)
+
+
+@pytest.mark.parametrize("los", ["x", "z"])
+@pytest.mark.parametrize("low", [0, -1])
+def test_a_lattice_whose_pairs_sit_on_the_edges(los, low):
+    lattice = Catalog(np.indices((9, 9, 9)).reshape(3, -1).T)
+    assert_exact(lattice, None, Bins(s=np.arange(8), mu=np.linspace(low, 1, 5), los=los))
+    assert_exact(lattice, None, Bins(rp=np.arange(5), pi=np.arange(4 * low, 5), los=los), 9)
+
+
+def test_edges_too_close_for_float32():
+    points = make_catalog(np.random.default_rng(1), "uniform", 600)
+    assert_exact(points, None, Bins(s=[0, 1e-300, 1e-30, 20, 20 + 1e-9, 20 + 1e-3, 30]))
+    assert_exact(points, None, Bins(s=np.linspace(30, 30.01, 2001)))
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_threads_change_no_bit(weighted):
+    points = make_catalog(np.random.default_rng(2), "clustered", 20_000, weighted)
+    bins = Bins(s=np.linspace(0, 10, 11), mu=np.linspace(0, 1, 11))
+    alone, together = (count_pairs(points, bins=bins, threads=threads) for threads in (1, 3))
+    assert alone.identical(together)
+
+
+def test_the_sum_over_mu_is_the_count_in_s():
+    points = make_catalog(np.random.default_rng(3), "with twins", 3000)
+    s = np.linspace(0, 30, 16)
+    with_mu = count_pairs(points, bins=Bins(s=s, mu=np.linspace(0, 1, 8)))
+    assert with_mu.dims == ("s", "mu")
+    np.testing.assert_array_equal(with_mu.sum("mu"), count_pairs(points, bins=Bins(s=s)))
+
+
+@pytest.mark.parametrize(
+    "bins",
+    [
+        Bins(s=[5, 10, 30]),
+        Bins(s=[5, 10, 30], mu=[0, 0.3, 1], los="y"),
+        Bins(s=[5, 10, 30], mu=[-1, 0.3, 0.5], los="y"),
+        Bins(rp=[5, 10, 30], pi=[0, 3, 30], los="x"),
+        Bins(rp=[5, 10, 30], pi=[-20, 3, 30], los="x"),
+    ],
+)
+def test_analytic_pair_fractions_match_uniform_points(bins):
+    lengths = np.array([60.0, 80, 100])
+    points = Catalog(np.random.default_rng(4).random((4000, 3)) * lengths)
+    counts = count_pairs(points, bins=bins, period=lengths)
+    expected = counts.attrs["norm"] * pair_fractions(bins, lengths)
+    # With no edges, pairs are uncorrelated and a count has Poisson variance.
+    assert (np.abs(counts - expected) < 4 * np.sqrt(expected)).all()
+
+
+def test_the_kernel_releases_the_gil():
+    assert traversal.compiled_traversal("any").targetoptions["nogil"]
+
+
+@pytest.mark.skipif("NUMBA_CPU_NAME" in os.environ, reason="a processor is already chosen")
+@pytest.mark.parametrize("processor", ["generic", "haswell"])
+def test_other_processors_count_the_same(processor):
+    """Each instruction set has its own way of compacting lanes."""
+    from covflow.jit import target_cpu
+
+    if processor == "haswell" and "avx2" not in target_cpu()[1]:
+        pytest.skip("this processor cannot run AVX2 code")
+    features = "+avx,+avx2,+fma,+popcnt" if processor == "haswell" else ""
+    environment = os.environ | {"NUMBA_CPU_NAME": processor, "NUMBA_CPU_FEATURES": features}
+    selection = "hair and 30 and (midpoint or z) and s-mu"
+    command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", selection]
+    result = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout
