@@ -1,0 +1,243 @@
+"""The accuracy of a covariance in one number, its cost, and tests of the prediction."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy import special
+
+from covflow.errors import InputError
+from covflow.reduce.covariance import lc_covariance, sample_covariance
+from covflow.reduce.covcov import covcov
+from covflow.reduce.forecast import CostModel, b_growth, pilot_design
+from covflow.reduce.labels import bin_coords, name_bins
+from covflow.reduce.spectrum import is_singular
+from covflow.reduce.wishart import (
+    Design,
+    Term,
+    WishartSum,
+    is_lc,
+    matrix,
+    mock_count,
+    require_same_bins,
+    require_usable,
+    wishart_sum,
+)
+
+
+def efficiency(
+    cov: xr.Dataset,
+    *,
+    m: float | Sequence[float] | None = None,
+    n_subsets: int | Sequence[int] | None = None,
+    m_a: float | Sequence[float] | None = None,
+    seconds: Mapping[str, float] | None = None,
+) -> xr.Dataset:
+    """The accuracy and cost of LC beside the sample covariance: Table 3 of Keihänen et al. 2022.
+
+        χ₂² = (N − 1) × mean over i, j of var(C_ij) / (C_ii C_jj)         iFoM = cost × χ₂²
+
+    The result holds `chi2_2`, `cost` (per mock) and `ifom` along `estimate` ("sample", "lc"), and
+    `gain`, the ratio of their iFoM: how many times less LC spends on the same accuracy.
+
+    `cov` is an LC estimate, whose M, K and M_a are the defaults; a list of values becomes a
+    dimension. The cost is 1 + K (2 M_a + M_a²) DD counts, against 1 + 3 M for the sample
+    covariance, or follows from measured `seconds` per mock: a mapping with "load", "dd" and
+    "subset", the last for the DR and RR of one of the subsets of `cov`.
+
+    >>> square, one = ("bin", "bin2"), np.eye(500)
+    >>> poisson = xr.Dataset(
+    ...     {"A": (square, one), "B": (square, 3 * one), "cov": (square, 1.06 * one)},
+    ...     attrs={"method": "lc", "n_mocks": 1000, "n_subsets": 2, "m_a": 1, "m": 50},
+    ... )
+    >>> efficiency(poisson, m=[10, 50])["gain"].values.round(1).tolist()
+    [1.0, 2.9]
+    """
+    pilot = pilot_design(cov, "efficiency")
+    costs = CostModel.of(seconds, pilot.m_a)
+    a, b = matrix(cov, "A"), matrix(cov, "B")
+    axes = {
+        name: np.asarray(getattr(pilot, name) if value is None else value)
+        for name, value in (("n_subsets", n_subsets), ("m_a", m_a), ("m", m))
+    }
+    for name, values in axes.items():
+        if values.ndim > 1 or not values.size or values.dtype.kind not in "fiu":
+            raise InputError(f"{name} must be a number or a list of numbers, not {values!r}.")
+    rows = []
+    for choice in itertools.product(*(values.ravel().tolist() for values in axes.values())):
+        design = Design(*choice)
+        sample = WishartSum(2, (Term(1.0, a + b * b_growth(pilot.m_a, 1) / design.m, 1),))
+        lc = design.estimate(a, b * b_growth(pilot.m_a, design.m_a), 2)
+        rows.append(
+            [
+                [chi2_n(cov, sample), chi2_n(cov, lc)],
+                [costs.per_mock(design.m, 1), costs.per_mock(design.n_subsets, design.m_a)],
+            ]
+        )
+    dims = [name for name, values in axes.items() if values.ndim]
+    table = np.reshape(rows, (*(axes[name].size for name in dims), 2, 2))
+    result = xr.Dataset(
+        {
+            "chi2_2": ((*dims, "estimate"), table[..., 0, :]),
+            "cost": ((*dims, "estimate"), table[..., 1, :]),
+        },
+        {**axes, "estimate": ["sample", "lc"]},
+        {"cost_unit": costs.unit, "n_bins": len(a)},
+    )
+    ifom = result["chi2_2"] * result["cost"]
+    return result.assign(ifom=ifom, gain=ifom.sel(estimate="sample") / ifom.sel(estimate="lc"))
+
+
+def chi2_n(cov: xr.Dataset, estimate: WishartSum) -> float:
+    """The mean of var(C_ij) / (C_ii C_jj) for an estimate on the bins of `cov` (Eq. 56)."""
+    return float(np.mean(estimate.element_variance() / _normalisation(cov, estimate.mean)))
+
+
+def convergence(
+    cov: xr.Dataset,
+    xi: xr.Dataset | None = None,
+    *,
+    reference: xr.Dataset | ArrayLike | None = None,
+    n_mocks: Sequence[int] | None = None,
+    seconds: Mapping[str, float] | None = None,
+    repeats: int = 10,
+    seed: int = 0,
+) -> xr.Dataset:
+    """The error of a covariance against the mocks and the CPU time: Fig. 5 of Keihänen et al. 2022.
+
+    The error is χ_N², the mean of (Ĉ_ij − C_ij)² / (C_ii C_jj). Along `n_mocks` the result holds
+    `predicted` = χ₂² / (N − 1) and the total `cost` (see `efficiency`) for the method of `cov`;
+    for LC at a finite M also `sample_predicted` and `sample_cost`, the sample covariance's.
+
+    Given the `xi` that `cov` came from, it also holds `measured`, a mean over `repeats` random
+    choices of mocks. That is half the squared difference of two disjoint sets of N mocks, or the
+    squared difference from a `reference`: an independent estimate, or an exact matrix. The
+    reference's own error is `floor`, so `measured` should follow `predicted + floor`.
+    """
+    require_usable(cov)
+    if xi is None and reference is not None:
+        raise InputError("To measure against a reference, also pass the xi that cov came from.")
+    if repeats < 1:
+        raise InputError(f"repeats must be at least 1, not {repeats}.")
+    if xi is not None:
+        require_same_bins(cov, xi, "xi")
+        if xi.sizes["mock"] != mock_count(cov):
+            raise InputError(
+                f"xi has {xi.sizes['mock']:,} mocks and the covariance {mock_count(cov):,}. "
+                "Pass the xi that the covariance came from."
+            )
+    halves = xi is not None and reference is None
+    counts = _mock_counts(n_mocks, mock_count(cov) // (2 if halves else 1), bounded=xi is not None)
+
+    estimate = wishart_sum(cov)
+    target, target_noise = (matrix(cov), None) if reference is None else _reference(cov, reference)
+    norm = _normalisation(cov, target)
+    chi2_2 = np.mean(estimate.element_variance() / norm) * (estimate.n_mocks - 1)
+    m_a = cov.attrs.get("m_a", 1.0)
+    costs = CostModel.of(seconds, m_a)
+    n_subsets = cov.attrs.get("n_subsets", cov.attrs.get("m", 0) / m_a)
+    curves = {"predicted": chi2_2 / (counts - 1), "cost": counts * costs.per_mock(n_subsets, m_a)}
+    if is_lc(cov) and np.isfinite(cov.attrs["m"]):
+        sample = WishartSum(2, (Term(1.0, matrix(cov), 1),))
+        curves["sample_predicted"] = np.mean(sample.element_variance() / norm) / (counts - 1)
+        curves["sample_cost"] = counts * costs.per_mock(cov.attrs["m"], 1)
+    result = xr.Dataset(
+        {name: ("n_mocks", values) for name, values in curves.items()},
+        {"n_mocks": counts},
+        {"method": cov.attrs["method"], "cost_unit": costs.unit},
+    )
+    if xi is None:
+        return result
+
+    rng = np.random.default_rng(seed)
+    measured = np.zeros(len(counts))
+    for _ in range(repeats):
+        order = rng.permutation(xi.sizes["mock"])
+        for row, count in enumerate(counts):
+            other = _estimate_like(cov, xi.isel(mock=order[-count:])) if halves else target
+            difference = _estimate_like(cov, xi.isel(mock=order[:count])) - other
+            measured[row] += np.mean(difference**2 / norm) / (repeats * (2 if halves else 1))
+    floor = np.mean(target_noise.element_variance() / norm) if target_noise else 0.0
+    return result.assign(measured=("n_mocks", measured), floor=floor)
+
+
+def whitening_test(cov: xr.Dataset, reference: xr.Dataset | ArrayLike) -> xr.Dataset:
+    """Whether two covariances differ as `covcov` predicts: Fig. 11 of Keihänen et al. 2022.
+
+    The difference of their diagonals is multiplied by the inverse square root of the sum of their
+    COVCOV. The result holds that vector, `whitened` (bin), which should be white noise of unit
+    variance; its mean square `chi2` (Eq. 60), expected to be 1 ± `chi2_error`; and `p_value`, the
+    chance of a larger one. `reference` is an estimate from other mocks, or an exact matrix.
+    """
+    require_usable(cov)
+    target, target_noise = _reference(cov, reference)
+    noise = covcov(cov).values
+    if target_noise:
+        noise = noise + target_noise.diagonal_covariance()
+    sigma = np.sqrt(noise.diagonal())
+    values, vectors = np.linalg.eigh(noise / np.outer(sigma, sigma))
+    if is_singular(values):
+        raise InputError(
+            "COVCOV is singular, so the difference cannot be whitened. Leave out repeated bins, "
+            "or use more mocks."
+        )
+    difference = (matrix(cov) - target).diagonal() / sigma
+    whitened = vectors @ (difference @ vectors / np.sqrt(values))
+    return xr.Dataset(
+        {
+            "whitened": ("bin", whitened),
+            "chi2": np.mean(whitened**2),
+            "chi2_error": np.sqrt(2 / len(whitened)),
+            "p_value": special.chdtrc(len(whitened), np.sum(whitened**2)),
+        },
+        bin_coords(cov),
+        dict(cov.attrs),
+    )
+
+
+def _normalisation(cov: xr.Dataset, values: np.ndarray) -> np.ndarray:
+    variances = values.diagonal()
+    if not (variances > 0).all():
+        raise InputError(
+            f"The variance is not positive in {name_bins(cov, ~(variances > 0))}, so there is no "
+            "relative error. Use more mocks or wider bins, or leave these out."
+        )
+    return np.outer(variances, variances)
+
+
+def _reference(
+    cov: xr.Dataset, reference: xr.Dataset | ArrayLike
+) -> tuple[np.ndarray, WishartSum | None]:
+    if isinstance(reference, xr.Dataset):
+        require_usable(reference)
+        require_same_bins(cov, reference, "The reference")
+        return matrix(reference), wishart_sum(reference)
+    exact = np.asarray(reference, dtype=float)
+    if exact.shape != matrix(cov).shape or not np.isfinite(exact).all():
+        raise InputError(
+            f"The reference must be a finite matrix of shape {matrix(cov).shape}; its shape is "
+            f"{exact.shape}."
+        )
+    return exact, None
+
+
+def _mock_counts(asked: Sequence[int] | None, most: int, bounded: bool) -> np.ndarray:
+    if asked is None:
+        if most < 2:
+            raise InputError("Two disjoint covariances need at least 4 mocks.")
+        return np.unique(np.geomspace(max(2, min(10, most // 4)), most, 8).round().astype(int))
+    counts = np.atleast_1d(asked)
+    if counts.ndim > 1 or counts.dtype.kind not in "iu" or counts.min() < 2:
+        raise InputError(f"n_mocks must be a list of whole numbers of at least 2, not {asked!r}.")
+    if bounded and counts.max() > most:
+        raise InputError(
+            f"xi allows a measurement with at most {most:,} mocks, not {counts.max():,}. Leave "
+            "out xi for the prediction alone."
+        )
+    return counts
+
+
+def _estimate_like(cov: xr.Dataset, xi: xr.Dataset) -> np.ndarray:
+    return matrix(lc_covariance(xi, m=cov.attrs["m"]) if is_lc(cov) else sample_covariance(xi))

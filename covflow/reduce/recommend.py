@@ -1,0 +1,162 @@
+"""The cheapest run that reaches a wanted accuracy, from a pilot run."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from covflow.errors import InputError, warn
+from covflow.reduce.accuracy import chi2_n
+from covflow.reduce.derivatives import Derivatives, derivative_table
+from covflow.reduce.forecast import CostModel, b_growth, pilot_design
+from covflow.reduce.parameters import first_order_excess, signal_axes
+from covflow.reduce.spectrum import Modes, denoised_modes
+from covflow.reduce.wishart import Design, mock_count
+
+_SUBSETS = (2, 3, 4, 6, 8, 12, 16, 24, 32)
+_SIZES = (0.5, 1.0, 2.0, 3.0)
+
+
+def recommend(
+    pilot: xr.Dataset,
+    *,
+    inflation: float | None = None,
+    accuracy: float | None = None,
+    derivatives: Derivatives | None = None,
+    fiducial: Mapping[str, float] | None = None,
+    steps: Mapping[str, float] | None = None,
+    mock_cost: float = 0.0,
+    seconds: Mapping[str, float] | None = None,
+    max_mocks: int | None = None,
+    n_subsets: Sequence[int] = _SUBSETS,
+    m_a: Sequence[float] = _SIZES,
+) -> xr.Dataset:
+    """The N, K and M_a that reach a target at least cost, from the A and B of a pilot LC estimate.
+
+    The target is an `inflation` that no error bar may exceed (such as 1.02; it needs
+    `derivatives`, as `parameter_covariance` takes them), an `accuracy` √χ_N² (such as 0.03: the
+    rms error of an element, relative to the diagonal), or both. A design must also have mocks
+    enough to be positive definite and for first order to hold, and at most `max_mocks`.
+
+    The candidates are every `n_subsets` with every `m_a`, and the sample covariance, all for the
+    pilot's M. `mock_cost` is the cost of making a mock: in CPU seconds if the pilot's `seconds`
+    are given (see `efficiency`), otherwise in DD counts.
+
+    The result lists them along `design`, cheapest first, with `method`, `n_mocks`, `n_subsets`,
+    `m_a`, total `cost`, the `accuracy` and `inflation` reached, and what N is `limited_by`.
+    attrs["message"] states the best.
+
+    A pilot's noise spreads the eigenvalues of B relative to A, which makes LC look worse than it
+    is. That spread is taken out first, but the forecast is no better than the pilot: a warning
+    says when the pilot is small.
+    """
+    design = pilot_design(pilot, "recommend")
+    _check_targets(inflation, accuracy, derivatives, mock_cost)
+    costs = CostModel.of(seconds, design.m_a)
+    table = None if derivatives is None else derivative_table(pilot, derivatives, fiducial, steps)
+    modes = denoised_modes(pilot)
+    if table is not None:
+        table = table.copy(data=np.linalg.solve(modes.basis, table.values))
+    a, b = modes.matrices()
+    if not modes.measured or mock_count(pilot) < 100:
+        assumed = "" if modes.measured else ", and takes every bin to be pure shot noise"
+        warn(
+            f"A pilot of {mock_count(pilot):,} mocks is small for {len(a)} bins, so the forecast "
+            f"is rough{assumed}. Repeat it with {max(100, 2 * len(a)):,} mocks or more."
+        )
+
+    rows = []
+    for candidate in _candidates(design.m, n_subsets, m_a):
+        growth = b_growth(design.m_a, candidate.m_a)
+        forecast = modes.with_b_times(growth)
+        limits = forecast.limits(candidate)
+        chi2_2 = chi2_n(pilot, candidate.estimate(a, b * growth, 2))
+        needs = {"definiteness": limits.definite, "first order": limits.first_order}
+        if accuracy is not None:
+            needs["accuracy"] = math.ceil(chi2_2 / accuracy**2) + 1
+        # First order with N − 1 − edge in place of N − 1 follows the exact result to the next
+        # order for a sample covariance, and errs on the safe side for LC.
+        excess = math.nan if table is None else _worst_excess(forecast, candidate, table)
+        if inflation is not None:
+            needs["inflation"] = math.ceil(excess / (inflation**2 - 1) + limits.edge) + 1
+        limited_by = max(needs, key=needs.__getitem__)
+        n_mocks = needs[limited_by]
+        row = {
+            "method": "lc" if candidate.c else "sample",
+            "n_mocks": n_mocks,
+            "n_subsets": candidate.n_subsets,
+            "m_a": candidate.m_a,
+            "cost": n_mocks * (mock_cost + costs.per_mock(candidate.n_subsets, candidate.m_a)),
+            "accuracy": math.sqrt(chi2_2 / (n_mocks - 1)),
+            "limited_by": limited_by,
+        }
+        if table is not None:
+            row["inflation"] = math.sqrt(1 + excess / (n_mocks - 1 - limits.edge))
+        rows.append(row)
+    return _ranked(rows, max_mocks, costs.unit).assign_attrs(m=design.m)
+
+
+def _check_targets(
+    inflation: float | None, accuracy: float | None, derivatives: object, mock_cost: float
+) -> None:
+    if inflation is None and accuracy is None:
+        raise InputError("Give a target: inflation=1.02, accuracy=0.03, or both.")
+    if inflation is not None and not inflation > 1:
+        raise InputError(
+            f"inflation is a ratio of error bars, above 1 (1.02 for 2%); it is {inflation}."
+        )
+    if inflation is not None and derivatives is None:
+        raise InputError("A target inflation needs the derivatives of the model.")
+    if accuracy is not None and not 0 < accuracy < 1:
+        raise InputError(f"accuracy must lie between 0 and 1 (0.03 for 3%), not {accuracy}.")
+    if not 0 <= mock_cost < math.inf:
+        raise InputError(f"mock_cost must be zero or more, not {mock_cost}.")
+
+
+def _candidates(m: float, n_subsets: Sequence[int], m_a: Sequence[float]) -> list[Design]:
+    grid = [
+        Design(count, float(size), m)
+        for count in np.unique(n_subsets).tolist()
+        for size in np.unique(m_a).tolist()
+    ]
+    # LC with K M_a of M or more costs at least as much as measuring the covariance directly.
+    designs = [design for design in grid if design.c > 0]
+    if math.isfinite(m):
+        designs.append(Design(math.ceil(m), m / math.ceil(m), m))
+    if not designs:
+        raise InputError("n_subsets and m_a must each hold at least one value.")
+    return designs
+
+
+def _worst_excess(modes: Modes, design: Design, derivatives: xr.DataArray) -> float:
+    """(N − 1) × (variance / ideal − 1) of the worst parameter, for derivatives by mode."""
+    variance = modes.a + modes.b / design.m
+    axes, to_parameters = signal_axes(derivatives / np.sqrt(variance)[:, None])
+    a, b = (sparse.diags_array(part / variance) for part in (modes.a, modes.b))
+    excess = first_order_excess(design.estimate(a, b, 2), axes, to_parameters)
+    return float(np.max(excess.diagonal() / np.sum(to_parameters**2, axis=1)))
+
+
+def _ranked(rows: list[dict[str, Any]], max_mocks: int | None, unit: str) -> xr.Dataset:
+    allowed = [row for row in rows if max_mocks is None or row["n_mocks"] <= max_mocks]
+    if not allowed:
+        fewest = min(rows, key=lambda row: row["n_mocks"])
+        raise InputError(
+            f"No design reaches the target with {max_mocks:,} mocks; the fewest is "
+            f"{fewest['n_mocks']:,}, set by {fewest['limited_by']}. Use fewer bins or ask for less."
+        )
+    allowed.sort(key=lambda row: row["cost"])
+    best = allowed[0]
+    method = "LC" if best["method"] == "lc" else "the sample covariance"
+    message = (
+        f"Cheapest is {method} with {best['n_mocks']:,} mocks and {best['n_subsets']} subsets of "
+        f"size {best['m_a']:g}, at {best['cost']:.3g} {unit}; {best['limited_by']} sets the "
+        "number of mocks."
+    )
+    return xr.Dataset(
+        {name: ("design", [row[name] for row in allowed]) for name in best},
+        attrs={"message": message, "cost_unit": unit},
+    )
