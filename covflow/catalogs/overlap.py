@@ -1,0 +1,118 @@
+"""Whether a mock and its randoms plainly describe different surveys.
+
+A mock is clustered, so its density may differ from the randoms' by any factor in a small region.
+The tests therefore ask only where each catalogue has points at all, and how large it is.
+"""
+
+import numpy as np
+
+from covflow.catalogs.catalog import Catalog
+
+_SAMPLE = 20_000
+_FEWEST = 10
+_SIZE_RATIO = 1.25  # below 1 / h, so that Mpc against Mpc/h shows
+_STRAYS = 0.02  # the share of a mock that may lie where there are no randoms
+_UNVISITED = 0.1  # the share of the randoms that may lie where the mock has nothing
+
+
+def mismatches(mock: Catalog, randoms: Catalog) -> list[str]:
+    """Sentences on units, radial range and footprint; none if the two may belong together.
+
+    >>> points = np.random.default_rng(1).random((2, 1000, 3))
+    >>> mismatches(Catalog(points[0]), Catalog(points[1]))
+    []
+    >>> mismatches(Catalog(100 * points[0]), Catalog(points[1]))[0][:45]
+    'The mock is 100 times the size of the randoms'
+    """
+    rng = np.random.default_rng(0)
+    galaxies, points = _sample(mock, rng), _sample(randoms, rng)
+    if min(len(galaxies), len(points)) < _FEWEST:
+        return []
+    near, far = (np.linalg.norm(positions, axis=1) for positions in (galaxies, points))
+    if units := _units(galaxies, points, near, far):
+        return [units]
+
+    found = []
+    if radial := _ranges(near, far):
+        found.append(
+            f"Distances from the origin run from {near.min():.5g} to {near.max():.5g} in the mock "
+            f"and from {far.min():.5g} to {far.max():.5g} in the randoms: {radial}. Check that "
+            "both have the same redshift range, selection, cosmology and origin."
+        )
+    if angular := _coverage(_directions(galaxies, near), _directions(points, far)):
+        found.append(
+            f"Seen from the origin, {angular}. Check that both have the same footprint and "
+            "coordinates, with angles in degrees."
+        )
+    if not found and (spatial := _coverage(galaxies, points)):
+        found.append(f"In space, {spatial}. Check that both have the same geometry and axes.")
+    return found
+
+
+def _sample(catalog: Catalog, rng: np.random.Generator) -> np.ndarray:
+    """Points that carry weight, in random order because files are often sorted."""
+    rows = rng.choice(len(catalog), min(len(catalog), _SAMPLE), replace=False)
+    if catalog.weights is not None:
+        rows = rows[catalog.weights[rows] != 0]
+    return catalog.positions[rows]
+
+
+def _directions(positions: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    return positions / np.maximum(distances, np.finfo(float).tiny)[:, np.newaxis]
+
+
+def _units(galaxies: np.ndarray, points: np.ndarray, near: np.ndarray, far: np.ndarray) -> str:
+    """A change of units scales the extent and the distance from the origin alike."""
+    sizes = [np.linalg.norm(np.ptp(positions, axis=0)) for positions in (galaxies, points)]
+    if not (min(sizes) and near.max() and far.max()):
+        return ""
+    ratio, reach = sizes[0] / sizes[1], near.max() / far.max()
+    limit = np.log(_SIZE_RATIO) + 3 / np.sqrt(min(len(galaxies), len(points)))
+    if abs(np.log(ratio)) < limit or abs(np.log(ratio / reach)) > abs(np.log(ratio)) / 2:
+        return ""
+    return (
+        f"The mock is {float(f'{ratio:.3g}'):g} times the size of the randoms, and reaches {near.max():.5g} from "
+        f"the origin against {far.max():.5g}. Check that both have the same units (Mpc/h, Mpc, "
+        "kpc/h; z or cz) and depth."
+    )
+
+
+def _ranges(near: np.ndarray, far: np.ndarray) -> str:
+    def beyond(values: np.ndarray, others: np.ndarray) -> float:
+        slack = 0.002 * np.ptp(others) + 1e-6 * others.max()
+        return float(np.mean((values < others.min() - slack) | (values > others.max() + slack)))
+
+    chance = 20 / min(len(near), len(far))
+    if (share := beyond(near, far)) > _STRAYS + chance:
+        return f"{share:.0%} of the mock lies outside the range of the randoms"
+    if (share := beyond(far, near)) > _UNVISITED + chance:
+        return f"{share:.0%} of the randoms lie outside the range of the mock"
+    return ""
+
+
+def _coverage(galaxies: np.ndarray, points: np.ndarray) -> str:
+    from scipy.spatial import KDTree
+
+    def gap(tree: KDTree) -> float:
+        """The distance within which nearly all of the tree's points have a neighbour."""
+        return float(np.quantile(tree.query(tree.data[:2000], k=2)[0][:, 1], 0.99))
+
+    def further(positions: np.ndarray, tree: KDTree, distance: float) -> float:
+        nearest, _ = tree.query(positions[:5000], distance_upper_bound=distance + 1e-9)
+        return float(np.mean(np.isinf(nearest)))
+
+    chance = 5 / min(len(galaxies), len(points))
+    # Without repeats, which would make the gaps look smaller than they are.
+    points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+    if len(points) < _FEWEST:
+        return ""
+    tree = KDTree(points)
+    if (share := further(galaxies, tree, 1.5 * gap(tree))) > _STRAYS + chance:
+        return f"{share:.0%} of the mock lies where there are no randoms"
+    # Even a mock with large voids leaves smaller gaps than far fewer unclustered points do.
+    sparse = min(len(galaxies) // 10, 300)
+    if sparse >= _FEWEST:
+        share = further(points, KDTree(galaxies), gap(KDTree(points[:sparse])))
+        if share > _UNVISITED:
+            return f"{share:.0%} of the randoms lie where the mock has no points"
+    return ""

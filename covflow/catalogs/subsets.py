@@ -1,0 +1,59 @@
+"""Random subsets of a file of randoms."""
+
+import numpy as np
+
+from covflow.errors import InputError
+from covflow.jit import jit
+
+
+def subset_size(mock_size: int, m_a: float) -> int:
+    """The points in a subset that has `m_a` of them for each point of the mock.
+
+    >>> subset_size(1001, 3), subset_size(1001, 0.25)
+    (3003, 250)
+    """
+    size = round(m_a * mock_size)
+    if size < 2:
+        raise InputError(
+            f"a subset of size {m_a:g} for a mock of {mock_size:,} points would hold {size} of "
+            "the 2 points that make a pair. Raise size in [randoms], or use a larger mock."
+        )
+    return size
+
+
+def disjoint_rows(total: int, size: int, subsets: int, rng: np.random.Generator) -> np.ndarray:
+    """Row numbers of shape (subsets, size), drawn from `total` rows without replacement.
+
+    These are the first steps of a Fisher-Yates shuffle, one uniform number to a step, so asking
+    for more subsets leaves the earlier ones as they were. Stores grow by this: the draw must
+    never change. Time and memory follow the rows drawn and not `total`.
+
+    >>> disjoint_rows(1000, 3, 2, np.random.default_rng(1))
+    array([[511, 950, 145],
+           [948, 314, 426]])
+    """
+    drawn = size * subsets
+    if drawn > total:
+        raise InputError(
+            f"{subsets:,} disjoint subsets of {size:,} points need {drawn:,} randoms, and there "
+            f"are {total:,}: enough for {total // size:,}. Give more randoms, or lower subsets "
+            "or size in [randoms]."
+        )
+    partners = (rng.random(drawn) * np.arange(total, total - drawn, -1)).astype(np.int64)
+    partners += np.arange(drawn)
+    if total <= 8 * drawn:
+        rows = np.arange(total)
+    else:
+        # Rows that no step touches need no place in the shuffle.
+        beyond = partners >= drawn
+        touched, places = np.unique(partners[beyond], return_inverse=True)
+        partners[beyond] = drawn + places
+        rows = np.concatenate([np.arange(drawn), touched])
+    _swap_in_turn(rows, partners)
+    return rows[:drawn].reshape(subsets, size).copy()
+
+
+@jit
+def _swap_in_turn(rows: np.ndarray, partners: np.ndarray) -> None:
+    for step, partner in enumerate(partners):
+        rows[step], rows[partner] = rows[partner], rows[step]
