@@ -182,8 +182,9 @@ def _curve_of_parameters(keys: Cosmology) -> _Curve:
         Tcmb0=keys.t_cmb,
         Neff=keys.n_eff,
         m_nu=masses if keys.m_nu else 0,
+        name="without dark energy",
     )
-    # Without dark energy, the curvature is all that matter and radiation leave.
+    # So far the curvature is all that matter and radiation leave.
     return _curve_of_model(model.clone(Ode0=model.Ok0 - keys.omega_k))
 
 

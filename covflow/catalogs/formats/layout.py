@@ -149,7 +149,7 @@ def _readings(line: str, delimiter: str) -> list[list[str]]:
     text = re.sub(r'^\s*("?)(?:[#%!]+|//) *', r"\1", line)
     if not is_row(line):
         text = re.sub(r"(?i)^(col(umn)?s?|fields?|format|names?)\s*[:=]\s*", "", text)
-        if re.search(r"\s=\s|^\w+:\s", text):
+        if re.search(r"\s=\s|^\w+:\s|^[0-9]", text):  # a setting, or a key to one column
             return []
     readings = []
     for separator in dict.fromkeys((delimiter, ",", " ")):

@@ -1,5 +1,6 @@
 """What every format offers: named columns, read in blocks of rows."""
 
+import io
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
@@ -66,6 +67,15 @@ class OpenFile:
     size: int | None  # unknown if compressed
     options: FileOptions
     cleanup: ExitStack
+
+    def seekable(self) -> IO[bytes]:
+        """The stream for a reader that jumps about, which a decompressor does only slowly."""
+        return io.BytesIO(self.stream.read()) if self.size is None else self.stream
+
+    def verify_checksum(self) -> None:
+        """A decompressor notices damage only at the end of the file."""
+        while self.size is None and self.stream.read(BLOCK_BYTES):
+            pass
 
 
 class Block(NamedTuple):

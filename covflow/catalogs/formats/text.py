@@ -78,7 +78,7 @@ class TextTable(Table):
             if len(cells.lines):
                 yield cells._replace(lines=cells.lines + line)
             pending = b""
-            line += np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n"))
+            line += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))
         if pending:
             raise InputError(f"{self.path}, line {unclosed}: the quotation marks do not pair up.")
 

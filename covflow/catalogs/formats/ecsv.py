@@ -1,0 +1,43 @@
+"""astropy's ECSV: text below a header in YAML."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from covflow.catalogs.formats.decoding import decode_text, line_chunks
+from covflow.catalogs.formats.table import Block, OpenFile, Reading, Table, with_gaps
+from covflow.catalogs.formats.text import TextTable
+
+
+def open_ecsv(file: OpenFile) -> Table:
+    """Only vector columns, whose cells are JSON, need astropy's much slower reader."""
+    has_vectors = False
+    for chunk in line_chunks(file.stream, file.path, file.options.encoding):
+        has_vectors |= b"subtype:" in chunk
+        if not chunk[:-1].rpartition(b"\n")[2].startswith(b"#"):
+            break
+    file.stream.seek(0)
+    return _VectorEcsvTable(file) if has_vectors else TextTable(file)
+
+
+class _VectorEcsvTable(Table):
+    numbered = True
+
+    def __init__(self, file: OpenFile) -> None:
+        from astropy.io import ascii
+
+        super().__init__(file)
+        self._table = ascii.read(
+            decode_text(file.stream.read(), self.path).split("\n"), format="ecsv"
+        )
+        self.columns = {
+            name: np.dtype((column.dtype, column.shape[1:]))
+            for name, column in self._table.columns.items()
+            if isinstance(column, np.ndarray)
+        }
+
+    def blocks(self, wanted: Mapping[str, Reading]) -> Iterator[Block]:
+        columns = {name: self._table[name] for name in wanted}
+        yield Block(
+            {n: with_gaps(np.asarray(c), np.ma.getmaskarray(c)) for n, c in columns.items()}
+        )

@@ -1,0 +1,79 @@
+"""HDF5 files, whose columns are datasets or the fields of compound datasets."""
+
+from collections.abc import Iterable, Iterator, Mapping
+
+import h5py
+import numpy as np
+
+from covflow import files
+from covflow.catalogs.formats.table import BLOCK_ROWS, Block, OpenFile, Reading, Table, fields_of
+from covflow.errors import InputError, suggest
+
+
+class Hdf5Table(Table):
+    """A column is named by its path below `group`, or by as much of its end as is unique."""
+
+    def __init__(self, file: OpenFile) -> None:
+        super().__init__(file)
+        by_name = file.size is not None and not files.is_url(self.path)
+        opened = _open_local(files.resolve(self.path)) if by_name else h5py.File(file.seekable())
+        root = file.cleanup.enter_context(opened)
+        group = file.options.group or "/"
+        if group not in root:
+            known: list[str] = []
+            root.visit(known.append)
+            raise InputError(f"{self.path}: there is no group {group!r}. {suggest(group, known)}")
+        self.columns = {}
+        self._places: dict[str, tuple[h5py.Dataset, str | None]] = {}
+        self._add(root[group], "", ())
+
+    def _add(self, node: h5py.HLObject | None, name: str, above: tuple[h5py.Group, ...]) -> None:
+        prefix = f"{name}/" if name else ""
+        if isinstance(node, h5py.Group) and node not in above:  # links may form a loop
+            for key in node:
+                self._add(node.get(key), prefix + key, (*above, node))
+        elif isinstance(node, h5py.Dataset) and node.shape:
+            if node.dtype.names and node.ndim == 1:
+                for field, kind in fields_of(node.dtype).items():
+                    self.columns[prefix + field] = kind
+                    self._places[prefix + field] = node, field
+            elif node.size < 2**31 * max(len(node), 1) // node.dtype.itemsize:  # a dtype's limit
+                name = name or node.name.rpartition("/")[2]
+                self.columns[name] = np.dtype((node.dtype, node.shape[1:]))
+                self._places[name] = node, None
+
+    def find(self, name: str, key: str) -> str:
+        found = self.matches(name)
+        groups = sorted({column.rpartition("/")[0] for column in found})
+        if len(groups) > 1:
+            raise InputError(
+                f"{self.path}: {name!r} is in more than one place: {', '.join(found[:8])}. "
+                "Choose one with group."
+            )
+        return super().find(name, key)
+
+    def length(self, names: Iterable[str]) -> int:
+        return self.common_length({name: len(self._places[name][0]) for name in names})
+
+    def blocks(self, wanted: Mapping[str, Reading]) -> Iterator[Block]:
+        fields: dict[h5py.Dataset, dict[str | None, str]] = {}
+        for name in wanted:
+            dataset, field = self._places[name]
+            fields.setdefault(dataset, {})[field] = name
+        # Reading part of a compressed chunk costs as much as reading all of it.
+        chunk = max((d.chunks[0] for d in fields if d.chunks and d.compression), default=1)
+        step = -(-BLOCK_ROWS // chunk) * chunk
+        for start in range(0, self.length(wanted), step):
+            values: dict[str, np.ndarray] = {}
+            for dataset, names in fields.items():
+                view = dataset if None in names else dataset.fields(list(names))
+                rows = view[start : start + step]
+                values |= {name: rows[field] if field else rows for field, name in names.items()}
+            yield Block(values)
+
+
+def _open_local(path: str) -> h5py.File:
+    try:
+        return h5py.File(path, locking=False)  # Lustre and NFS often refuse locks
+    except OSError:
+        return h5py.File(path)  # this process may have the file open already, with a lock

@@ -1,0 +1,182 @@
+"""From the columns of files to points, a block at a time."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from covflow.catalogs.catalog import Catalog
+from covflow.catalogs.cosmology import Cosmology
+from covflow.catalogs.formats.registry import open_table
+from covflow.catalogs.formats.table import Block, Reading, Table, UnreadableFile
+from covflow.catalogs.rows import GrowingArray, Rows, bind
+from covflow.errors import InputError, listing
+
+if TYPE_CHECKING:
+    from covflow.catalogs.source import Source
+
+_UNNAMED = ("col1", "col2", "col3")
+_POSITION_NAMES = ("pos", "position", "positions", "coordinates", "xyz")
+
+
+class Loader:
+    """Reads one catalogue as a `Source` describes it."""
+
+    def __init__(self, source: "Source", cosmology: Cosmology | None) -> None:
+        self.source, self.cosmology = source, cosmology
+        self.positions, self.weights = GrowingArray(3), GrowingArray()
+
+    def check(self, path: str) -> None:
+        with open_table(path, self.source) as table:
+            position, meanings, wanted = self._plan(table)
+            table.length(wanted)
+            kinds = {c: "S1" if how == "text" else table.columns[c] for c, how in wanted.items()}
+            no_rows = Block({column: np.empty(0, kind) for column, kind in kinds.items()})
+            self._add(Rows(path, no_rows, meanings, 0), position)
+
+    def load(self, paths: Sequence[str]) -> Catalog:
+        if repeated := [path for path, times in Counter(paths).items() if times > 1]:
+            raise InputError(f"{repeated[0]} is listed twice, which would double its points.")
+        total = sum(self._read(path) for path in paths)
+        if not total:
+            raise UnreadableFile(f"{listing(paths, most=3)}: the catalogue has no rows.")
+        if not self.positions.count:
+            cuts = [f"select = {self.source.select!r}"] if self.source.select else []
+            cuts += ["the slab"] if self.source.slab.ranges() else []
+            raise InputError(
+                f"{listing(paths, most=3)}: none of the {total:,} rows passes {' and '.join(cuts)}."
+            )
+        weights = self.weights.finish() if self.source.weight else None
+        return Catalog(self.positions.finish(), weights)
+
+    def _read(self, path: str) -> int:
+        with open_table(path, self.source) as table:
+            position, meanings, wanted = self._plan(table)
+            if length := table.length(wanted):
+                self.positions.expect(length)
+                self.weights.expect(length if self.source.weight else 0)
+            done = 0
+            for block in table.blocks(wanted):
+                rows = Rows(path, block, meanings, done)
+                if not done and position is _UNNAMED:
+                    _refuse_apparent_sky(path, [block.values[name] for name in _UNNAMED])
+                done += rows.count
+                self._add(rows, position)
+        return done
+
+    def _plan(self, table: Table) -> tuple[tuple[str, ...], dict[str, str], dict[str, Reading]]:
+        source = self.source
+        if self.cosmology is None and (source.velocity or len(source.sky or ()) == 3):
+            raise InputError(
+                f"{'velocity' if source.velocity else 'sky with a redshift'} needs a cosmology. "
+                "Give one with at least omega_m."
+            )
+        position = source.sky or source.position or _default_position(table)
+        meanings, wanted = bind(
+            table,
+            {
+                "sky" if source.sky else "position": position,
+                "select": [source.select] if source.select else [],
+                "weight": [source.weight] if source.weight else [],
+                "velocity": self._velocity(),
+            },
+        )
+        if not wanted:
+            raise InputError(f"{table.path}: the position uses no column. {table.describe()}")
+        return position, meanings, wanted
+
+    def _velocity(self) -> list[str]:
+        """The one expression that the move along the axis needs, if there is a move."""
+        given = self.source.velocity or ()
+        return [given["xyz".index(self.source.axis or "")]] if len(given) == 3 else list(given)
+
+    def _add(self, rows: Rows, position: tuple[str, ...]) -> None:
+        source = self.source
+        if source.select:
+            rows.keep(rows.condition("select", source.select))
+        points = self.positions.room(rows.count)
+        if source.sky:
+            points[:] = self._from_sky(rows, source.sky)
+        else:
+            if len(position) == 1:
+                points[:] = rows.values("position", position[0], width=3)
+            else:
+                for axis, text in enumerate(position):
+                    points[:, axis] = rows.values("position", text)
+            rows.refuse_not_finite(points, "position", position)
+        if source.box_size:
+            self._into_box(rows, points, position, np.array(source.box_size))
+        if ranges := source.slab.ranges():
+            inside = np.ones(rows.count, bool)
+            for axis, (low, high) in ranges.items():
+                inside &= (low <= points[:, axis]) & (points[:, axis] < high)
+            rows.keep(inside)
+            points[: rows.count] = points[inside]
+        self.positions.count += rows.count
+        if source.weight:
+            self.weights.room(rows.count)[:] = rows.finite("weight", source.weight)
+            self.weights.count += rows.count
+
+    def _from_sky(self, rows: Rows, sky: tuple[str, ...]) -> np.ndarray:
+        ra, dec, *z = (rows.finite("sky", text) for text in sky)
+        rows.refuse(np.abs(dec) > 90, dec, "Dec", sky[1:2], "is outside -90 to 90 degrees")
+        if not z or self.cosmology is None:
+            return Catalog.from_sky(ra, dec).positions
+        low, high = self.cosmology.redshift_range()
+        outside = f"is outside the cosmology's range, {low:g} to {high:g}."
+        for bad, remedy in (
+            (z[0] > high, "If it is cz in km/s, divide it by 299792.458"),
+            (z[0] < low, "Leave such rows out with select"),
+        ):
+            rows.refuse(bad, z[0], "redshift", sky[2:], f"{outside} {remedy}")
+        return Catalog.from_sky(ra, dec, self.cosmology.distance(z[0])).positions
+
+    def _into_box(
+        self, rows: Rows, points: np.ndarray, position: tuple[str, ...], sides: np.ndarray
+    ) -> None:
+        # Wrapping would fold positions in another unit into a plausible catalogue.
+        far = (points < -0.6 * sides) | (points > 1.1 * sides)
+        reason = f"is far outside box_size = {sides.tolist()}. Check that both are in Mpc/h"
+        rows.refuse(far, points, "position", position, reason)
+        source = self.source
+        if source.axis and source.redshift is not None and self.cosmology:
+            axis, (text,) = "xyz".index(source.axis), self._velocity()
+            speed = rows.finite("velocity", text, component=axis)
+            per_speed = (1 + source.redshift) / self.cosmology.hubble(source.redshift)
+            points[:, axis] += per_speed * speed
+        outside = np.flatnonzero(((points < 0) | (points >= sides)).any(axis=1))
+        wrapped = points[outside] % sides
+        points[outside] = np.where(wrapped == sides, 0, wrapped)  # -1e-20 % L rounds to L
+
+
+def _default_position(table: Table) -> tuple[str, ...]:
+    if all(table.matches(name) for name in "xyz"):
+        return tuple("xyz")
+    if tuple(table.columns) == _UNNAMED:
+        return _UNNAMED
+    vectors = [
+        name
+        for name, kind in table.columns.items()
+        if kind.shape == (3,)
+        and (len(table.columns) == 1 or name.rpartition("/")[2].casefold() in _POSITION_NAMES)
+    ]
+    if len(vectors) == 1:
+        return (f"`{vectors[0]}`",)
+    raise InputError(
+        f"{table.path}: say which columns place the points, with position = [x, y, z] or "
+        f"sky = [RA, Dec, redshift]. {table.describe()}"
+    )
+
+
+def _refuse_apparent_sky(path: str, columns: list[np.ndarray]) -> None:
+    """Three unnamed columns are taken for x, y, z only if they cannot well be RA, Dec, z or cz."""
+    if any(column.dtype.kind not in "iuf" for column in columns):
+        return
+    ra, dec, third = (np.abs(column.astype(np.float64)).max() for column in columns)
+    angles = ra <= 360 and dec <= 90
+    if angles and (third < min(ra / 10, 10) or third > max(10 * ra, 1000)):
+        raise InputError(
+            f"{path}: the three unnamed columns may be RA, Dec and a redshift. "
+            'Say what they are with position or sky = ["col1", "col2", "col3"].'
+        )
