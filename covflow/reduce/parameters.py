@@ -175,6 +175,12 @@ class _LinearFit:
     def drawn_excesses(self, draws: int, rng: np.random.Generator) -> np.ndarray:
         """Ŵ C Ŵᵀ − F⁻¹ for each of the drawn estimates that is positive definite."""
         n, n_parameters = self.n_spare, len(self.to_parameters)
+        for weight, scale, _ in self.estimate.terms[1:]:
+            if (lowest := abs(weight) * np.linalg.eigvalsh(scale)[0]) < -0.01:
+                warn(
+                    f"B has a negative eigenvalue, worth {-lowest:.0%} of that mode's variance, "
+                    "which the draws take as zero. Some bins may hold too few pairs for LC."
+                )
         draw = self.estimate.sampler(rng)
         batch = max(1, _BATCH_ELEMENTS // (n + n_parameters) ** 2)
         excesses = []
