@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from covflow.errors import InputError, warn
-from covflow.reduce.labels import bin_coords, name_bins, name_mocks
+from covflow.reduce.labels import bin_coords, name_places
 
 # A reduction holds about ten matrices at once, which is 2 GB at this size.
 MOST_COVARIANCE_BINS = 5_000
@@ -131,9 +131,8 @@ def _scatter(values: np.ndarray) -> np.ndarray:
 def _warn_undefined(xi: xr.Dataset, undefined: np.ndarray) -> None:
     if undefined.any():
         warn(
-            f"The covariance is NaN in the rows and columns of "
-            f"{name_bins(xi, undefined.any(axis=0))}, where xi is not finite in "
-            f"{name_mocks(xi, undefined.any(axis=1))}. Widen those bins or leave them out."
+            f"xi is not finite in {name_places(xi, undefined)}, so those rows and columns of the "
+            "covariance are NaN. Widen those bins or leave them out."
         )
 
 

@@ -64,6 +64,12 @@ def name_mocks(xi: xr.Dataset, chosen: np.ndarray) -> str:
     return f"{len(names)} of {len(chosen)} mocks ({listing(names, most=5)})"
 
 
+def name_places(xi: xr.Dataset, chosen: np.ndarray) -> str:
+    """The bins and the mocks of a mask (mock, bin)."""
+    bins, mocks = np.asarray(chosen.any(axis=0)), np.asarray(chosen.any(axis=1))
+    return f"{name_bins(xi, bins)} of {name_mocks(xi, mocks)}"
+
+
 @dataclass(frozen=True)
 class Curve:
     """Bins that differ in separation only: one multipole, one wedge, or w_p."""
