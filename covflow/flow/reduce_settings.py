@@ -1,0 +1,138 @@
+"""The [reduce] table, and the checks of it that need no counts."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import numpy as np
+import pydantic
+from pydantic import BeforeValidator, Field
+
+from covflow.errors import InputError
+from covflow.settings import Count, Edges, Integer, MuEdges, Number, Positive, Settings
+
+DEFAULT_ELLS = (0, 2, 4)
+
+
+def _above_zero_or_infinite(value: Any) -> float:
+    try:
+        number = math.nan if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not number > 0:
+        raise ValueError(f'should be a number above 0 or "inf", not {value!r:.60}')
+    return number
+
+
+class Projection(Settings):
+    """The choices of `correlation`: which statistic is made of the counts, in which bins."""
+
+    ells: tuple[Annotated[Integer, Field(ge=0)], ...] | None = Field(
+        None, description="Multipoles; by default 0, 2 and 4 where mu is binned. [] gives xi(s)."
+    )
+    s: Edges | None = Field(None, description="Edges in s, among the counted ones.")
+    mu: MuEdges | None = Field(
+        None, description="Edges or number of mu bins: wedges, or with ells the bins behind them."
+    )
+    rp: Edges | None = Field(None, description="Edges in r_p, among the counted ones.")
+    pi: Edges | None = Field(
+        None, description="Edges in pi: xi(r_p, pi), or with pi_max the bins behind w_p."
+    )
+    pi_max: Positive | None = Field(
+        None, description="The limit of the integral for w_p; by default the last counted edge."
+    )
+    theta: Edges | None = Field(None, description="Edges in degrees, among the counted ones.")
+
+    def choices(self, stored: Mapping[str, np.ndarray]) -> dict[str, Any]:
+        """The keyword arguments of `correlation`, for counts with the `stored` edges."""
+        from covflow.reduce.projections import covers_all_angles
+
+        chosen = {key: getattr(self, key) for key in Projection.model_fields}
+        mu = stored.get("mu")
+        if self.ells is None and self.mu is None and mu is not None and covers_all_angles(mu):
+            # n bins in |mu| hold only n independent even multipoles.
+            chosen["ells"] = DEFAULT_ELLS[: np.count_nonzero(mu > 1e-12)]
+        return chosen
+
+
+class ReduceSettings(Projection):
+    """How the counts become a covariance, and what is worked out about it."""
+
+    model_config = pydantic.ConfigDict(ser_json_inf_nan="strings")
+    PATH_KEYS: ClassVar[tuple[str, ...]] = ("reference", "derivatives")
+
+    m: Annotated[float, BeforeValidator(_above_zero_or_infinite)] = Field(
+        50.0, description='Randoms per galaxy in the measurement that LC describes, or "inf".'
+    )
+    method: Literal["lc", "sample"] | None = Field(
+        None, description="lc or sample; by default LC where it can be used and differs."
+    )
+    gain_m: tuple[Positive, ...] = Field(
+        (10.0, 20.0, 50.0, 100.0), description="Values of M, besides m, in the table of LC's gain."
+    )
+    reference: str | None = Field(
+        None, description="The folder of a run on other mocks, to test this covariance against."
+    )
+    correction: Literal["hartlap", "percival2022"] | None = Field(
+        None, description="hartlap or percival2022: correct the inverse of a sample covariance."
+    )
+    repair: Literal["shrink", "clip"] | None = Field(
+        None, description="shrink or clip: invert an LC covariance that is not positive definite."
+    )
+    n_parameters: Count | None = Field(
+        None, description="Fitted parameters, for the corrections of a sample covariance."
+    )
+    derivatives: str | None = Field(
+        None, description="A table of d xi / d parameter: a row per bin, a column per parameter."
+    )
+    draws: Annotated[Integer, Field(ge=2)] | None = Field(
+        None, description="Wishart draws for the exact inflation, in place of first order."
+    )
+    target_inflation: Annotated[Number, Field(gt=1)] | None = Field(
+        None, description="Recommend the cheapest run that inflates error bars by this, as 1.02."
+    )
+    target_accuracy: Annotated[Number, Field(gt=0, lt=1)] | None = Field(
+        None, description="Recommend the cheapest run with this error per element, as 0.03."
+    )
+    mock_cost: Annotated[Number, Field(ge=0)] = Field(
+        0.0, description="CPU seconds that making one mock takes, for the recommendation."
+    )
+    max_mocks: Count | None = Field(None, description="The most mocks that may be recommended.")
+
+    @pydantic.model_validator(mode="after")
+    def _refuse_keys_without_effect(self) -> Self:
+        for key in ("draws", "target_inflation"):
+            if getattr(self, key) and not self.derivatives:
+                raise ValueError(f"{key} needs derivatives, the table of the model's derivatives")
+        for key in ("mock_cost", "max_mocks"):
+            if getattr(self, key) and not self.has_target:
+                raise ValueError(f"{key} needs target_accuracy or target_inflation")
+        if self.correction == "percival2022" and not (self.n_parameters or self.derivatives):
+            raise ValueError("correction 'percival2022' needs n_parameters or derivatives")
+        return self
+
+    @property
+    def has_target(self) -> bool:
+        return bool(self.target_accuracy or self.target_inflation)
+
+    @property
+    def projection(self) -> Projection:
+        return Projection(**{key: getattr(self, key) for key in Projection.model_fields})
+
+    def method_for(self, subsets: int, m_a: float | None) -> str:
+        """The method for K `subsets` of size `m_a`; refuses the keys that do not go with it."""
+        from covflow.reduce.covariance import check_subsets
+
+        if self.method == "lc" or self.has_target:
+            check_subsets(subsets)
+        counted_m = m_a is None or math.isclose(subsets * m_a, self.m)
+        method = self.method or ("sample" if subsets < 2 or counted_m else "lc")
+        if method == "lc" and (self.correction or self.n_parameters):
+            raise InputError(
+                f"{'correction' if self.correction else 'n_parameters'} is for a sample "
+                "covariance. An LC estimate does not follow a Wishart distribution, so those "
+                "factors would correct it too little; give derivatives for its inflation instead."
+            )
+        if method == "sample" and self.repair:
+            raise InputError("repair is for an LC covariance; a sample covariance needs mocks.")
+        return method

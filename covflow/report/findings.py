@@ -1,0 +1,97 @@
+"""What a reduction found, and what else its report says about the run."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import xarray as xr
+
+# Parts that are stored side by side, as <part>_<variable>.
+_PREFIXED = (
+    "covcov",
+    "efficiency",
+    "convergence",
+    "whitening",
+    "factors",
+    "parameters",
+    "recommendation",
+)
+_SHARED_DIMS = ("bin", "bin2", "parameter", "parameter2", "design")
+
+
+@dataclass(frozen=True)
+class RunFacts:
+    title: str = "covflow"
+    workflow: str = ""  # the text of the workflow file
+    versions: Mapping[str, str] = field(default_factory=dict)  # by package
+    failed: Mapping[str, str] = field(default_factory=dict)  # the cause, by mock
+    # Mean CPU seconds per mock for "load", "dd" and one "subset".
+    seconds: Mapping[str, float] | None = None
+
+
+@dataclass
+class Findings:
+    """A covariance with the result of each analysis, or None where there is none."""
+
+    cov: xr.Dataset  # from one mock it has only `mean`
+    accuracy: float | None = None
+    diagnostics: xr.Dataset | None = None
+    eigenvalues: xr.Dataset | None = None
+    precision: xr.DataArray | None = None
+    covcov: xr.Dataset | None = None
+    efficiency: xr.Dataset | None = None
+    convergence: xr.Dataset | None = None
+    whitening: xr.Dataset | None = None
+    factors: xr.Dataset | None = None
+    parameters: xr.Dataset | None = None
+    recommendation: xr.Dataset | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def is_lc(self) -> bool:
+        return self.cov.attrs.get("method") == "lc"
+
+    @property
+    def definite(self) -> bool:
+        return self.eigenvalues is not None and bool(self.eigenvalues["positive_definite"])
+
+    @property
+    def repair(self) -> str:
+        return "none" if self.precision is None else self.precision.attrs["repair"]
+
+    def flattened(self) -> xr.Dataset:
+        """Everything in one Dataset that is still a covariance, as covariance.zarr holds it."""
+        results = self.cov.assign_attrs(warnings=self.warnings)
+        if self.accuracy is not None:
+            results["accuracy"] = self.accuracy
+        if self.precision is not None:
+            results["precision"] = self.precision.variable.copy(deep=False)
+            record = {key: self.precision.attrs[key] for key in ("correction", "repair")}
+            results["precision"].attrs = record
+            results.attrs |= record
+        for part in (self.diagnostics, self.eigenvalues):
+            if part is not None:
+                results.update(self._own_variables(part, ""))
+        for name in _PREFIXED:
+            if (part := getattr(self, name)) is not None:
+                results.update(self._own_variables(part, f"{name}_"))
+        return results
+
+    def _own_variables(self, part: xr.Dataset, prefix: str) -> dict[str, xr.Variable]:
+        """The variables of `part`, renamed, each with the attrs that the covariance lacks."""
+
+        def renamed(name: object) -> str:
+            return str(name) if name in _SHARED_DIMS else f"{prefix}{name}"
+
+        def own(attrs: Mapping) -> dict:
+            known = (*self.cov.attrs, "warnings")
+            return {key: value for key, value in attrs.items() if key not in known}
+
+        return {
+            renamed(name): xr.Variable(
+                [renamed(dim) for dim in variable.dims],
+                variable.values,
+                own(part.attrs | variable.attrs),
+            )
+            for name, variable in part.variables.items()
+            if name not in self.cov.coords
+        }

@@ -1,0 +1,184 @@
+"""The results in a run's folder: covariance.zarr, covariance.txt, xi.txt and report.html."""
+
+import json
+import posixpath
+import shutil
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from covflow.errors import InputError
+from covflow.files import Location, is_url, locate, resolve
+
+FORMAT_VERSION = 1
+STORE, MATRIX, XI, REPORT = "covariance.zarr", "covariance.txt", "xi.txt", "report.html"
+NAMES = (STORE, MATRIX, XI, REPORT)
+_STAGING = ".reducing-"
+_ABANDONED_SECONDS = 3600
+_FULL_PRECISION = "%.17g"
+
+
+def write_results(folder: Location, results: xr.Dataset, report: str) -> list[str]:
+    """Replace the results in `folder` as a set, and return the paths written.
+
+    `results` without `cov`, as from a single mock, give xi.txt and the report only.
+    """
+    folder = resolve(folder)
+    try:
+        parent = None if is_url(folder) else _prepared(Path(folder))
+        with tempfile.TemporaryDirectory(prefix=_STAGING, dir=parent) as name:
+            staging = Path(name)
+            _write_xi(staging / XI, results)
+            (staging / REPORT).write_text(report, encoding="utf-8", errors="backslashreplace")
+            if "cov" in results:
+                _write_store(staging / STORE, results)
+                _write_matrix(staging / MATRIX, results)
+            written = [name for name in NAMES if (staging / name).exists()]
+            (_upload if is_url(folder) else _swap)(staging, folder, written)
+    except OSError as error:
+        raise InputError(
+            f"{folder}: cannot write the results: {error.strerror or error}. "
+            "The counts are untouched; reduce again when the folder can be written."
+        ) from error
+    return [posixpath.join(folder, name) for name in written]
+
+
+def open_covariance(folder: Location) -> xr.Dataset:
+    """The stored covariance of a run, in memory, with all that was found about it.
+
+    `folder` is the run's folder or its covariance.zarr. The result is a covariance like those of
+    `lc_covariance` and `sample_covariance`, so every function that takes one takes it.
+    """
+    path = resolve(folder).rstrip("/")
+    filesystem, inner = locate(path)
+    if filesystem.exists(f"{inner}/{STORE}/zarr.json"):
+        path = f"{path}/{STORE}"
+    elif not filesystem.exists(f"{inner}/zarr.json"):
+        raise InputError(
+            f"{folder}: there is no {STORE}. `covflow reduce` makes it from two or more mocks."
+        )
+    try:
+        with xr.open_zarr(path, chunks=None, consolidated=False) as stored:
+            version = stored.attrs.get("format_version")
+            readable = "cov" in stored and version == FORMAT_VERSION
+            results = stored.load() if readable else None
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise InputError(f"{path} cannot be read ({error}). Reduce the run again.") from error
+    if results is not None:
+        return results
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(f"{path} has format version {version}; upgrade covflow to read it.")
+    raise InputError(f"{path} is not a covariance that covflow wrote.")
+
+
+def _prepared(folder: Path) -> Path:
+    folder.mkdir(parents=True, exist_ok=True)
+    for left in folder.glob(f"{_STAGING}*"):
+        if time.time() - left.stat().st_mtime > _ABANDONED_SECONDS:
+            shutil.rmtree(left, ignore_errors=True)
+    return folder
+
+
+def _swap(staging: Path, folder: str, written: list[str]) -> None:
+    """Rename all the old results out, then the new ones in, so that the two never mix."""
+    present = [name for name in NAMES if Path(folder, name).exists()]
+    moves = [(Path(folder, name), staging / f"old-{name}") for name in present]
+    moves += [(staging / name, Path(folder, name)) for name in written]
+    done = []
+    try:
+        for source, target in moves:
+            source.rename(target)
+            done.append((source, target))
+    except BaseException:
+        for source, target in reversed(done):
+            target.rename(source)
+        raise
+
+
+def _upload(staging: Path, folder: str, written: list[str]) -> None:
+    """An object store cannot rename, so the file that makes the zarr store readable goes last."""
+    filesystem, inner = locate(folder)
+    marker = f"{STORE}/zarr.json"
+    for name in (marker, *NAMES):
+        if filesystem.exists(f"{inner}/{name}"):
+            filesystem.rm(f"{inner}/{name}", recursive=True)
+    paths = [path for name in written for path in (staging / name, *(staging / name).rglob("*"))]
+    names = [path.relative_to(staging).as_posix() for path in paths if path.is_file()]
+    for name in sorted(names, key=lambda name: name == marker):
+        filesystem.makedirs(posixpath.dirname(f"{inner}/{name}"), exist_ok=True)
+        filesystem.put_file(str(staging / name), f"{inner}/{name}")
+
+
+def _write_store(path: Path, results: xr.Dataset) -> None:
+    stored = results.drop_encoding().assign_attrs(format_version=FORMAT_VERSION)
+    for name, variable in stored.variables.items():
+        # Zarr format 3 specifies strings of variable length only.
+        if variable.dtype.kind in "UT":
+            stored[name] = (variable.dims, variable.values.astype(object), variable.attrs)
+    with warnings.catch_warnings():
+        # Without consolidated metadata it is the reader's plain open_zarr that warns.
+        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+        stored.to_zarr(path, zarr_format=3, consolidated=True)
+
+
+def _how_made(results: xr.Dataset) -> str:
+    symbols = {"method": "method", "n_mocks": "N", "n_subsets": "K", "m_a": "M_a", "m": "M"}
+    return ", ".join(
+        f"{symbol} = {results.attrs[key]}"
+        for key, symbol in symbols.items()
+        if key in results.attrs
+    )
+
+
+def _label_columns(results: xr.Dataset) -> tuple[dict[str, np.ndarray], list[str]]:
+    """The coordinates of the bins as numbers, and header lines that explain them."""
+    columns = {
+        str(name): each.values for name, each in results.coords.items() if each.dims == ("bin",)
+    }
+    notes = []
+    for name, values in columns.items():
+        if values.dtype.kind not in "fiub":
+            numbers = {text: number for number, text in enumerate(dict.fromkeys(values.tolist()))}
+            columns[name] = np.array([numbers[text] for text in values.tolist()])
+            key = (f"{number} = {json.dumps(str(text))}" for text, number in numbers.items())
+            notes.append(f"{name}: {', '.join(key)}")
+        elif np.isnan(values).any():
+            notes.append(f"{name} is nan where it does not apply")
+    return columns or {"bin": np.arange(results.sizes["bin"])}, notes
+
+
+def _write_xi(path: Path, results: xr.Dataset) -> None:
+    columns, notes = _label_columns(results)
+    columns["mean"] = results["mean"].values
+    header = [f"The mean of xi over the mocks; {_how_made(results)}", *notes]
+    if "cov" in results:
+        variance = np.diag(results["cov"].values)
+        columns["error"] = np.sqrt(np.where(variance >= 0, variance, np.nan))
+        header.append("error is that of one mock, the square root of the covariance's diagonal")
+        if (variance < 0).any():
+            header.append("error is nan where the LC variance is negative; more mocks cure that")
+    if not np.isfinite(
+        np.diag(results["cov"].values) if "cov" in results else columns["mean"]
+    ).all():
+        header.append(f"bins where xi is not defined are nan; {REPORT} names them")
+    header.append(" ".join(columns))
+    table = np.column_stack(list(columns.values()))
+    np.savetxt(path, table, fmt=_FULL_PRECISION, header="\n".join(header), encoding="utf-8")
+
+
+def _write_matrix(path: Path, results: xr.Dataset) -> None:
+    columns, notes = _label_columns(results)
+    header = [
+        f"The covariance of xi in {results.sizes['bin']} bins; {_how_made(results)}",
+        f"Rows and columns are the rows of {XI}, in the same order:",
+        *notes,
+        " ".join(["row", *columns]),
+    ]
+    for row, labels in enumerate(zip(*columns.values(), strict=True)):
+        header.append(" ".join([str(row), *(f"{label:.8g}" for label in labels)]))
+    matrix = results["cov"].values
+    np.savetxt(path, matrix, fmt=_FULL_PRECISION, header="\n".join(header), encoding="utf-8")

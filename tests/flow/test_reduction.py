@@ -1,0 +1,238 @@
+import json
+import math
+import warnings
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from covflow.errors import InputError
+from covflow.flow import reduction
+from covflow.flow.reduction import (
+    Projection,
+    ReduceSettings,
+    RunFacts,
+    check_data_vector,
+    check_reduction,
+    reduce_run,
+)
+from covflow.pairs.bins import Bins
+from covflow.reduce.correlation import correlation
+from covflow.reduce.covariance import lc_covariance
+from covflow.reduce.covcov import covcov
+from covflow.store.results import open_covariance
+from tests.synthetic import MU, S, gaussian_xi, poisson_counts
+
+BINS = Bins(s=S, mu=MU)
+SECONDS = {"load": 0.5, "dd": 1.0, "subset": 3.0}
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Reduce into a folder, without the report, which has tests of its own."""
+    monkeypatch.setattr(reduction, "render_report", lambda *arguments: "")
+
+    def run(data, folder="run", seconds=SECONDS, **keys):
+        settings = ReduceSettings.parse(keys)
+        statistics = data if isinstance(data, dict) else {"main": (data, settings.projection)}
+        with warnings.catch_warnings(action="error", category=RuntimeWarning):
+            return reduce_run(
+                str(tmp_path / folder), statistics, settings, RunFacts(seconds=seconds)
+            )
+
+    return run
+
+
+@pytest.fixture
+def derivatives(tmp_path):
+    path = tmp_path / "derivatives.txt"
+    np.savetxt(path, np.column_stack([np.ones(8), np.linspace(-1, 1, 8)]), header="offset slope")
+    return str(path)
+
+
+def test_every_analysis_is_stored_beside_the_covariance(run, tmp_path, derivatives):
+    run(poisson_counts(mocks=900, seed=1), "other", ells=[0])
+    counts = poisson_counts(mocks=1500)
+    result = run(
+        counts,
+        ells=[0],
+        reference=str(tmp_path / "other"),
+        derivatives=derivatives,
+        draws=50,
+        target_inflation=1.02,
+        mock_cost=100,
+    )
+    assert result.warnings == []
+    with warnings.catch_warnings(action="error"):
+        stored = xr.open_zarr(tmp_path / "run" / "covariance.zarr").load()
+    expected = lc_covariance(correlation(counts, ells=[0]))
+    np.testing.assert_array_equal(stored["cov"], expected["cov"])
+    np.testing.assert_array_equal(np.loadtxt(tmp_path / "run" / "covariance.txt"), expected["cov"])
+    np.testing.assert_array_equal(stored["covcov_diagonal"], covcov(expected))
+    np.testing.assert_allclose(
+        stored["precision"].values @ stored["cov"].values, np.eye(8), atol=1e-9
+    )
+    keys = ("method", "n_mocks", "n_subsets", "m_a", "m", "repair", "format_version")
+    assert [stored.attrs[key] for key in keys] == ["lc", 1500, 2, 1, 50, "none", 1]
+    # For Poisson counts A = 1 and B = 3, so χ₂² = (2.5² + 0.48² × 3²) / 1.06² × (1 + 1 / bins).
+    assert stored["accuracy"].item() == pytest.approx(math.sqrt(7.41 * 9 / 8 / 1499), rel=0.1)
+    assert stored["efficiency_cost"].sel(efficiency_m=50).values.tolist() == [151.5, 7.5]
+    assert stored["parameter"].values.tolist() == ["offset", "slope"]
+    assert (stored["parameters_inflation"] > 1).all()
+    assert stored["recommendation_inflation"][0] <= 1.02
+    assert stored["whitening_p_value"] > 1e-3
+    assert stored["convergence_measured"].notnull().all()
+    assert stored["xi"].sel(mock="mock7").shape == (8,)
+    assert [line.split(":")[0] for line in result.lines] == [
+        "LC covariance of multipoles 0 in 8 bins, from 1,500 mocks with 2 random subsets of size "
+        "1, for M = 50.",
+        "Usable.",
+        "Accuracy",
+        "Inflation",
+        "Gain of LC",
+        "Against the reference",
+        "Recommendation",
+    ]
+    np.testing.assert_array_equal(covcov(open_covariance(tmp_path / "run")), covcov(expected))
+
+
+@pytest.mark.parametrize(
+    ("subsets", "keys", "method", "m", "warned"),
+    [
+        (2, {"m": "inf"}, "lc", math.inf, False),
+        (2, {"m": 2}, "sample", 2, False),
+        (2, {"method": "sample"}, "sample", 2, False),
+        (1, {}, "sample", 1, True),
+        (0, {}, "sample", None, False),
+    ],
+)
+def test_the_method_follows_the_subsets(run, subsets, keys, method, m, warned):
+    result = run(poisson_counts(mocks=15, subsets=subsets), s=[0, 40], **keys)
+    assert (result.dataset.attrs["method"], result.dataset.attrs.get("m")) == (method, m)
+    assert any("not for m = 50" in each for each in result.warnings) == warned
+    assert ReduceSettings.parse(json.loads(result.dataset.attrs["settings"])).m == float(
+        keys.get("m", 50)
+    )
+
+
+@pytest.mark.parametrize(
+    ("edges", "keys", "size"),
+    [
+        ({"s": S, "mu": MU}, {}, 24),
+        ({"s": S, "mu": MU}, {"ells": []}, 8),
+        ({"s": S, "mu": MU}, {"mu": 2}, 16),
+        ({"s": S, "mu": [0, 0.5, 1]}, {}, 16),
+        ({"s": S, "mu": [0, 0.4, 0.8]}, {}, 8),
+        ({"s": S}, {"s": {"start": 10, "stop": 40, "step": 10}}, 3),
+        ({"rp": S, "pi": S}, {}, 8),
+        ({"rp": S, "pi": S}, {"pi": [0, 10, 20]}, 16),
+    ],
+)
+def test_the_default_statistic(edges, keys, size):
+    settings = ReduceSettings.parse(keys)
+    assert check_reduction(settings, settings.projection, Bins(**edges), 2) == size
+
+
+def test_one_mock_gives_xi_and_clears_an_earlier_covariance(run, tmp_path):
+    run(poisson_counts(mocks=3))
+    result = run(poisson_counts(mocks=1))
+    assert sorted(path.name for path in (tmp_path / "run").iterdir()) == ["report.html", "xi.txt"]
+    assert "a covariance needs more" in result.lines[1]
+    assert np.isfinite(np.loadtxt(tmp_path / "run" / "xi.txt")).all()
+
+
+def test_fewer_mocks_than_bins_give_a_covariance_but_no_inverse(run, derivatives):
+    result = run(poisson_counts(mocks=5, subsets=0), ells=[0], derivatives=derivatives)
+    assert "cov" in result.dataset
+    assert "precision" not in result.dataset
+    assert "at least 9 mocks" in " ".join(result.lines)
+    assert any("no parameter covariance" in each for each in result.warnings)
+
+
+def test_a_repair_is_asked_for_and_recorded(run):
+    counts = poisson_counts(mocks=60)
+    plain, repaired = run(counts).dataset, run(counts, repair="shrink").dataset
+    assert not plain["positive_definite"]
+    assert "precision" not in plain
+    assert repaired.attrs["repair"] == "shrink"
+    assert np.linalg.eigvalsh(repaired["precision"]).min() > 0
+    np.testing.assert_array_equal(repaired["cov"], plain["cov"])
+
+
+def test_a_sample_covariance_gets_its_corrections(run):
+    counts = poisson_counts(mocks=30, subsets=0)
+    found = run(counts, ells=[0], correction="hartlap", n_parameters=2).dataset
+    assert found["factors_precision_hartlap"].item() == pytest.approx(20 / 29)
+    np.testing.assert_allclose(found["precision"], np.linalg.inv(found["cov"]) * 20 / 29)
+
+
+def test_empty_bins_are_explained_once_and_the_rest_is_written(run):
+    counts = poisson_counts()
+    counts["rr"][2, :, 0] = 0
+    counts["dd_norm"][4] = np.nan
+    result = run(counts)
+    assert sum("RR is empty" in each for each in result.warnings) == 1
+    assert any("Left out 1 of 6" in each for each in result.warnings)
+    assert result.lines[1].startswith("Not usable")
+    assert np.isnan(np.diag(result.dataset["cov"])).sum() == 3
+
+
+def test_counts_and_a_ready_table_make_a_joint_covariance(run, tmp_path):
+    table = gaussian_xi(np.eye(2), np.eye(2), mocks=6)
+    run({"a": (poisson_counts(), Projection(ells=(0,))), "b\n#": (table, Projection())})
+    assert (
+        open_covariance(tmp_path / "run")["statistic"].values.tolist() == ["a"] * 8 + ["b\n#"] * 2
+    )
+    assert np.loadtxt(tmp_path / "run" / "xi.txt")[:, 0].tolist() == [0] * 8 + [1] * 2
+    with pytest.raises(InputError, match="ells can only be applied to pair counts"):
+        run(table, ells=[0])
+
+
+def test_more_multipoles_than_mu_bins_are_named_as_the_cause(run):
+    result = run(poisson_counts(), ells=[0, 2, 4], mu=2)
+    assert any("2 mu bins cannot tell 3 multipoles apart" in each for each in result.warnings)
+
+
+@pytest.mark.parametrize(
+    ("keys", "subsets", "message"),
+    [
+        ({"m": 0}, 2, 'm: should be a number above 0 or "inf"'),
+        ({"m": True}, 2, "m: should be a number"),
+        ({"ell": [0]}, 2, "Did you mean 'ells'"),
+        ({"s": [0, 7]}, 2, "nearest are 5 and 10"),
+        ({"method": "lc"}, 1, "at least 2 random subsets"),
+        ({"target_accuracy": 0.1}, 0, "at least 2 random subsets"),
+        ({"correction": "hartlap"}, 2, "for a sample covariance"),
+        ({"repair": "clip"}, 1, "for an LC covariance"),
+        ({"draws": 100}, 2, "draws needs derivatives"),
+        ({"mock_cost": 100}, 2, "mock_cost needs target"),
+        ({"derivatives": "/no/such/table.txt"}, 2, "table.txt"),
+        ({"reference": "/no/such/run"}, 2, "no covariance.zarr"),
+    ],
+)
+def test_impossible_choices_are_refused_before_counting(keys, subsets, message):
+    def check():
+        settings = ReduceSettings.parse(keys)
+        check_reduction(settings, settings.projection, BINS, subsets)
+
+    with pytest.raises(InputError, match=message):
+        check()
+
+
+def test_sizes_are_checked_before_counting(run, tmp_path, derivatives):
+    settings = ReduceSettings(derivatives=derivatives)
+    with pytest.raises(InputError, match="has 8 bins, but the statistic has 24"):
+        check_reduction(settings, Projection(), BINS, 2)
+    with pytest.raises(InputError, match="has 8 bins, but the statistic has 4"):
+        check_data_vector(settings, 4)
+    fine = Bins(s=np.arange(201), mu=np.linspace(0, 1, 101))
+    with pytest.raises(InputError, match="20,000 bins"):
+        check_reduction(ReduceSettings(), Projection(mu=100), fine, 2)
+    with pytest.raises(InputError, match="has 8 bins"):
+        run(poisson_counts(), derivatives=derivatives)
+    assert not (tmp_path / "run").exists()
+
+
+def test_every_key_has_one_line_of_help():
+    for field in ReduceSettings.model_fields.values():
+        assert len(field.description.splitlines()) == 1
