@@ -16,6 +16,7 @@ from covflow.files import open_binary
 from covflow.jit import jit
 
 _FINEST_NSIDE = 1 << 22  # pixels of 0.05 arcseconds
+_FORM = "'polygon N ( N caps, W weight, ...):'"
 _COUNT = re.compile(r"(\d+)\s+polygons?\b", re.IGNORECASE)
 _HEADING = re.compile(r"polygon\s+-?\d+\s*\(", re.IGNORECASE)
 _CAPS_AND_WEIGHT = re.compile(r"\(\s*(\d+)\s+caps?\s*,\s*(\S+)\s+weight", re.IGNORECASE)
@@ -149,8 +150,8 @@ def parse_polygons(text: str, path: str) -> Polygons:
                 size, weight = _heading(line)
                 starts.append(starts[-1] + size)
                 weights.append(weight)
-            elif weights:
-                raise ValueError("'polygon N ( N caps, W weight, ...):'")
+            elif weights or _CAPS_AND_WEIGHT.search(line):  # a damaged heading is no free text
+                raise ValueError(f"{_FORM} ('poly2poly -op' converts mangle's other formats)")
             elif match := _COUNT.match(line):
                 announced = int(match[1])
         except ValueError as expected:
@@ -183,7 +184,7 @@ def _number(word: str) -> float:
 def _heading(line: str) -> tuple[int, float]:
     match = _CAPS_AND_WEIGHT.search(line)
     if not match or not 0 <= _number(match[2]) < np.inf:
-        raise ValueError("'polygon N ( N caps, W weight, ...):' with a weight of 0 or more")
+        raise ValueError(f"{_FORM} with a weight of 0 or more")
     return int(match[1]), _number(match[2])
 
 

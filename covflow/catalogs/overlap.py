@@ -10,6 +10,7 @@ from covflow.catalogs.catalog import Catalog
 
 _SAMPLE = 20_000
 _FEWEST = 10
+_FEWEST_TO_OUTLINE = 200  # fewer randoms do not show the shape of a survey
 _SIZE_RATIO = 1.25  # below 1 / h, so that Mpc against Mpc/h shows
 _STRAYS = 0.02  # the share of a mock that may lie where there are no randoms
 _UNVISITED = 0.1  # the share of the randoms that may lie where the mock has nothing
@@ -70,8 +71,9 @@ def _units(galaxies: np.ndarray, points: np.ndarray, near: np.ndarray, far: np.n
     limit = np.log(_SIZE_RATIO) + 3 / np.sqrt(min(len(galaxies), len(points)))
     if abs(np.log(ratio)) < limit or abs(np.log(ratio / reach)) > abs(np.log(ratio)) / 2:
         return ""
+    rounded = float(f"{ratio:.3g}")  # 1000 and not 1e+03
     return (
-        f"The mock is {float(f'{ratio:.3g}'):g} times the size of the randoms, and reaches {near.max():.5g} from "
+        f"The mock is {rounded:g} times the size of the randoms, and reaches {near.max():.5g} from "
         f"the origin against {far.max():.5g}. Check that both have the same units (Mpc/h, Mpc, "
         "kpc/h; z or cz) and depth."
     )
@@ -104,14 +106,14 @@ def _coverage(galaxies: np.ndarray, points: np.ndarray) -> str:
     chance = 5 / min(len(galaxies), len(points))
     # Without repeats, which would make the gaps look smaller than they are.
     points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
-    if len(points) < _FEWEST:
+    if len(points) < _FEWEST_TO_OUTLINE:
         return ""
     tree = KDTree(points)
     if (share := further(galaxies, tree, 1.5 * gap(tree))) > _STRAYS + chance:
         return f"{share:.0%} of the mock lies where there are no randoms"
     # Even a mock with large voids leaves smaller gaps than far fewer unclustered points do.
     sparse = min(len(galaxies) // 10, 300)
-    if sparse >= _FEWEST:
+    if sparse >= 3 * _FEWEST:
         share = further(points, KDTree(galaxies), gap(KDTree(points[:sparse])))
         if share > _UNVISITED:
             return f"{share:.0%} of the randoms lie where the mock has no points"

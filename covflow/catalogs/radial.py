@@ -86,7 +86,10 @@ def shells_from_table(
     redshifts = np.linspace(nodes[:-1], nodes[1:], pieces, endpoint=False, axis=1)
     redshifts = np.append(redshifts, nodes[-1])
     levels = (at_start + np.outer((np.arange(pieces) + 0.5) / pieces, at_end - at_start)).T.ravel()
-    edges = distance(redshifts)
+    try:
+        edges = distance(redshifts)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
     thick = np.diff(edges) > 0
     shells = Shells(np.append(edges[0], edges[1:][thick]), levels[thick])
     if counts:

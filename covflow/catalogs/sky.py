@@ -90,8 +90,8 @@ class Sky:
         self._acceptance = 1.0 if mask is None else float(self._propose(_even_points())[1].mean())
         if self._acceptance < _LEAST_ACCEPTANCE:
             raise InputError(
-                "the mask has next to no weight within ra and dec of [geometry]. Check that the "
-                "angles are degrees in the mask's coordinates, or narrow them to the mask."
+                "[geometry]: the mask has next to no weight within ra and dec. Check that it has "
+                "an area and that the angles are degrees in its coordinates, or narrow them to it."
             )
         source = self._parts[0]
         #: The integral of the weight, in steradians.
