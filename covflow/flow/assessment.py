@@ -17,10 +17,12 @@ from covflow.reduce.accuracy import chi2_n, convergence, efficiency, whitening_t
 from covflow.reduce.covariance import lc_covariance
 from covflow.reduce.covcov import covcov
 from covflow.reduce.definite import eigenvalue_check
+from covflow.reduce.labels import name_bins
 from covflow.reduce.parameters import parameter_covariance
 from covflow.reduce.precision import precision_matrix, sample_corrections
 from covflow.reduce.recommend import recommend
-from covflow.reduce.wishart import wishart_sum
+from covflow.reduce.spectrum import denoised_modes
+from covflow.reduce.wishart import Design, wishart_sum
 from covflow.report.findings import Findings
 from covflow.store.results import open_covariance
 
@@ -110,8 +112,16 @@ def assess(
         warn(f"Nothing more can be said of this covariance. {error}")
         return found
     found.covcov = xr.Dataset({"diagonal": covcov(cov), "elements": covcov(cov, of="elements")})
-    if (np.diag(cov["cov"].values) > 0).all():
+    not_positive = np.diag(cov["cov"].values) <= 0
+    if not not_positive.any():
         _add_accuracy(found, xi, settings, seconds)
+    else:
+        warn(
+            f"The LC variance is not positive in {name_bins(cov, not_positive)}, "
+            "so the accuracy cannot be stated. More mocks or subsets cure that."
+        )
+    if found.definite:
+        _warn_of_a_noisy_inverse(found)
     _add_precision(found, settings, inputs)
     if inputs.reference is not None:
         with _optional("test against the reference"):
@@ -144,6 +154,18 @@ def _add_accuracy(
         repeats = int(np.clip(_CONVERGENCE_OPERATIONS / operations, 1, _MOST_REPEATS))
         with _optional("convergence curve"):
             found.convergence = convergence(cov, xi, seconds=seconds, repeats=repeats)
+
+
+def _warn_of_a_noisy_inverse(found: Findings) -> None:
+    """Being invertible is not enough: the excess variance of a fit goes as edge / (N − edge)."""
+    cov = found.cov
+    edge = denoised_modes(cov).limits(Design.of(cov)).edge if found.is_lc else cov.sizes["bin"]
+    if cov.attrs["n_mocks"] < 2 * edge:
+        warn(
+            f"{cov.attrs['n_mocks']:,} mocks are under twice the {edge:,.0f} at which such a "
+            "covariance stops being invertible, so its inverse is very noisy and fits with it will "
+            "scatter much more than they report. Use more mocks or fewer bins."
+        )
 
 
 def _add_precision(found: Findings, settings: ReduceSettings, inputs: Inputs) -> None:

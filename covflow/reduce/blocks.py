@@ -1,6 +1,7 @@
 """One pass over a Dataset of counts, a few mocks at a time."""
 
 import math
+import uuid
 from collections.abc import Callable
 
 import numpy as np
@@ -45,8 +46,9 @@ def for_each_block(variables: dict[str, xr.Variable], visit: Visitor) -> None:
         arguments += [data.rechunk(chunks), each.dims]
     # One graph reads each chunk once, where computing slice after slice would also walk the whole
     # graph each time. It runs here, whatever client is around, as `visit` fills local arrays.
+    name = f"reduce-counts-{uuid.uuid4().hex}"
     da.blockwise(
-        task, ("mock",), *arguments, concatenate=True, meta=np.empty(0, int), name="reduce-counts"
+        task, ("mock",), *arguments, concatenate=True, meta=np.empty(0, int), name=name
     ).compute(scheduler="synchronous")
 
 

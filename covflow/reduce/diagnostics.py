@@ -50,10 +50,13 @@ def diagnose(xi: xr.Dataset, covariance: xr.Dataset | None = None) -> xr.Dataset
         low = np.abs(bias) > MOST_LC_BIAS
         found.update({"lc_bias": ("bin", bias), "low_rr": ("bin", low)})
         if low.any():
+            # The expansion behind the bias says only that a large one is large.
+            worst = np.abs(bias[low]).max()
+            size = f"{worst:.0%}" if worst < 0.5 else "half or more"
             messages.append(
                 f"RR is too low for LC to hold in {name_bins(xi, low)}: the mean RR of a subset "
                 f"is down to {np.nanmin(xi['rr_mean'].values[low]):.3g}, which biases the variance "
-                f"by {np.abs(bias[low]).max():.0%} in the worst bin. {MORE_PAIRS}"
+                f"by {size} in the worst bin. {MORE_PAIRS}"
             )
 
     if xi.sizes["mock"] >= FEWEST_MOCKS_FOR_OUTLIERS:

@@ -59,7 +59,9 @@ def _plots(found: Findings) -> Iterator[tuple[str, str, Callable]]:
     for name in dict.fromkeys(curve.statistic for curve in curves(cov)):
         yield (
             "Correlation function",
-            "The mean of the mocks. Error bars are those of one mock." if "cov" in cov else "",
+            "The mean of the mocks. Error bars, drawn for up to seven curves, are one mock's."
+            if "cov" in cov
+            else "",
             partial(plots.plot_xi, cov, statistic=name),
         )
     lc = cov if found.is_lc else None

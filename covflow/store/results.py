@@ -1,5 +1,6 @@
 """The results in a run's folder: covariance.zarr, covariance.txt, xi.txt and report.html."""
 
+import contextlib
 import json
 import posixpath
 import shutil
@@ -38,7 +39,10 @@ def write_results(folder: Location, results: xr.Dataset, report: str) -> list[st
                 _write_store(staging / STORE, results)
                 _write_matrix(staging / MATRIX, results)
             written = [name for name in NAMES if (staging / name).exists()]
-            (_upload if is_url(folder) else _swap)(staging, folder, written)
+            if is_url(folder):
+                _upload(staging, folder)
+            else:
+                _swap(staging, folder, written)
     except OSError as error:
         raise InputError(
             f"{folder}: cannot write the results: {error.strerror or error}. "
@@ -99,15 +103,18 @@ def _swap(staging: Path, folder: str, written: list[str]) -> None:
         raise
 
 
-def _upload(staging: Path, folder: str, written: list[str]) -> None:
+def _upload(staging: Path, folder: str) -> None:
     """An object store cannot rename, so the file that makes the zarr store readable goes last."""
     filesystem, inner = locate(folder)
     marker = f"{STORE}/zarr.json"
     for name in (marker, *NAMES):
-        if filesystem.exists(f"{inner}/{name}"):
-            filesystem.rm(f"{inner}/{name}", recursive=True)
-    paths = [path for name in written for path in (staging / name, *(staging / name).rglob("*"))]
-    names = [path.relative_to(staging).as_posix() for path in paths if path.is_file()]
+        # File by file, since `rm` would read brackets in the folder's name as a pattern.
+        for path in filesystem.find(f"{inner}/{name}"):
+            filesystem.rm_file(path)
+    for path in reversed(filesystem.find(f"{inner}/{STORE}", withdirs=True)):
+        with contextlib.suppress(OSError):  # an object store has no folders to remove
+            filesystem.rmdir(path)
+    names = [each.relative_to(staging).as_posix() for each in staging.rglob("*") if each.is_file()]
     for name in sorted(names, key=lambda name: name == marker):
         filesystem.makedirs(posixpath.dirname(f"{inner}/{name}"), exist_ok=True)
         filesystem.put_file(str(staging / name), f"{inner}/{name}")
@@ -146,8 +153,8 @@ def _label_columns(results: xr.Dataset) -> tuple[dict[str, np.ndarray], list[str
             columns[name] = np.array([numbers[text] for text in values.tolist()])
             key = (f"{number} = {json.dumps(str(text))}" for text, number in numbers.items())
             notes.append(f"{name}: {', '.join(key)}")
-        elif np.isnan(values).any():
-            notes.append(f"{name} is nan where it does not apply")
+    if any(np.isnan(values).any() for values in columns.values()):
+        notes.append("a label is nan in the bins that it does not apply to")
     return columns or {"bin": np.arange(results.sizes["bin"])}, notes
 
 

@@ -149,6 +149,19 @@ def test_fewer_mocks_than_bins_give_a_covariance_but_no_inverse(run, derivatives
     assert any("no parameter covariance" in each for each in result.warnings)
 
 
+def test_a_barely_invertible_covariance_is_not_called_plainly_usable(run):
+    result = run(poisson_counts(mocks=12, subsets=0), ells=[0])
+    assert result.lines[1] == "Usable, but read the warnings."
+    assert "12 mocks are under twice the 8" in result.warnings[0]
+
+
+def test_a_reference_that_differs_is_reported(run, tmp_path):
+    run(poisson_counts(mocks=400, pairs=4e4, seed=1), "other", ells=[0], m=20)
+    result = run(poisson_counts(mocks=400), ells=[0], reference=str(tmp_path / "other"))
+    assert any("reference is for M = 20" in each for each in result.warnings)
+    assert any("differs from the reference" in each for each in result.warnings)
+
+
 def test_a_repair_is_asked_for_and_recorded(run):
     counts = poisson_counts(mocks=60)
     plain, repaired = run(counts).dataset, run(counts, repair="shrink").dataset
