@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from covflow.catalogs.catalog import Catalog
-from covflow.catalogs.cosmology import Cosmology
+from covflow.catalogs.cosmology import SPEED_OF_LIGHT, Cosmology
 from covflow.catalogs.formats.registry import open_table
 from covflow.catalogs.formats.table import Block, Reading, Table, UnreadableFile
 from covflow.catalogs.rows import GrowingArray, Rows, bind
@@ -47,8 +47,11 @@ class Loader:
             raise InputError(
                 f"{listing(paths, most=3)}: none of the {total:,} rows passes {' and '.join(cuts)}."
             )
-        weights = self.weights.finish() if self.source.weight else None
-        return Catalog(self.positions.finish(), weights)
+        # Every value has been checked, and the constructor would pass over them all again.
+        catalog = Catalog(np.empty((0, 3)))
+        catalog.positions = self.positions.finish()
+        catalog.weights = self.weights.finish() if self.source.weight else None
+        return catalog
 
     def _read(self, path: str) -> int:
         with open_table(path, self.source) as table:
@@ -143,6 +146,7 @@ class Loader:
         if source.axis and source.redshift is not None and self.cosmology:
             axis, (text,) = "xyz".index(source.axis), self._velocity()
             speed = rows.finite("velocity", text, component=axis)
+            rows.refuse(np.abs(speed) > SPEED_OF_LIGHT, speed, "velocity", [text], "is not in km/s")
             per_speed = (1 + source.redshift) / self.cosmology.hubble(source.redshift)
             points[:, axis] += per_speed * speed
         outside = np.flatnonzero(((points < 0) | (points >= sides)).any(axis=1))

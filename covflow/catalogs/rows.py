@@ -78,7 +78,7 @@ class Rows:
 
     def refuse_not_finite(self, values: np.ndarray, key: str, texts: Sequence[str]) -> None:
         if not np.isfinite(values).all():
-            reason = "is not a finite number. Mend the file, or leave such rows out with select"
+            reason = "is missing or not finite. Mend the file, or leave such rows out with select"
             self.refuse(~np.isfinite(values), values, key, texts, reason)
 
     def refuse(
@@ -95,7 +95,7 @@ class Rows:
         else:
             used = ", ".join(f"column {self._meanings[n]} = {v}" for n, v in inputs.items())
             subject = f"{text!r}, with {used or 'no column'}"
-        raise InputError(f"{self._where(first[0])}, {subject}: {key} {values[first]} {reason}.")
+        raise InputError(f"{self._where(first[0])}, {subject}: {key} ({values[first]}) {reason}.")
 
     def _where(self, row: int) -> str:
         row = row if self._kept is None else self._kept[row]

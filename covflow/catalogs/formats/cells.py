@@ -2,7 +2,7 @@
 
 import csv
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -42,12 +42,14 @@ def split_line(line: str, delimiter: str) -> list[str]:
     """The trimmed cells of one line, for a look at the first few."""
     if "#" in line:
         line = re.sub(_comments(delimiter), "", line)
-    if '"' not in line:
-        return [cell.strip() for cell in line.split(None if delimiter == " " else delimiter)]
-    try:
-        return [cell.strip() for cell in next(_reader([line], delimiter, strict=False), [])]
-    except csv.Error:
-        return [line]
+    if '"' in line:
+        try:
+            return [cell.strip() for cell in next(_reader([line], delimiter), [])]
+        except csv.Error:  # a row with a stray quote must still look like a row
+            line = line.replace('"', "")
+    if delimiter == " ":
+        return re.findall(r"[^\0- ]+", line)
+    return [cell.strip() for cell in line.split(delimiter)]
 
 
 def split(chunk: bytes, delimiter: str) -> Cells:
@@ -97,16 +99,16 @@ def _split_delimited(chunk: bytes, delimiter: str) -> Cells:
     return Cells(_alternating(chunk, edges), first[lines], 2, counts[lines], lines)
 
 
-def _reader(lines: list[str], delimiter: str, strict: bool) -> "csv._reader":  # type: ignore[name-defined]
+def _reader(lines: list[str], delimiter: str) -> Any:
     if delimiter == " ":
         lines = [line.replace("\t", " ").strip(" \n") for line in lines]
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
 
 
 def _split_quoted(chunk: bytes, delimiter: str) -> Cells:
     # Latin-1 hands every byte back unchanged, whatever the text's own encoding.
     text = re.sub(rf'" +(?=[{delimiter}\n])', '"', chunk.decode("latin-1"))
-    reader = _reader([line + "\n" for line in text.split("\n")], delimiter, strict=True)
+    reader = _reader([line + "\n" for line in text.split("\n")], delimiter)
     cells: list[bytes] = []
     counts, lines = [], []
     line = 0

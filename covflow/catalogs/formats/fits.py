@@ -45,7 +45,7 @@ class FitsTable(Table):
             self._rows = header["NAXIS2"]
             self._ascii = header.get("XTENSION") == "TABLE"
             self._record = self._table_record() if "TFIELDS" in header else self._image_record()
-        except (KeyError, TypeError, fits.VerifyError) as error:
+        except fits.VerifyError as error:
             raise UnreadableFile(f"{self.path}: the FITS header is damaged ({error}).") from None
         self.columns = fields_of(self._record)
         if self._ascii:

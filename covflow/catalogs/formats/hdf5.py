@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 
 from covflow import files
-from covflow.catalogs.formats.table import BLOCK_ROWS, Block, OpenFile, Reading, Table, fields_of
+from covflow.catalogs.formats.table import Block, OpenFile, Reading, Table, block_rows, fields_of
 from covflow.errors import InputError, suggest
 
 
@@ -62,14 +62,30 @@ class Hdf5Table(Table):
             fields.setdefault(dataset, {})[field] = name
         # Reading part of a compressed chunk costs as much as reading all of it.
         chunk = max((d.chunks[0] for d in fields if d.chunks and d.compression), default=1)
-        step = -(-BLOCK_ROWS // chunk) * chunk
-        for start in range(0, self.length(wanted), step):
+        rows_that_fit = block_rows(max(dataset.dtype.itemsize for dataset in fields))
+        step = -(-rows_that_fit // chunk) * chunk
+        streams = [_slices(dataset, list(names), step) for dataset, names in fields.items()]
+        for parts in zip(*streams, strict=True):
             values: dict[str, np.ndarray] = {}
-            for dataset, names in fields.items():
-                view = dataset if None in names else dataset.fields(list(names))
-                rows = view[start : start + step]
+            for rows, names in zip(parts, fields.values(), strict=True):
                 values |= {name: rows[field] if field else rows for field, name in names.items()}
             yield Block(values)
+
+
+def _slices(dataset: h5py.Dataset, fields: list[str | None], step: int) -> Iterator[np.ndarray]:
+    total, *row_shape = dataset.shape
+    if dataset.dtype.hasobject:
+        view = dataset if None in fields else dataset.fields(fields)
+        yield from (view[start : start + step] for start in range(0, total, step))
+        return
+    # Whole records into one buffer come several times faster than `dataset.fields(...)[a:b]`.
+    buffer = np.empty((min(step, total), *row_shape), dataset.dtype)
+    in_file, item = dataset.id.get_space(), h5py.h5t.py_create(dataset.dtype)
+    for start in range(0, total, step):
+        shape = (min(step, total - start), *row_shape)
+        in_file.select_hyperslab((start, *[0] * len(row_shape)), shape)
+        dataset.id.read(h5py.h5s.create_simple(shape), in_file, buffer, item)
+        yield buffer[: shape[0]]
 
 
 def _open_local(path: str) -> h5py.File:

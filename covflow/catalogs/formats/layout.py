@@ -11,7 +11,7 @@ from covflow.errors import InputError
 
 SAMPLE_ROWS = 100
 
-_DELIMITERS = (";", "|", "\t", ",", " ")
+_DELIMITERS = ("\t", ",", ";", "|", " ")
 _FAMILIAR_NAMES = {"x", "y", "z", "ra", "dec", "k", "redshift", "weight"}
 _UNIT = re.compile(r"[(\[].*[)\]]|[-=_]*|(deg(rees?)?|rad|[kmg]pc|km|m_?sun)([/ ].*)?", re.I)
 _NUMERAL_START = re.compile(r"[+\-\u2212]?[.,]?[0-9]|\*\*\*")  # Fortran's stars: too wide to print
@@ -64,19 +64,27 @@ def _trimmed(cells: list[str]) -> list[str]:
 
 
 def _find_delimiter(lines: list[str]) -> str:
-    """The delimiter that gives the most numbers, and then the fewest other cells."""
+    """The delimiter that leaves no numbers joined, and then gives most numbers and fewest words."""
 
-    def score(delimiter: str) -> tuple[int, int]:
-        if delimiter != " " and not any(delimiter in line for line in lines):
-            return -1, 0
-        rows = [split_line(line, delimiter) for line in lines]
+    def score(delimiter: str) -> tuple[bool, int, int]:
+        rows = [split_line(line, delimiter) for line in lines if delimiter in f"{line} "]
         rows = [cells for cells in rows if any(map(is_number, cells))]
         if delimiter == "\t" and rows and _tabs_align(rows):
-            return 0, 0
-        numbers = sum(is_number(cell) for cells in rows for cell in cells)
-        return numbers, numbers - sum(bool(cell) for cells in rows for cell in cells)
+            rows = []
+        cells = [cell for cells in rows for cell in cells if cell]
+        numbers = sum(map(is_number, cells))
+        if delimiter == " ":  # blanks also split names, so they must leave nothing else
+            clean = numbers == len(cells)
+        else:
+            clean = 2 * len(rows) >= len(lines) and not any(map(_holds_numbers, cells))
+        return bool(rows) and clean, numbers, numbers - len(cells)
 
     return max(_DELIMITERS, key=score)
+
+
+def _holds_numbers(cell: str) -> bool:
+    words = re.split(r"[ \t;|]+", cell)
+    return len(words) > 1 and 2 * sum(map(is_number, words)) > len(words)
 
 
 def _tabs_align(rows: list[list[str]]) -> bool:
@@ -92,6 +100,8 @@ def _is_heading(cells: list[str], numeric: tuple[bool, ...], usual: tuple[bool, 
     filled = [cell for cell in cells if cell]
     numerals = [cell for cell in filled if is_number(cell) or _NUMERAL_START.match(cell)]
     if numeric == usual or (filled and len(numerals) == len(filled)):
+        return False
+    if len(numerals) >= max(2, sum(usual) - 1) and 2 * len(numerals) > len(filled):
         return False
     if len(cells) == len(usual):
         if any(is_number(cell) and re.search("[.,]", cell) for cell in cells):
@@ -132,7 +142,12 @@ def _find_names(layout: Layout, lines: list[str], start: int, widest: int) -> No
                     f"and the rows have {layout.width} values."
                 )
     if candidates:
-        names = max(candidates)[-1]
+        *_, header, names = max(candidates)
+        for number in range(header + 1, layout.first_line):  # titles stand above a header
+            cells = split_line(lines[number], layout.delimiter)
+            if is_row(lines[header]) and is_row(lines[number]) and any(map(is_number, cells)):
+                layout.first_line = number
+                break
         layout.width, layout.hint = len(names), ""
         layout.names = [
             name if name and names.count(name) == 1 else f"col{number}"

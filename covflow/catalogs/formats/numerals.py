@@ -1,5 +1,6 @@
 """Numbers as programs, spreadsheets and people spell them."""
 
+import functools
 import math
 import re
 from collections.abc import Iterable
@@ -56,6 +57,7 @@ def _value(cell: str, mark: str) -> float | None:
     return float(f"{match['sign']}{whole}.{match['fraction'] or 0}e{power}")
 
 
+@functools.lru_cache(maxsize=4096)  # the first rows are tried with every delimiter
 def is_number(cell: str) -> bool:
     """Whether the cell is a number in some spelling, or stands where one is missing.
 

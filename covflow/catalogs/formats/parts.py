@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from covflow import files
 from covflow.catalogs.formats.table import UnreadableFile
 
-_PART = re.compile(r"(.*\.out)\.([0-9]+)", re.DOTALL)
+_PART = re.compile(r"(.*\.(?:catalog|plc)\.out)\.([0-9]+)", re.DOTALL)
 
 
 def whole_name(path: str) -> str:
@@ -17,7 +17,7 @@ def whole_name(path: str) -> str:
     ('pinocchio.r7.plc.out', 'mock.12')
     """
     match = _PART.fullmatch(path)
-    return match[1] if match and re.search(r"\.(catalog|plc)\.out$", match[1]) else path
+    return match[1] if match else path
 
 
 def find_parts(path: str) -> list[str]:

@@ -1,12 +1,14 @@
 """The list of formats, and opening a file as the one that its first bytes show."""
 
 import bz2
+import errno
 import gzip
 import importlib
 import lzma
 import os
 import re
 import struct
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -73,10 +75,17 @@ def open_table(path: Location, options: FileOptions) -> Iterator[Table]:
                     break
             if not head:
                 raise UnreadableFile(f"{path}: the file is empty.")
-            yield _reader(options.format, head)(OpenFile(path, stream, size, options, cleanup))
+            reader = _reader(options.format, head)
+            try:
+                table = reader(OpenFile(path, stream, size, options, cleanup))
+            except (KeyError, TypeError, SyntaxError, tokenize.TokenError) as error:
+                raise UnreadableFile(f"{path}: the header is damaged ({error}).") from error
+            yield table
         except (InputError, ConnectionError, TimeoutError):
             raise
         except _DAMAGE as error:
+            if getattr(error, "errno", None) not in (None, errno.EINVAL):
+                raise  # the file system's trouble, which may pass
             reason = str(error).strip().rstrip(".")[:300]
             raise UnreadableFile(
                 f"{path}: the file is truncated or damaged ({reason}). Copy or write it again."

@@ -15,8 +15,8 @@ from pydantic import Field
 from covflow.errors import InputError, listing, suggest
 from covflow.settings import Integer, Settings
 
-BLOCK_ROWS = 1 << 15  # small enough for a block and its temporaries to stay in the cache
-BLOCK_BYTES = 1 << 21
+BLOCK_ROWS = 1 << 17  # enough to hide Python's cost for each block, and little beside a catalogue
+BLOCK_BYTES = 1 << 22
 MOST_COLUMNS = 1000  # of a plain array
 
 # How to read a column of text, which has no type of its own: as float64 with NaN for an empty
@@ -79,7 +79,7 @@ class OpenFile:
 
 
 class Block(NamedTuple):
-    """Consecutive rows. A missing value is NaN."""
+    """Consecutive rows, whose memory the next block may reuse. A missing value is NaN."""
 
     values: dict[str, np.ndarray]
     lines: np.ndarray | None = None  # of each row, in a text file
@@ -174,14 +174,21 @@ def read_exactly(stream: IO[bytes], size: int, path: str) -> bytes:
     return data
 
 
+def block_rows(row_bytes: int) -> int:
+    return min(BLOCK_ROWS, BLOCK_BYTES // max(row_bytes, 1) + 1)
+
+
 def record_blocks(
     stream: IO[bytes], record: np.dtype, count: int, path: str, rows: int | None = None
 ) -> Iterator[np.ndarray]:
     """The next `count` records of a stream, `rows` at a time."""
-    rows = rows or min(BLOCK_ROWS, BLOCK_BYTES // max(record.itemsize, 1) + 1)
+    rows = rows or block_rows(record.itemsize)
+    buffer = np.empty(min(rows, count) * record.itemsize, np.uint8).data
     for start in range(0, count, rows):
-        size = min(rows, count - start) * record.itemsize
-        yield np.frombuffer(read_exactly(stream, size, path), record)
+        part = buffer[: (count - start) * record.itemsize]
+        if stream.readinto(part) != len(part):  # type: ignore[attr-defined]
+            raise cut_short(path)
+        yield np.frombuffer(part, record)
 
 
 def with_gaps(values: np.ndarray, missing: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Tables in text, with blanks or a delimiter between the values."""
 
 import itertools
+import re
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -13,6 +14,8 @@ from covflow.catalogs.formats.layout import SAMPLE_ROWS, find_layout, is_row
 from covflow.catalogs.formats.numerals import BadNumber, parse_floats, parse_integers
 from covflow.catalogs.formats.table import Block, OpenFile, Reading, Table, UnreadableFile
 from covflow.errors import InputError
+
+_SUMMARY = re.compile(rb"(?i)((grand |sub)?totals?|sum|mean|average|median):?")
 
 
 class NoRows(UnreadableFile):
@@ -52,6 +55,7 @@ class TextTable(Table):
         numbers = {name: number for number, name in enumerate(self.columns)}
         for cells in self._cells():
             self._check_widths(cells)
+            self._refuse_totals(cells)
             values = {}
             for name, reading in wanted.items():
                 try:
@@ -102,6 +106,16 @@ class TextTable(Table):
             f"{self.path}, line {line}: {count} value{'s' * int(count != 1)} where the other rows "
             f"have {width}, with delimiter = {self.layout.delimiter!r}. {remedy}."
         )
+
+    def _refuse_totals(self, cells: Cells) -> None:
+        """A spreadsheet's closing row of sums has numbers where the coordinates are."""
+        labels = cells.column(0, slice(-4, None)).cast(pa.large_binary()).to_pylist()
+        for line, label in zip(cells.lines[-4:], labels, strict=True):
+            if _SUMMARY.fullmatch(label.strip()):
+                raise InputError(
+                    f"{self.path}, line {line}: {label.decode().strip()!r} looks like a summary "
+                    "of the rows and not one of them. Remove the line, or put # before it."
+                )
 
     def _convert(self, cells: pa.Array, reading: Reading) -> np.ndarray:
         if reading == "text":
