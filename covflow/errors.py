@@ -9,6 +9,10 @@ class InputError(ValueError):
     """A mistake in what the user gave. The message names the cause and the remedy."""
 
 
+class RunError(RuntimeError):
+    """A run cannot go on, for want of disk or of workers. What was counted is kept."""
+
+
 class CovflowWarning(UserWarning):
     """A result that stands, but that the user should look at."""
 

@@ -42,7 +42,8 @@ def jit(function: Any, variant: str = "", **options: Any) -> Any:
 
 def inline(function: Any) -> Any:
     """A piece of a kernel, compiled into its callers."""
-    return numba.njit(function, error_model="numpy", forceinline=True, _nrt=False)
+    options: dict[str, Any] = {"error_model": "numpy", "forceinline": True, "_nrt": False}
+    return numba.njit(function, **options)
 
 
 @functools.cache

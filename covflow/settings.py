@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 import pydantic
@@ -29,6 +29,7 @@ class Settings(pydantic.BaseModel):
     """A table of the workflow file, or the keyword arguments that stand for one."""
 
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True)
+    PATH_KEYS: ClassVar[tuple[str, ...]] = ()  # the keys that name a file
 
     @pydantic.model_validator(mode="before")
     @classmethod

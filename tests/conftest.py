@@ -4,6 +4,9 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+# Tests run side by side, so a pool of BLAS threads in each would only fight for the cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -15,3 +18,28 @@ def reference():
     if not folder:
         pytest.skip("COVFLOW_REFERENCE does not name the folder of reference data")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def client():
+    """A cluster inside the test process, which starts much faster than one of processes."""
+    from distributed import Client
+
+    options = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": None}
+    with Client(processes=False, set_as_default=False, **options) as started:
+        yield started
+
+
+@pytest.fixture
+def run(client, monkeypatch):
+    """`covflow.run` without drawing the report, and with remarks returned but not raised."""
+    from covflow.flow import reduction
+    from covflow.flow.run import execute
+    from covflow.flow.workflow import load_workflow
+
+    monkeypatch.setattr(reduction, "render_report", lambda *_: "")
+
+    def run_workflow(path, output=None, recount_changed=False):
+        return execute(load_workflow(path), client, output, recount_changed=recount_changed)
+
+    return run_workflow

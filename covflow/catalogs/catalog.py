@@ -69,7 +69,7 @@ class Catalog:
 
 def _finite(values: ArrayLike, name: str) -> np.ndarray:
     if np.ma.is_masked(values):
-        mask = np.ma.getmaskarray(values)
+        mask = np.ma.getmaskarray(np.asanyarray(values))
         _refuse_rows(mask, np.ma.getdata(values), name, "is masked")
     try:
         if np.iscomplexobj(values):

@@ -68,7 +68,7 @@ class Generator(Settings):
             raise InputError(f"{what} has no pairs. Raise density, or enlarge [geometry].")
         return round(size)
 
-    def check(
+    def check_generator(
         self, geometry: Geometry, cosmology: Cosmology | None = None, *, los: str | None = None
     ) -> None:
         """Raise whatever `generate` would, and warn of mocks that would lack the intended ξ."""

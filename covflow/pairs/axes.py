@@ -16,7 +16,7 @@ _MOST_CELLS = 1 << 16
 
 
 class Located(NamedTuple):
-    index: Lanes
+    number: Lanes
     is_inside: Lanes
     is_certain: Lanes  # false wherever the value or its error is NaN
 
@@ -24,7 +24,7 @@ class Located(NamedTuple):
 class EvenAxis(NamedTuple):
     """Bins of one width, found by arithmetic."""
 
-    count: Any
+    size: Any
     scale: Any
     offset: Any  # puts the middle of bin k at k
     clearance: Any  # half a bin, less the errors of this arithmetic
@@ -34,13 +34,13 @@ class EvenAxis(NamedTuple):
         shifted = position + _TO_INTEGER
         index = shifted.bits() - int(np.float32(_TO_INTEGER).view(np.int32))
         from_middle = abs(position - (shifted - _TO_INTEGER))
-        return Located(index, index < self.count, from_middle < self.clearance - error * self.scale)
+        return Located(index, index < self.size, from_middle < self.clearance - error * self.scale)
 
 
 class UnevenAxis(NamedTuple):
     """Any edges. The leading bits of a value pick a cell, and a table gives its nearest edge."""
 
-    count: Any
+    size: Any
     offset: Any  # makes every value in range positive
     lowest: Any
     highest: Any
@@ -55,7 +55,7 @@ class UnevenAxis(NamedTuple):
         beyond_edge = value - entry.int32().bits()
         index = (entry >> 32).int32() - (beyond_edge.bits() >> 31)
         is_certain = (error < abs(beyond_edge)) & (error < key * self.cell_width)
-        return Located(index, index < self.count, is_certain)
+        return Located(index, index < self.size, is_certain)
 
 
 def make_axis(edges: np.ndarray) -> EvenAxis | UnevenAxis:
@@ -65,7 +65,9 @@ def make_axis(edges: np.ndarray) -> EvenAxis | UnevenAxis:
     if unevenness > 1e-4:
         return _uneven_axis(edges)
     slack = unevenness + 4 * ROUNDING * (np.abs(edges).max() * scale + count + 1)
-    return EvenAxis(np.int32(count), *np.float32([scale, -edges[0] * scale - 0.5, 0.5 - slack]))
+    return EvenAxis(
+        np.int32(count), *map(np.float32, (scale, -edges[0] * scale - 0.5, 0.5 - slack))
+    )
 
 
 def _uneven_axis(edges: np.ndarray) -> UnevenAxis:
@@ -74,7 +76,7 @@ def _uneven_axis(edges: np.ndarray) -> UnevenAxis:
     margin = max(widths[0], 2.0**-12 * abs(edges[0]), 2.0**-60)
     offset = np.float32(margin - edges[0])
     keys = edges + offset
-    lowest, highest = np.float32([keys[0] / 2, keys[-1] * 2])
+    lowest, highest = np.float32(keys[0] / 2), np.float32(keys[-1] * 2)
     octaves = np.log2(float(highest) / float(lowest)) + 1
     wanted = np.ceil(np.log2(4 * (keys[1:] / widths).max()))
     fraction_bits = int(min(wanted, np.log2(_MOST_CELLS / octaves)))

@@ -4,7 +4,7 @@ import itertools
 import numbers
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -52,7 +52,7 @@ def count_pairs(
     catalogs = [first] if second is None else [first, second]
     with ThreadPoolExecutor(threads) as pool:
         indexed = list(pool.map(counter.index, catalogs))
-    counts, norm = counter.count(*indexed, threads=threads)
+    counts, norm, _ = counter.count(*indexed, threads=threads)
     attrs = {"norm": norm} | ({"los": bins.los} if len(bins.dims) == 2 else {})
     return xr.DataArray(counts, bin_coordinates(bins.edges), bins.dims, "counts", attrs)
 
@@ -70,6 +70,12 @@ class Indexed:
         return np.ones(self.tree.size) if self.weights is None else self.weights
 
 
+class Counted(NamedTuple):
+    counts: np.ndarray
+    norm: float
+    pairs: int  # for reports of speed: it leaves out the few that were recounted
+
+
 class PairCounter:
     """Counts in one set of bins. A catalogue is indexed once for all the counts it is in."""
 
@@ -79,6 +85,11 @@ class PairCounter:
         self._sweeps = {
             is_auto: plan_sweeps(bins, self.periods, is_auto=is_auto) for is_auto in (True, False)
         }
+
+    @property
+    def index_kind(self) -> tuple[object, ...]:
+        """Counters that agree in this can share indexed catalogues."""
+        return self.bins.dims == ("theta",), *axis_order(self.bins), *self.periods
 
     def index(self, catalog: Catalog) -> Indexed:
         if not isinstance(catalog, Catalog):
@@ -102,46 +113,46 @@ class PairCounter:
         weights = catalog.weights[order]
         return Indexed(tree, weights, float(weights.sum()), float(np.square(weights).sum()))
 
-    def count(
-        self, first: Indexed, second: Indexed | None = None, *, threads: int = 1
-    ) -> tuple[np.ndarray, float]:
-        """The counts and their norm."""
+    def count(self, first: Indexed, second: Indexed | None = None, *, threads: int = 1) -> Counted:
         if second is None:
             norm = (first.total_weight**2 - first.total_squared_weight) / 2
         else:
             norm = first.total_weight * second.total_weight
         sweeps = self._sweeps[second is None]
-        counts = np.sum([_traverse(sweep, first, second or first, threads) for sweep in sweeps], 0)
-        return counts.reshape(self.bins.shape), float(norm)
+        results = [_traverse(sweep, first, second or first, threads) for sweep in sweeps]
+        counts = np.sum([counts for counts, _ in results], axis=0)
+        return Counted(counts.reshape(self.bins.shape), float(norm), results[0][1])
 
 
-def _traverse(sweep: Sweep, first: Indexed, second: Indexed, threads: int) -> np.ndarray:
+def _traverse(
+    sweep: Sweep, first: Indexed, second: Indexed, threads: int
+) -> tuple[np.ndarray, int]:
     weighted = first.weights is not None or second.weights is not None
     weights = (first.weights_or_ones(), second.weights_or_ones()) if weighted else (None, None)
     kernel = compiled_traversal(f"{_type_names(sweep.measure)} {weighted}")
     outer, inner = len(sweep.binning.outer_edges) - 1, len(sweep.binning.inner_edges) - 1
     size = outer * (len(sweep.screen_edges) - 1)
 
-    def count_leaves(leaves: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    def count_leaves(leaves: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, int]:
         totals = np.zeros(size), np.zeros((outer, inner))
         scratch = make_scratch(second.tree, size, weighted=weighted)
         arguments = sweep.search, sweep.measure, sweep.binning, scratch
-        kernel(first.tree, second.tree, *weights, leaves, *arguments, *totals)
-        return totals
+        return *totals, kernel(first.tree, second.tree, *weights, leaves, *arguments, *totals)
 
     # The pieces and the order of their sum are fixed, so threads cannot change the rounding.
     leaves = len(first.tree.leaf_nodes)
     pieces = min(max(leaves // max(128, size // 256), 1), 1024)
     ranges = itertools.pairwise(leaves * piece // pieces for piece in range(pieces + 1))
-    screened, recounted = np.zeros(size), np.zeros((outer, inner))
+    screened, recounted, pairs = np.zeros(size), np.zeros((outer, inner)), 0
     pool = ThreadPoolExecutor(threads)
     try:
-        for certain, doubtful in (pool.map if threads > 1 else map)(count_leaves, ranges):
+        for certain, doubtful, found in (pool.map if threads > 1 else map)(count_leaves, ranges):
             screened += certain
             recounted += doubtful
+            pairs += found
     finally:
         pool.shutdown(cancel_futures=True)
-    return sweep.unfold(screened, recounted)
+    return sweep.unfold(screened, recounted), pairs
 
 
 def _type_names(value: Any) -> str:

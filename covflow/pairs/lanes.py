@@ -242,12 +242,12 @@ def vector_routine(function: Callable[..., Lanes]) -> Any:
 
 
 def _unpack(context: Any, builder: ir.IRBuilder, kind: Any, value: ir.Value) -> Any:
-    if isinstance(kind, types.BaseTuple):
+    if hasattr(kind, "types"):  # a tuple
         fields = [
             _unpack(context, builder, field, builder.extract_value(value, position))
             for position, field in enumerate(kind)
         ]
-        return kind.instance_class(*fields) if isinstance(kind, types.BaseNamedTuple) else fields
+        return kind.instance_class(*fields) if hasattr(kind, "instance_class") else fields
     if isinstance(kind, types.Array):
         data = context.make_array(kind)(context, builder, value).data
         return Memory(builder, data, context.get_data_type(kind.dtype))

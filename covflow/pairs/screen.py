@@ -143,7 +143,7 @@ class RpPiMeasure(NamedTuple):
 def _nested(outer: Located, axis: Any, sight: Any, value: Lanes, error: Lanes) -> Located:
     inner = axis.locate((value.bits() & sight.sign_mask).bits(), error)
     return Located(
-        outer.index * axis.count + inner.index,
+        outer.number * axis.size + inner.number,
         outer.is_inside & inner.is_inside,
         outer.is_certain & inner.is_certain,
     )

@@ -50,7 +50,9 @@ def make_scratch(second: Tree, size: int, *, weighted: bool) -> Scratch:
     return Scratch(
         np.empty(len(second.leaf_nodes), np.int32),
         Tile(*(aligned(_PADDED, np.float32) for _ in range(4)), row=words()),  # type: ignore[misc]
-        Found(words(), words() if weighted else None, words(), *np.int32([copies - 1, size])),
+        Found(
+            words(), words() if weighted else None, words(), np.int32(copies - 1), np.int32(size)
+        ),
         aligned(copies * size, np.float64 if weighted else np.uint32),
     )
 
@@ -64,8 +66,8 @@ def compiled_traversal(variant: str) -> Any:
 def _count_leaves(
     first: Tree,
     second: Tree,
-    first_weights: np.ndarray | None,
-    second_weights: np.ndarray | None,
+    first_weights: Any,
+    second_weights: Any,
     leaves: tuple[int, int],
     search: Search,
     measure: Any,
@@ -73,10 +75,13 @@ def _count_leaves(
     scratch: Scratch,
     screened: np.ndarray,
     recounted: np.ndarray,
-) -> None:
-    """Add the pairs of a range of leaves to `screened` and, the doubtful ones, to `recounted`."""
+) -> int:
+    """Add the pairs of a range of leaves to `screened` and, the doubtful ones, to `recounted`.
+
+    Returns the number of pairs added to `screened`, whatever their weights.
+    """
     tile, found, histogram = scratch.tile, scratch.found, scratch.histogram
-    unflushed = 0
+    pairs, flushed = 0, 0
     for leaf in range(leaves[0], leaves[1]):
         block, half = _describe_block(first, leaf, search, binning.t)
         for image in search.shifts:
@@ -95,7 +100,7 @@ def _count_leaves(
             while taken < nearby:
                 filled = 0
                 while taken < nearby and filled < TILE:
-                    start = np.int64(scratch.leaves[taken]) * LEAF
+                    start = scratch.leaves[taken] * LEAF
                     for lane in range(0, LEAF, WIDTH):
                         filled = gather(second, start + lane, centre, block, measure, tile, filled)
                     taken += 1
@@ -128,11 +133,12 @@ def _count_leaves(
                         other = _position(second, partner)
                         add_pair(position, other, shift, weight, binning, recounted)
                     found.doubts[0] = 0
-                    unflushed += hits
-                if unflushed > _FLUSH_AFTER:
+                    pairs += hits
+                if pairs - flushed > _FLUSH_AFTER:
                     _flush(histogram, screened)
-                    unflushed = 0
+                    flushed = pairs
     _flush(histogram, screened)
+    return pairs
 
 
 @inline

@@ -170,19 +170,21 @@ def test_a_table_stands_for_the_default_spectrum(tmp_path):
     box = Geometry.parse({"box": 100})
     for keys, same in [({}, {"bias": 2}), ({"sigma8": 0.5}, {"sigma8": 0.5})]:
         ours, default = lognormal(spectrum=table, **keys), lognormal(**same)
-        ours.check(box)
+        ours.check_generator(box)
         np.testing.assert_allclose(ours.linear_multipoles(s), default.linear_multipoles(s), 1e-3)
         np.testing.assert_allclose(
             ours.expected_multipoles(s, box, [0]), default.expected_multipoles(s, box, [0]), 1e-3
         )
     np.savetxt(table, np.column_stack([k, k**-1])[:1000])
     with pytest.warns(CovflowWarning, match="continued as a power law"):
-        lognormal(spectrum=table).check(box)
+        lognormal(spectrum=table).check_generator(box)
 
 
 def test_a_tight_mesh_warns_of_images():
     with pytest.warns(CovflowWarning, match="along x.*at least 300"):
-        lognormal(mesh_box=[120, 900, 900]).check(Geometry.parse({"box": [100, 900, 900]}))
+        lognormal(mesh_box=[120, 900, 900]).check_generator(
+            Geometry.parse({"box": [100, 900, 900]})
+        )
 
 
 def test_settings_survive_being_stored():
@@ -212,4 +214,4 @@ def test_settings_survive_being_stored():
 @pytest.mark.filterwarnings("ignore:overflow")
 def test_bad_settings(keys, geometry, message):
     with pytest.raises(InputError, match=message):
-        lognormal(**keys).check(Geometry.parse(geometry), los="midpoint")
+        lognormal(**keys).check_generator(Geometry.parse(geometry), los="midpoint")

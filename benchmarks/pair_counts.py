@@ -1,0 +1,62 @@
+"""Time `count_pairs` beside Corrfunc, TreeCorr and FCFC on one thread, and compare the counts.
+
+python benchmarks/pair_counts.py [--fcfc FOLDER] [--peers NAME ...] [--cases TEXT]
+"""
+
+import argparse
+import functools
+import statistics
+
+import numpy as np
+import peers
+from cases import cases
+
+LONG_SECONDS = 10  # a run that takes longer is not repeated
+
+
+def agreement(ours, theirs):
+    # FCFC prints ten digits, and weighted sums differ in their rounding.
+    differing = ~np.isclose(ours, theirs, rtol=2e-9, atol=1e-6)
+    return f" ({differing.sum()} bins differ by up to {np.abs(ours - theirs).max():.3g})" * bool(
+        differing.any()
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--fcfc", help="a build of FCFC with SIMD, in double precision")
+    parser.add_argument("--peers", nargs="*", default=["Corrfunc", "TreeCorr"])
+    parser.add_argument("--cases", default="", help="only the cases with this in their name")
+    parser.add_argument("--rounds", type=int, default=3)
+    options = parser.parse_args()
+    counters = {"covflow": lambda case: peers.timed(case.count)}
+    if options.fcfc:
+        counters["FCFC"] = functools.partial(peers.fcfc, build=options.fcfc)
+    counters |= {name: getattr(peers, name.lower()) for name in options.peers}
+
+    print("| Case | Pairs | covflow, ns a pair | " + " | ".join(counters) + " |")
+    print("| --- " * (3 + len(counters)) + "|")
+    for title, case in cases().items():
+        if options.cases not in title:
+            continue
+        ours = case.count()  # which also compiles the kernel
+        times, remarks = {name: [] for name in counters}, {}
+        for _ in range(options.rounds):
+            for name, counter in counters.items():
+                if max(times[name], default=0) < LONG_SECONDS and (result := counter(case)):
+                    times[name].append(result[0])
+                    remarks[name] = agreement(ours, result[1])
+        seconds = {name: statistics.median(each) for name, each in times.items() if each}
+        own = seconds["covflow"]
+        cells = [f"{own:.2f} s"] + [
+            f"{seconds[name]:.2f} s, {seconds[name] / own:.1f}×{remarks[name]}"
+            if times[name]
+            else ""
+            for name in list(counters)[1:]
+        ]
+        row = [title, f"{ours.sum():.3g}", f"{own / ours.sum() * 1e9:.2f}", *cells]
+        print("| " + " | ".join(row) + " |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

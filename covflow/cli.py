@@ -1,0 +1,200 @@
+"""The command line: argument parsing and printing.
+
+Each command imports what it needs when it runs, so that `covflow --help` answers at once.
+"""
+
+import contextlib
+import dataclasses
+import inspect
+import json
+import signal
+import sys
+import tomllib
+import warnings
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from covflow.errors import CovflowWarning, InputError, RunError
+
+if TYPE_CHECKING:
+    from covflow.flow.outcome import Outcome
+
+INCOMPLETE, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+app = typer.Typer(
+    help="From mock galaxy catalogues to the covariance of the correlation function.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+WorkflowFile = Annotated[str, typer.Argument(metavar="WORKFLOW", help="A workflow file.")]
+RunFolder = Annotated[str, typer.Argument(metavar="DIR", help="The output folder of a run.")]
+Output = Annotated[
+    str | None, typer.Option(metavar="DIR", help="The run's folder; by default runs/<workflow>.")
+]
+Cluster = Annotated[
+    str | None, typer.Option(metavar="KIND|ADDRESS", help="Replaces the workflow's cluster.")
+]
+Workers = Annotated[int | None, typer.Option(metavar="N", help="The number of workers.")]
+
+
+@app.command()
+def init(name: Annotated[str, typer.Argument(help="The file to write.")] = "workflow") -> None:
+    """Write a commented workflow file that runs as it stands."""
+    from covflow.flow.template import write_template
+
+    with _reporting():
+        path = write_template(name)
+    print(f"Wrote {path}. Edit it, or try it as it is with: covflow run {path}")
+
+
+@app.command()
+def run(
+    workflow: WorkflowFile,
+    output: Output = None,
+    cluster: Cluster = None,
+    workers: Workers = None,
+    recount_changed: Annotated[
+        bool, typer.Option("--recount-changed", help="Recount mocks whose files have changed.")
+    ] = False,
+) -> None:
+    """Count what is missing, reduce and report."""
+    with _reporting():
+        from covflow.flow.run import execute
+        from covflow.flow.workflow import load_workflow
+
+        loaded = load_workflow(workflow).on_cluster(cluster, workers)
+        _finish(execute(loaded, None, output, recount_changed=recount_changed))
+
+
+@app.command()
+def status(
+    folder: RunFolder,
+    verify: Annotated[bool, typer.Option("--verify", help="Test every checksum.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Say which units are done, missing, failed or damaged."""
+    with _reporting():
+        from covflow.flow.status import Status
+        from covflow.store.counts import CountStore
+
+        store = CountStore.open(folder)
+        found = Status.of(store, store.progress(verify=verify))
+    print(json.dumps(dataclasses.asdict(found), indent=2) if as_json else "\n".join(found.lines()))
+    raise typer.Exit(0 if found.is_complete else INCOMPLETE)
+
+
+@app.command()
+def reduce(
+    folder: RunFolder,
+    output: Annotated[
+        str | None, typer.Option(metavar="DIR", help="Write the results here instead.")
+    ] = None,
+    statistic: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Only this statistic; may be repeated.")
+    ] = None,
+    **keys: str | None,
+) -> None:
+    """Reduce again with other choices, counting nothing.
+
+    Each option replaces that key of the workflow's [reduce]. Write lists as 0,2,4 and edges as
+    a list or as START:STOP:STEP.
+    """
+    with _reporting():
+        from covflow.flow.outcome import reduce_store
+        from covflow.store.counts import CountStore
+
+        choices = {key: _setting(key, text) for key, text in keys.items() if text is not None}
+        store = CountStore.open(folder)
+        _finish(reduce_store(store, choices=choices, names=statistic or (), output=output))
+
+
+@app.command()
+def pack(folder: RunFolder) -> None:
+    """Shrink a store to a few files. It still opens, and can still grow."""
+    with _reporting():
+        from covflow.store.counts import pack_store
+
+        before, after = pack_store(folder)
+    print(f"Packed {before:,} files into {after:,}.")
+
+
+def _declare_reduce_options(with_keys: bool) -> None:
+    """Give `reduce` an option for each key of [reduce], which is slow to import."""
+    signature = inspect.signature(reduce)
+    parameters = list(signature.parameters.values())[:3]
+    if with_keys:
+        from covflow.flow.reduce_settings import ReduceSettings
+
+        for key, field in ReduceSettings.model_fields.items():
+            option = Annotated[str | None, typer.Option(metavar="VALUE", help=field.description)]
+            kind = inspect.Parameter.KEYWORD_ONLY
+            parameters.append(inspect.Parameter(key, kind, default=None, annotation=option))
+    reduce.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    reduce.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+
+
+def _setting(key: str, text: str) -> Any:
+    """The value that an option's text stands for in a workflow file."""
+    from covflow.files import resolve
+    from covflow.flow.reduce_settings import ReduceSettings
+
+    if key in ReduceSettings.PATH_KEYS:
+        return resolve(text)
+    if text.count(":") == 2:
+        return dict(zip(("start", "stop", "step"), text.split(":"), strict=True))
+    is_list = "," in text or "tuple" in str(ReduceSettings.model_fields[key].annotation)
+    if is_list and not text.startswith(("[", "{")) and not (key == "mu" and text.isdigit()):
+        text = f"[{text}]"
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return text
+
+
+def _finish(outcome: "Outcome") -> None:
+    print(outcome.summary, flush=True)
+    for message in outcome.warnings:
+        print(f"Warning: {message}", file=sys.stderr)
+    raise typer.Exit(0 if outcome.is_complete else INCOMPLETE)
+
+
+@contextlib.contextmanager
+def _reporting() -> Iterator[None]:
+    """Turn what a user can cause into a message and an exit status."""
+
+    def show(message: Warning | str, category: type[Warning], *details: Any) -> None:
+        if issubclass(category, CovflowWarning):
+            print(f"Warning: {message}", file=sys.stderr)
+        else:
+            show_others(message, category, *details)
+
+    show_others = warnings.showwarning
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", CovflowWarning)
+            warnings.showwarning = show  # type: ignore[assignment]
+            yield
+    except InputError as error:
+        _stop(f"Error: {error}", BAD_INPUT)
+    except RunError as error:
+        _stop(f"Error: {error}. What was counted is kept; run again to go on.", INCOMPLETE)
+    except KeyboardInterrupt:
+        _stop("Interrupted. What was counted is kept; run again to go on.", INTERRUPTED)
+
+
+def _stop(message: str, exit_status: int) -> None:
+    print(message, file=sys.stderr)
+    raise typer.Exit(exit_status)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    # Slurm and Kubernetes end a job with SIGTERM, which should clean up as Ctrl-C does.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    _declare_reduce_options(with_keys=arguments[:1] == ["reduce"])
+    app(arguments, prog_name="covflow")

@@ -1,0 +1,176 @@
+"""Finding the files of each mock, and giving the mocks their names."""
+
+import functools
+import re
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+from covflow.catalogs.formats.parts import find_parts, whole_name
+from covflow.errors import InputError, listing, warn
+from covflow.files import expand, natural_key, resolve
+from covflow.flow.workflow import Tracer, Workflow
+
+PLACEHOLDER = "{mock}"
+_WILDCARD = re.compile(r"(\{mock\}|\*\*/|\*|\?|\[[^\]/]+\])")
+_EXTENSION = re.compile(r"(\.[A-Za-z][A-Za-z0-9]*)?(\.(gz|bz2|xz))?$")
+
+Paths = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class MockFiles:
+    """One mock and, by tracer, the files that are its alone. A built-in mock has none."""
+
+    name: str
+    galaxies: dict[str, Paths] = field(default_factory=dict)
+    randoms: dict[str, Paths] = field(default_factory=dict)
+
+    def paths(self) -> list[str]:
+        return every_part([*self.galaxies.values(), *self.randoms.values()])
+
+
+@dataclass(frozen=True)
+class Inputs:
+    mocks: list[MockFiles]  # in natural order
+    shared_randoms: dict[str, Paths]  # by tracer
+
+
+def every_part(catalogues: list[Paths]) -> list[str]:
+    paths = dict.fromkeys(path for paths in catalogues for path in paths)
+    return [part for path in paths for part in find_parts(path)]
+
+
+def find_inputs(workflow: Workflow) -> Inputs:
+    by_name = functools.cache(functools.partial(_by_name, workflow))
+    galaxies: dict[str, dict[str, Paths]] = {
+        name: by_name(tracer.mocks.files, "mocks.files")
+        if tracer.mocks.files
+        else dict.fromkeys(map(str, range(tracer.mocks.count or 0)), ())
+        for name, tracer in workflow.tracers.items()
+    }
+    names = sorted(set().union(*galaxies.values()), key=natural_key)
+    for name, found in galaxies.items():
+        _require_all(names, found, f"tracers.{name}", workflow)
+
+    own, shared = {}, {}
+    for name, tracer in workflow.tracers.items():
+        if any(PLACEHOLDER in pattern for pattern in tracer.randoms.files):
+            own[name] = by_name(tracer.randoms.files, "randoms.files")
+            _require_all(names, own[name], "randoms.files", workflow)
+        elif tracer.randoms.files:
+            shared[name] = _pooled(workflow, tracer, len(names))
+    _refuse_randoms_as_mocks(workflow, galaxies, [*own.values(), shared])
+    mocks = [
+        MockFiles(
+            name,
+            {tracer: found[name] for tracer, found in galaxies.items() if found[name]},
+            {tracer: found[name] for tracer, found in own.items()},
+        )
+        for name in names
+    ]
+    return Inputs(mocks, shared)
+
+
+def _matches(workflow: Workflow, pattern: str, key: str) -> list[str]:
+    """The catalogues that a pattern finds; one that is split over files is named once."""
+    glob = pattern.replace(PLACEHOLDER, "*")
+    found = expand(glob, workflow.folder)
+    if glob.endswith(".out"):
+        found += [path for path in expand(f"{glob}.0", workflow.folder) if whole_name(path) != path]
+    if not found:
+        raise InputError(
+            f"{workflow.path}: {key}: no file matches {resolve(glob, workflow.folder)}. "
+            "Paths are relative to the workflow file."
+        )
+    return list(dict.fromkeys(map(whole_name, found)))
+
+
+def _by_name(workflow: Workflow, patterns: Paths, key: str) -> dict[str, Paths]:
+    """Files that agree in the text at {mock} make one catalogue; otherwise each is a mock."""
+    with_placeholder = [PLACEHOLDER in pattern for pattern in patterns]
+    if any(with_placeholder) and not all(with_placeholder):
+        raise InputError(f"{workflow.path}: {key}: put {PLACEHOLDER} in every pattern or in none.")
+    groups: list[dict[str, list[str]]] = []
+    for pattern in patterns:
+        groups.append(defaultdict(list))
+        for path in _matches(workflow, pattern, key):
+            if name := _name_of(path, pattern, workflow.folder):
+                groups[-1][name].append(path)
+    merged: dict[str, Paths] = {
+        name: tuple(dict.fromkeys(path for group in groups for path in group.get(name, ())))
+        for name in set().union(*groups)
+    }
+    if any(with_placeholder):
+        for pattern, group in zip(patterns, groups, strict=True):
+            _require_all(sorted(merged, key=natural_key), group, f"{key} {pattern!r}", workflow)
+    elif clashes := [name for name in sorted(merged) if len(merged[name]) > 1]:
+        raise InputError(
+            f"{workflow.path}: {key}: {listing(merged[clashes[0]])} would all be the mock "
+            f"{clashes[0]!r}. Narrow the pattern, or use one pattern with * for the folders."
+        )
+    if not merged:
+        raise InputError(f"{workflow.path}: {key}: no file has one name at every {PLACEHOLDER}.")
+    return merged
+
+
+def _name_of(path: str, pattern: str, folder: str) -> str | None:
+    """The text at {mock}; or the path from the first wildcard's folder on, less its extension.
+
+    Either way a mock's name does not depend on which other files there are.
+    """
+    fixed = _WILDCARD.split(pattern)[0].rpartition("/")
+    rest = pattern[len(fixed[0] + fixed[1]) :]
+    base = resolve(fixed[0] + fixed[1] or ".", folder).rstrip("/") + "/"
+    relative = path.removeprefix(base) if path.startswith(base) else path.rpartition("/")[2]
+    if PLACEHOLDER not in pattern:
+        return _EXTENSION.sub("", relative, count=1) or relative
+    expression = _expression(rest)
+    match = re.fullmatch(expression, relative) or re.fullmatch(expression, f"{relative}.0")
+    return match["mock"] if match else None
+
+
+def _expression(pattern: str) -> str:
+    """A glob as a regular expression that captures the placeholder."""
+    wildcards = {"**/": "(?:.*/)?", "*": "[^/]*", "?": "[^/]", PLACEHOLDER: "(?P<mock>[^/]+)"}
+    parts = []
+    for position, part in enumerate(_WILDCARD.split(pattern)):
+        parts.append(wildcards.get(part, "[^/]") if position % 2 else re.escape(part))
+        if part == PLACEHOLDER:
+            wildcards[PLACEHOLDER] = "(?P=mock)"
+    return "".join(parts)
+
+
+def _require_all(names: list[str], found: dict, key: str, workflow: Workflow) -> None:
+    if missing := [name for name in names if name not in found]:
+        raise InputError(
+            f"{workflow.path}: {key} has nothing for the mocks named {listing(missing)}; it has "
+            f"{listing(sorted(found, key=natural_key), 3) or 'none'}. Files are matched by name: "
+            f"put {PLACEHOLDER} in each pattern where the names agree."
+        )
+
+
+def _pooled(workflow: Workflow, tracer: Tracer, mock_count: int) -> Paths:
+    found = (_matches(workflow, pattern, "randoms.files") for pattern in tracer.randoms.files)
+    paths = tuple(dict.fromkeys(path for paths in found for path in paths))
+    if len(paths) == mock_count > 2:
+        warn(
+            f"randoms.files finds as many files as there are mocks ({mock_count}), and they are "
+            f"pooled into one catalogue. If each belongs to one mock, put {PLACEHOLDER} in the "
+            "patterns of both the mocks and the randoms."
+        )
+    return paths
+
+
+def _refuse_randoms_as_mocks(
+    workflow: Workflow, galaxies: dict[str, dict[str, Paths]], randoms: list[dict[str, Paths]]
+) -> None:
+    random_files = {path for found in randoms for paths in found.values() for path in paths}
+    for name, found in galaxies.items():
+        mocks, keys = workflow.tracers[name].mocks, workflow.tracers[name].randoms
+        both = sorted(random_files.intersection(path for paths in found.values() for path in paths))
+        # One file may hold both, in different tables or rows.
+        if both and (mocks.hdu, mocks.group, mocks.select) == (keys.hdu, keys.group, keys.select):
+            raise InputError(
+                f"{workflow.path}: {listing(both, 3)} would be read both as a mock and as "
+                "randoms. Narrow mocks.files or randoms.files."
+            )

@@ -1,0 +1,101 @@
+"""Reducing a store as its workflow says, and what comes of that."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import tomli_w
+import xarray as xr
+
+from covflow.errors import InputError, suggest
+from covflow.files import Location
+from covflow.flow.reduce_settings import Projection, ReduceSettings
+from covflow.flow.reduction import reduce_run
+from covflow.flow.status import Status
+from covflow.flow.workflow import parent, with_absolute_paths
+from covflow.report.findings import RunFacts
+from covflow.store.counts import CountStore
+from covflow.store.dataset import counts_dataset
+from covflow.store.folder import Folder
+from covflow.store.ledger import Ledger
+
+
+@dataclass(frozen=True, repr=False)
+class Outcome:
+    """What a run leaves. Printing it says what was found and where the results are."""
+
+    folder: str
+    is_complete: bool  # whether every unit is in the store
+    failures: dict[str, str]  # the cause, by mock
+    covariance: xr.Dataset | None  # as `open_covariance` gives it; None from fewer than two mocks
+    warnings: list[str]
+    summary: str
+
+    def __repr__(self) -> str:
+        return self.summary
+
+
+def reduce_store(
+    store: CountStore,
+    *,
+    choices: Mapping[str, Any] | None = None,
+    names: Sequence[str] = (),
+    output: Location | None = None,
+) -> Outcome:
+    """Reduce the complete mocks. `choices` are keys of [reduce] that replace the workflow's."""
+    ledger, written = Ledger.read(store.run_folder), json.loads(store.manifest.workflow)
+    folder = Folder(output or store.run_folder.location)
+    workflow_folder = parent(ledger.workflow_path or store.folder.location)
+    settings, projections = _choose(store, written, choices or {}, names, workflow_folder)
+    progress = store.progress(verify=True)
+    status = Status.of(store, progress)
+    lines = [] if status.is_complete else status.lines()
+    if not status.complete_mocks:
+        summary = "\n".join([*lines, "There is nothing to reduce yet."])
+        return Outcome(folder.location, False, status.failures, None, [], summary)
+
+    facts = RunFacts(
+        title=store.run_folder.location.rpartition("/")[2],
+        workflow=tomli_w.dumps(written),
+        versions=store.manifest.versions[-1],
+        failed=status.failures,
+        seconds={kind: each.cpu_seconds / each.count for kind, each in ledger.timings.items()},
+    )
+    statistics = {
+        name: (counts_dataset(store, name, progress), projection)
+        for name, projection in projections.items()
+    }
+    reduction = reduce_run(folder.location, statistics, settings, facts)
+    files = ", ".join(path.rpartition("/")[2] for path in reduction.files)
+    summary = "\n".join([*lines, *reduction.lines, f"Results in {folder}: {files}"])
+    covariance = reduction.dataset if "cov" in reduction.dataset else None
+    return Outcome(
+        folder.location,
+        status.is_complete,
+        status.failures,
+        covariance,
+        reduction.warnings,
+        summary,
+    )
+
+
+def _choose(
+    store: CountStore,
+    written: dict[str, Any],
+    choices: Mapping[str, Any],
+    names: Sequence[str],
+    workflow_folder: str,
+) -> tuple[ReduceSettings, dict[str, Projection]]:
+    common = written.get("reduce", {})
+    settings = with_absolute_paths(ReduceSettings.parse(common | dict(choices)), workflow_folder)
+    projections = {}
+    for name in names or store.manifest.statistics:
+        if name not in store.manifest.statistics:
+            hint = suggest(name, store.manifest.statistics)
+            raise InputError(f"{store.folder} has no statistic {name!r}. {hint}")
+        keys = written.get("statistics", {}).get(name, {}).get("reduce", common) | dict(choices)
+        projections[name] = Projection.parse(
+            {k: keys[k] for k in keys if k in Projection.model_fields}
+        )
+    return settings, projections

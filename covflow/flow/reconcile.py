@@ -1,0 +1,223 @@
+"""Bringing a store into line with a workflow: what may grow, and what contradicts it."""
+
+import importlib.metadata
+import json
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from covflow.errors import InputError, listing
+from covflow.flow.inputs import Inputs, MockFiles, every_part
+from covflow.flow.job import subset_terms
+from covflow.flow.progress import say
+from covflow.flow.tasks import DD, MockWork
+from covflow.flow.workflow import Workflow
+from covflow.pairs.periodic import period_lengths
+from covflow.settings import Settings
+from covflow.store import schema
+from covflow.store.chunks import DAMAGED
+from covflow.store.counts import CountStore
+from covflow.store.folder import Folder
+from covflow.store.ledger import Ledger, fingerprint
+
+_PACKAGES = ("covflow", "numpy", "scipy", "numba", "astropy", "zarr")
+_MAY_CHANGE = {"files", "count", "subsets"}
+
+
+def describe(workflow: Workflow, inputs: Inputs, ledger: Ledger) -> schema.Manifest:
+    """The manifest of a new store for this workflow."""
+    settings: dict[str, Any] = {"seed": workflow.seed}
+    shared = {}
+    for prefix, table in _tables(workflow):
+        # Defaults are left out, so that keys added to covflow later do not contradict old stores.
+        values = table.model_dump(mode="json", exclude_defaults=True, exclude=_MAY_CHANGE)
+        for key, value in values.items():
+            if key in table.PATH_KEYS:
+                shared[f"{prefix}.{key}"] = [value]
+            else:
+                settings[f"{prefix}.{key}"] = value
+    for name, tracer in workflow.tracers.items():
+        key = f"{_tracer_prefixes(name)[1]}.files"
+        if name in inputs.shared_randoms:
+            shared[key] = every_part([inputs.shared_randoms[name]])
+        elif tracer.randoms.files:
+            settings[key] = "one for each mock"
+    if not workflow.subsets:
+        settings["randoms.subsets"] = 0
+
+    statistics = {}
+    for name, statistic in workflow.statistics.items():
+        if name != schema.MAIN:
+            settings[f"statistics.{name}.tracers"] = list(statistic.tracers)
+        statistics[name] = schema.Statistic(
+            edges={dim: edges.tolist() for dim, edges in statistic.bins.edges.items()},
+            los=statistic.bins.los,
+            mock_terms=["dd"],
+            subset_terms=subset_terms(statistic) if workflow.subsets else [],
+            m_a=workflow.m_a if workflow.subsets else None,
+            analytic_period=None
+            if workflow.subsets
+            else period_lengths(workflow.period, statistic.bins).tolist(),
+        )
+    portable = {
+        key: value for key, value in workflow.written.items() if key not in ("cluster", "output")
+    }
+    return schema.Manifest(
+        statistics=statistics,
+        settings=settings,
+        inputs={key: fingerprint(paths, ledger.files).hex() for key, paths in shared.items()},
+        has_fingerprints=bool(inputs.mocks[0].galaxies or inputs.mocks[0].randoms),
+        mocks=[mock.name for mock in inputs.mocks],
+        subsets=workflow.subsets,
+        workflow=json.dumps(portable),
+        versions=[{package: importlib.metadata.version(package) for package in _PACKAGES}],
+    )
+
+
+def _tracer_prefixes(name: str) -> tuple[str, str]:
+    if name == schema.MAIN:
+        return "mocks", "randoms"
+    return f"tracers.{name}", f"tracers.{name}.randoms"
+
+
+def _tables(workflow: Workflow) -> Iterator[tuple[str, Settings]]:
+    for name, tracer in workflow.tracers.items():
+        yield from zip(_tracer_prefixes(name), (tracer.mocks, tracer.randoms), strict=True)
+    if workflow.cosmology:
+        yield "cosmology", workflow.cosmology
+    if workflow.geometry:
+        yield "geometry", workflow.geometry
+
+
+def _contradictions(stored: schema.Manifest, wanted: schema.Manifest) -> Iterator[str]:
+    def shown(value: Any) -> str:
+        return "not set" if value is None else f"{json.dumps(value):.80}"
+
+    for key in stored.settings | wanted.settings:
+        old, new = stored.settings.get(key), wanted.settings.get(key)
+        if old != new:
+            yield f"{key} is {shown(new)} in the workflow and {shown(old)} in the store."
+    for key in stored.inputs | wanted.inputs:
+        if stored.inputs.get(key) != wanted.inputs.get(key):
+            yield f"{key}: the files have changed, or are not those that the store was made from."
+    if list(stored.statistics) != list(wanted.statistics):
+        yield f"statistics: the store has {listing(stored.statistics)}, in that order."
+        return
+    for name, before in stored.statistics.items():
+        after, prefix = (
+            wanted.statistics[name],
+            "" if name == schema.MAIN else f"statistics.{name}.",
+        )
+        if before.los != after.los:
+            yield f"{prefix}bins.los is {after.los!r}, and {before.los!r} in the store."
+        for dim in before.edges | after.edges:
+            old, new = before.edges.get(dim, []), after.edges.get(dim, [])
+            # Logarithmic edges can differ in the last bit from one machine to another.
+            if len(old) != len(new) or not np.allclose(old, new, rtol=1e-13, atol=0):
+                yield f"{prefix}bins.{dim} differs from the store's {before.bins}."
+
+
+@dataclass(frozen=True)
+class Changes:
+    """What a run is about to do. Nothing has been written yet."""
+
+    store: CountStore
+    work: list[MockWork]
+    stale_units: np.ndarray  # damaged, half written, or counted from a file that has changed
+    unclaimed_rows: list[int]  # of mocks that start afresh
+    notes: list[str]
+
+    @property
+    def total_units(self) -> int:
+        return len(self.store.rows()) * (1 + self.store.subsets)
+
+    def apply(self) -> None:
+        for note in self.notes:
+            say(note)
+        self.store.remove_partial_files()
+        self.store.erase(self.stale_units)
+        if self.store.manifest.has_fingerprints:
+            self.store.erase_fingerprints(self.unclaimed_rows)
+        self.store.save_manifest()
+
+
+def plan_changes(
+    workflow: Workflow, inputs: Inputs, folder: Folder, ledger: Ledger, *, recount_changed: bool
+) -> Changes:
+    wanted, existing = describe(workflow, inputs, ledger), CountStore.find(folder)
+    if existing and (problems := list(_contradictions(existing.manifest, wanted))):
+        raise InputError(
+            f"{workflow.path} contradicts {existing.folder}:\n  "
+            + "\n  ".join(problems)
+            + "\nUndo the change, or choose another output folder."
+        )
+    store = CountStore(folder, _grown(existing.manifest, wanted) if existing else wanted)
+    progress, rows = store.progress(verify=True), store.rows()
+    if not existing and progress.has_files.any():
+        raise InputError(
+            f"{store.folder} holds counts but no {schema.ROOT_METADATA} that says what they are. "
+            "Restore that file, or choose another output folder."
+        )
+    done, notes = progress.done, []
+
+    begun = [mock for mock in inputs.mocks if done[rows[mock.name]].any()]
+    if changed := _changed_mocks(store, begun, ledger):
+        if not recount_changed:
+            raise InputError(
+                f"the files of these mocks have changed since they were counted: {listing(changed)}"
+                f" (such as {next(iter(changed.values()))}). Restore them, or run with "
+                "--recount-changed to replace their counts."
+            )
+        done[[rows[name] for name in changed]] = False
+        notes.append(f"Recounting the mocks whose files changed: {listing(changed)}.")
+    if damaged := int((progress.states == DAMAGED).sum()):
+        notes.append(f"Recounting {damaged:,} damaged units.")
+    if omitted := store.manifest.omitted_mocks:
+        notes.append(
+            f"Kept in the store but left out, as the workflow lacks them: {listing(omitted)}."
+        )
+    if store.manifest.omitted_subsets:
+        notes.append(f"Using {store.subsets} of the store's {store.manifest.subsets} subsets.")
+
+    labels = [DD, *range(store.subsets)]
+    work = [
+        MockWork(mock, rows[mock.name], units)
+        for mock in inputs.mocks
+        if (
+            units := tuple(labels[i] for i in np.flatnonzero(~done[rows[mock.name], : len(labels)]))
+        )
+    ]
+    unclaimed = [each.row for each in work if existing and not done[each.row].any()]
+    return Changes(store, work, progress.has_files & ~done, unclaimed, notes)
+
+
+def _grown(stored: schema.Manifest, wanted: schema.Manifest) -> schema.Manifest:
+    subsets, current = max(stored.subsets, wanted.subsets), set(wanted.mocks)
+    return stored.model_copy(
+        update={
+            "mocks": list(dict.fromkeys(stored.mocks + wanted.mocks)),
+            "omitted_mocks": [name for name in stored.mocks if name not in current],
+            "subsets": subsets,
+            "omitted_subsets": subsets - wanted.subsets,
+            "workflow": wanted.workflow,
+            "versions": stored.versions + [v for v in wanted.versions if v not in stored.versions],
+        }
+    )
+
+
+def _changed_mocks(store: CountStore, mocks: list[MockFiles], ledger: Ledger) -> dict[str, str]:
+    """One path for each mock whose files are not those that it was counted from."""
+    if not store.manifest.has_fingerprints:
+        return {}
+    rows = store.rows()
+    stored = store.fingerprints([rows[mock.name] for mock in mocks])
+    with ThreadPoolExecutor(8) as pool:
+        current = list(pool.map(lambda mock: fingerprint(mock.paths(), ledger.files), mocks))
+    return {
+        mock.name: mock.paths()[0]
+        for mock, old, new in zip(mocks, stored, current, strict=True)
+        if old != new
+    }

@@ -1,0 +1,183 @@
+"""The store of pair counts: which units it holds, and writing and erasing them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from covflow.errors import InputError
+from covflow.files import Location, locate, natural_key
+from covflow.store.chunks import DAMAGED, DONE, MISSING, Cell, UnitArray
+from covflow.store.folder import Folder, StorageError
+from covflow.store.lease import lease
+from covflow.store.schema import (
+    FINGERPRINT,
+    ROOT_METADATA,
+    Manifest,
+    read_manifest,
+    write_manifest,
+)
+
+STORE_NAME = "counts.zarr"
+
+
+@dataclass(frozen=True)
+class Progress:
+    """MISSING, DAMAGED or DONE for each unit, by row: column 0 is DD, column k + 1 subset k."""
+
+    states: np.ndarray
+    has_files: np.ndarray  # whether any file of the unit exists
+
+    @property
+    def done(self) -> np.ndarray:
+        return self.states == DONE
+
+
+class CountStore:
+    """Only the holder of the run's lease may call the methods that change the store."""
+
+    def __init__(self, run_folder: Folder, manifest: Manifest) -> None:
+        self.run_folder = run_folder
+        self.folder = run_folder / STORE_NAME
+        self.manifest = manifest
+
+    @classmethod
+    def find(cls, run_folder: Folder) -> Self | None:
+        manifest = read_manifest(run_folder / STORE_NAME)
+        return None if manifest is None else cls(run_folder, manifest)
+
+    @classmethod
+    def open(cls, path: Location) -> Self:
+        """The store of a run, given the run's folder or the store's own."""
+        folder = Folder(path)
+        if store := cls.find(folder):
+            return store
+        if manifest := read_manifest(folder):
+            store = cls(Folder(folder.location.rpartition("/")[0] or "/"), manifest)
+            store.folder = folder
+            return store
+        raise InputError(
+            f"{path} holds no {STORE_NAME}. Give the output folder of a run, such as runs/demo."
+        )
+
+    @property
+    def arrays(self) -> dict[str, UnitArray]:
+        return self.manifest.arrays(self.folder)
+
+    @property
+    def subsets(self) -> int:
+        """The subsets of the latest workflow."""
+        return self.manifest.subsets - self.manifest.omitted_subsets
+
+    def rows(self) -> dict[str, int]:
+        """The row of each mock of the latest workflow, in natural order."""
+        omitted = set(self.manifest.omitted_mocks)
+        rows = {name: row for row, name in enumerate(self.manifest.mocks) if name not in omitted}
+        return {name: rows[name] for name in sorted(rows, key=natural_key)}
+
+    def progress(self, *, verify: bool = False) -> Progress:
+        """A unit is done only if all its chunks are there; `verify` also tests their checksums."""
+        shape = len(self.manifest.mocks), 1 + self.manifest.subsets
+        worst, best = np.full(shape, DONE, np.int8), np.full(shape, MISSING, np.int8)
+        damaged = np.zeros(shape, bool)
+        for path, array in self.arrays.items():
+            columns = slice(1, None) if array.per_subset else slice(0, 1)
+            states = array.states((shape[0], worst[0, columns].size), verify=verify)
+            if path == FINGERPRINT:
+                # Counts whose input is unknown cannot be trusted.
+                worst[...] = np.minimum(worst, states)
+            else:
+                worst[:, columns] = np.minimum(worst[:, columns], states)
+            best[:, columns] = np.maximum(best[:, columns], states)
+            damaged[:, columns] |= states == DAMAGED
+        return Progress(np.where(damaged, DAMAGED, worst), best != MISSING)
+
+    def save_manifest(self) -> None:
+        write_manifest(self.folder, self.manifest)
+
+    def erase(self, units: np.ndarray) -> None:
+        """Remove the units set in a mask shaped like `Progress.states`."""
+        for path, array in self.arrays.items():
+            if path == FINGERPRINT:
+                continue
+            mask = units[:, 1:] if array.per_subset else units[:, :1]
+            array.erase([(row, subset) for row, subset in np.argwhere(mask).tolist()])
+
+    def fingerprints(self, rows: list[int]) -> list[bytes | None]:
+        stored = self.arrays[FINGERPRINT].read([(row, 0) for row in rows])
+        return [None if values is None else values.tobytes() for values in stored]
+
+    def erase_fingerprints(self, rows: list[int]) -> None:
+        self.arrays[FINGERPRINT].erase([(row, 0) for row in rows])
+
+    def remove_partial_files(self) -> None:
+        groups = [self.folder / name for name in self.manifest.statistics]
+        for folder in (self.folder, *groups, *(array.folder for array in self.arrays.values())):
+            folder.remove_partial_files()
+
+    def pack(self) -> None:
+        """Move loose chunks into shards. The store is whole at every step."""
+        if not self.manifest.shard_shapes:
+            self.manifest.shard_shapes = self.manifest.choose_shard_shapes()
+            for array in self.arrays.values():
+                array.remove_shards()  # of an interrupted attempt, and perhaps out of date
+        spare = [(array.folder, array.fill_shards()) for array in self.arrays.values()]
+        self.save_manifest()
+        for folder, names in spare:
+            folder.remove(names)
+
+    def writer(self) -> "UnitWriter":
+        return UnitWriter(self.folder, self.manifest.identity, self.arrays)
+
+
+def pack_store(path: Location) -> tuple[int, int]:
+    """Pack the store of a run that is not in progress; return its files before and after."""
+    folder = CountStore.open(path).run_folder
+    with lease(folder):
+        store = CountStore.open(path)  # a run may have changed it since
+        filesystem, root = locate(store.folder.location)
+        before = len(filesystem.find(root))
+        store.remove_partial_files()
+        store.pack()
+        return before, len(filesystem.find(root))
+
+
+@dataclass(frozen=True)
+class UnitWriter:
+    """What a worker needs to store units. It touches no metadata and no other unit's file."""
+
+    folder: Folder
+    identity: str
+    arrays: dict[str, UnitArray]
+
+    def check_identity(self) -> None:
+        """A worker can outlive its run, and find the store replaced by another."""
+        if self.identity.encode() not in (self.folder.read(ROOT_METADATA) or b""):
+            raise StorageError(
+                f"a worker does not find this run's store at {self.folder}. It was removed or "
+                "replaced, or is on a disk that the workers do not share"
+            )
+
+    def holds(self, row: int, subset: int | None) -> bool:
+        return all(
+            next(array.read([_cell(row, subset)])) is not None
+            for path, array in self.arrays.items()
+            if path != FINGERPRINT and array.per_subset == (subset is not None)
+        )
+
+    def write(self, row: int, subset: int | None, values: Mapping[str, np.ndarray | float]) -> None:
+        for path, value in values.items():
+            self.arrays[path].write(_cell(row, subset), value)
+
+    def claim(self, row: int, fingerprint: bytes) -> bool:
+        """Record what a mock is counted from. False if it was begun from something else."""
+        array = self.arrays[FINGERPRINT]
+        stored = next(array.read([(row, 0)]))
+        if stored is None:
+            array.write((row, 0), np.frombuffer(fingerprint, np.uint8))
+        return stored is None or stored.tobytes() == fingerprint
+
+
+def _cell(row: int, subset: int | None) -> Cell:
+    return row, subset or 0

@@ -1,0 +1,73 @@
+"""What a run's folder remembers beside the counts: timings, failures and where the inputs were.
+
+These differ from one run to the next, so they stay out of the store. Losing them loses no count.
+"""
+
+import hashlib
+import os
+from typing import Self
+
+import pydantic
+
+from covflow.files import is_url, locate, open_binary
+from covflow.store.folder import Folder
+from covflow.store.schema import FINGERPRINT_BYTES
+
+_NAME = "ledger.json"
+
+
+class FileRecord(pydantic.BaseModel):
+    stamp: str  # changes whenever the contents may have
+    digest: str
+
+
+class Timing(pydantic.BaseModel):
+    """Sums over the pieces of work of one kind."""
+
+    count: int = 0
+    seconds: float = 0
+    cpu_seconds: float = 0
+    kernel_seconds: float = 0
+    pairs: int = 0
+
+    def add(self, other: "Timing") -> None:
+        for field in Timing.model_fields:
+            setattr(self, field, getattr(self, field) + getattr(other, field))
+
+
+class Ledger(pydantic.BaseModel):
+    workflow_path: str | None = None
+    timings: dict[str, Timing] = {}  # of "load", "dd" and "subset"
+    failures: dict[str, str] = {}  # the cause, by mock
+    files: dict[str, FileRecord] = {}  # saves reading an unchanged input to fingerprint it
+
+    @classmethod
+    def read(cls, run_folder: Folder) -> Self:
+        try:
+            return cls.model_validate_json(run_folder.read(_NAME) or b"{}")
+        except pydantic.ValidationError:  # emptied by a crash
+            return cls()
+
+    def save(self, run_folder: Folder) -> None:
+        run_folder.write(_NAME, self.model_dump_json(indent=1).encode())
+
+
+def file_stamp(path: str) -> str:
+    if is_url(path):
+        filesystem, inner = locate(path)
+        return str(filesystem.ukey(inner))
+    status = os.stat(path)
+    return f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
+
+
+def fingerprint(paths: list[str], known: dict[str, FileRecord]) -> bytes:
+    """A digest of the whole contents of the files. `known` is consulted and brought up to date."""
+    for path in paths:
+        if path not in known or known[path].stamp != file_stamp(path):
+            with open_binary(path) as file:
+                stamp, digest = file_stamp(path), hashlib.sha256()
+                while block := file.read(2**22):
+                    digest.update(block)
+            known[path] = FileRecord(stamp=stamp, digest=digest.hexdigest())
+    digests = " ".join(known[path].digest for path in paths)
+    return hashlib.sha256(digests.encode()).digest()[:FINGERPRINT_BYTES]

@@ -1,0 +1,222 @@
+"""What a store holds, and the zarr metadata that follows from it.
+
+The manifest, an attribute of the root group, is the one authority. All other metadata is derived
+from it and written before it, so a run killed while it creates or grows a store loses nothing.
+"""
+
+import hashlib
+import json
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import pydantic
+
+from covflow.errors import InputError
+from covflow.pairs.bins import Bins, bin_coordinates
+from covflow.pairs.periodic import pair_fractions
+from covflow.store.chunks import ZSTD_LEVEL, UnitArray
+from covflow.store.folder import Folder
+
+FORMAT_VERSION = 1
+ROOT_METADATA = "zarr.json"
+MAIN = "main"  # the statistic that lives in the root group
+FINGERPRINT = "fingerprint"
+FINGERPRINT_BYTES = 16
+
+
+class Statistic(pydantic.BaseModel):
+    """One set of bins on one tracer or pair of tracers."""
+
+    edges: dict[str, list[float]]
+    los: str
+    mock_terms: list[str]  # counted once for each mock, such as dd
+    subset_terms: list[str]  # counted for each mock and subset, such as dr and rr
+    m_a: float | None = None
+    analytic_period: list[float] | None = None  # set where RR needs no randoms
+
+    @property
+    def bins(self) -> Bins:
+        return Bins(**self.edges, los=self.los)
+
+    def coordinates(self) -> dict[str, Any]:
+        return bin_coordinates(self.bins.edges)
+
+    def attributes(self) -> dict[str, Any]:
+        return {"los": self.los} | ({} if self.m_a is None else {"m_a": self.m_a})
+
+    def constants(self) -> dict[str, Any]:
+        """The variables that are the same for every mock, as (dims, values)."""
+        if self.analytic_period is None:
+            return {}
+        fractions = pair_fractions(self.bins, np.array(self.analytic_period))
+        return {"rr": (self.bins.dims, fractions), "rr_norm": ((), np.array(1.0))}
+
+
+class Variable(NamedTuple):
+    statistic: str | None  # None for what belongs to the mock itself
+    name: str
+    per_subset: bool
+    unit_sizes: dict[str, int]
+    dtype: str = "<f8"
+
+    @property
+    def path(self) -> str:
+        return variable_path(self.statistic, self.name)
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return ("mock", *["subset"] * self.per_subset, *self.unit_sizes)
+
+
+def variable_path(statistic: str | None, name: str) -> str:
+    return name if statistic in (None, MAIN) else f"{statistic}/{name}"
+
+
+class Manifest(pydantic.BaseModel):
+    statistics: dict[str, Statistic]
+    settings: dict[str, Any]  # by workflow key, all that the counts depend on
+    inputs: dict[str, str]  # by workflow key, the fingerprint of files that all mocks share
+    has_fingerprints: bool  # whether each mock has files of its own
+    mocks: list[str]  # in the order of the rows, which is the order they were added in
+    subsets: int
+    omitted_mocks: list[str] = []  # held, but not in the latest workflow
+    omitted_subsets: int = 0
+    shard_shapes: dict[str, tuple[int, int]] = {}  # by path, once the store is packed
+    workflow: str = "{}"  # as JSON, without the keys that say where it runs
+    versions: list[dict[str, str]] = []  # each set of packages that added counts
+
+    @property
+    def identity(self) -> str:
+        """Equal for two stores only if their counts mean the same."""
+        meaning = self.model_dump(include={"statistics", "settings", "inputs"}, exclude_none=True)
+        return hashlib.sha256(json.dumps(meaning, sort_keys=True).encode()).hexdigest()[:32]
+
+    def variables(self) -> list[Variable]:
+        found = []
+        if self.has_fingerprints:
+            found.append(Variable(None, FINGERPRINT, False, {"byte": FINGERPRINT_BYTES}, "uint8"))
+        for name, statistic in self.statistics.items():
+            sizes = {dim: len(edges) - 1 for dim, edges in statistic.edges.items()}
+            for term in statistic.mock_terms + statistic.subset_terms:
+                per_subset = term in statistic.subset_terms
+                found.append(Variable(name, term, per_subset, sizes))
+                found.append(Variable(name, f"{term}_norm", per_subset, {}))
+        return found
+
+    def arrays(self, folder: Folder) -> dict[str, UnitArray]:
+        return {
+            variable.path: UnitArray(
+                folder / variable.path,
+                variable.per_subset,
+                tuple(variable.unit_sizes.values()),
+                variable.dtype,
+                self.shard_shapes.get(variable.path),
+            )
+            for variable in self.variables()
+        }
+
+    def choose_shard_shapes(self) -> dict[str, tuple[int, int]]:
+        """Shards of up to 512 MB before compression, whose index stays quick to read."""
+        shapes = {}
+        for variable in self.variables():
+            chunks = min(max(2**26 // math.prod(variable.unit_sizes.values()), 1), 2**14)
+            subsets = min(self.subsets, chunks) if variable.per_subset else 1
+            shapes[variable.path] = min(chunks // subsets, max(len(self.mocks), 1024)), subsets
+        return shapes
+
+
+def read_manifest(folder: Folder) -> Manifest | None:
+    """None if there is no store in the folder yet."""
+    content = folder.read(ROOT_METADATA)
+    if content is None:
+        return None
+    try:
+        attributes = json.loads(content)["attributes"]
+        version = int(attributes["format_version"])
+        if version <= FORMAT_VERSION:
+            return Manifest.model_validate_json(attributes["manifest"])
+    except (ValueError, KeyError, TypeError):
+        raise InputError(
+            f"{folder}/{ROOT_METADATA} is damaged, or was not written by covflow. "
+            "Restore it from a backup, or choose another output folder."
+        ) from None
+    raise InputError(
+        f"{folder} has format version {version}, and this covflow reads up to {FORMAT_VERSION}. "
+        "Upgrade covflow."
+    )
+
+
+def write_manifest(folder: Folder, manifest: Manifest) -> None:
+    """Bring all metadata into line with `manifest`, and then make that the store's."""
+    files = _metadata_files(folder, manifest)
+    for key in sorted(files, key=lambda key: key == ROOT_METADATA):
+        if folder.read(key) != files[key]:
+            folder.write(key, files[key], durable=True)
+
+
+def _metadata_files(folder: Folder, manifest: Manifest) -> dict[str, bytes]:
+    import zarr
+
+    files: dict[str, Any] = {}
+    root = zarr.create_group(zarr.storage.MemoryStore(files))
+    groups = {
+        name: root if name == MAIN else root.create_group(name) for name in manifest.statistics
+    }
+    for group in {MAIN, *groups}:
+        _add_constant(groups.get(group, root), "mock", ("mock",), np.array(manifest.mocks, object))
+    for name, statistic in manifest.statistics.items():
+        constants = statistic.coordinates() | statistic.constants()
+        if statistic.subset_terms:
+            constants["subset"] = "subset", np.arange(manifest.subsets)
+        for label, (dims, values) in constants.items():
+            _add_constant(groups[name], label, (dims,) if isinstance(dims, str) else dims, values)
+        groups[name].attrs.update(statistic.attributes())
+    arrays = manifest.arrays(folder)
+    for variable in manifest.variables():
+        leading = (len(manifest.mocks), manifest.subsets)[: 1 + variable.per_subset]
+        _add_unit_array(root, variable, arrays[variable.path], leading)
+    root.attrs.update(
+        format_version=FORMAT_VERSION,
+        identity=manifest.identity,
+        manifest=manifest.model_dump_json(exclude_none=True),
+    )
+    return {key: content.to_bytes() for key, content in files.items()}
+
+
+def _add_constant(group: Any, name: str, dims: tuple[str, ...], values: np.ndarray) -> None:
+    from zarr.codecs import Crc32cCodec
+
+    array = group.create_array(
+        name,
+        shape=values.shape,
+        chunks=values.shape,
+        dtype=str if values.dtype == object else values.dtype,
+        dimension_names=dims,
+        compressors=[Crc32cCodec()],
+        chunk_key_encoding={"name": "default", "separator": "."},
+        config={"write_empty_chunks": True},
+    )
+    array[...] = values
+
+
+def _add_unit_array(
+    root: Any, variable: Variable, array: UnitArray, leading: tuple[int, ...]
+) -> None:
+    from zarr.codecs import Crc32cCodec, ZstdCodec
+
+    packing = array.shard_shape
+    edges = [f"{dim}_{side}" for dim in variable.unit_sizes for side in ("low", "high")]
+    root.create_array(
+        variable.path,
+        shape=(*leading, *array.unit_shape),
+        chunks=(*[1] * len(leading), *array.unit_shape),
+        shards=packing and (*packing[: len(leading)], *array.unit_shape),
+        dtype=variable.dtype,
+        fill_value=np.nan if variable.statistic else 0,
+        dimension_names=variable.dims,
+        compressors=[*[ZstdCodec(level=ZSTD_LEVEL)] * array.is_compressed, Crc32cCodec()],
+        # Flat names need no folder for each chunk, and those of shards differ from loose ones.
+        chunk_key_encoding={"name": "v2" if packing else "default", "separator": "."},
+        attributes={"coordinates": " ".join(edges)} if edges and variable.statistic else {},
+    )
