@@ -10,6 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
+SPHERE = 1024.0  # FCFC counts angles as chords, and cannot tabulate very short ones
+
 
 def timed(function, *arguments, **options):
     start = time.perf_counter()
@@ -83,7 +85,7 @@ def treecorr(case):
 
 
 def fcfc(case, build):
-    """Its reading is timed by a second run that finds no pairs, and taken off.
+    """Its reading is timed by a second run that finds hardly any pairs, and taken off.
 
     That takes off the building of its trees too, which the other counters are charged for.
     """
@@ -96,11 +98,11 @@ def fcfc(case, build):
         for label, catalog in zip("DR", catalogs, strict=False):
             positions = catalog.positions
             if outer == "theta":
-                positions = positions / np.linalg.norm(positions, axis=1, keepdims=True)
+                positions = SPHERE * positions / np.linalg.norm(positions, axis=1, keepdims=True)
             table = np.column_stack([positions, *[catalog.weights] * weighted])
             np.savetxt(folder / label, table, fmt="%.17g")
         if outer == "theta":
-            edges[outer] = 2 * np.sin(np.radians(edges[outer]) / 2)
+            edges[outer] = 2 * SPHERE * np.sin(np.radians(edges[outer]) / 2)
 
         def each(value):
             return f"[{', '.join([value] * len(catalogs))}]"
@@ -131,11 +133,12 @@ def fcfc(case, build):
         program = Path(build, "FCFC_2PT_BOX" if in_box else "FCFC_2PT").resolve()
 
         def run(values):
+            (folder / "counts").unlink(missing_ok=True)
             np.savetxt(folder / "edges", np.column_stack([values[:-1], values[1:]]), fmt="%.17g")
             options = {"cwd": folder, "env": {"OMP_NUM_THREADS": "1"}, "stdout": subprocess.DEVNULL}
             return timed(subprocess.run, [program, "-c", "conf"], check=True, **options)[0]
 
-        reading = run(np.array([0, 1e-6]))
+        reading = run(np.array([0, 1]))
         seconds = run(edges[outer]) - reading
         shares = np.loadtxt(folder / "counts")[:, -1].reshape(case.bins.shape[::-1]).T
     totals = [len(c) if c.weights is None else c.weights.sum() for c in catalogs]
