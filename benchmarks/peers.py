@@ -127,19 +127,19 @@ def fcfc(case, build):
             keys["BOX_SIZE"] = case.period or 2 * case.first.positions.max()
         if "mu" in edges:
             keys["MU_BIN_NUM"] = case.bins.shape[1]
-        if "pi" in edges:
-            keys |= {"PI_BIN_MIN": 0, "PI_BIN_MAX": edges["pi"][-1], "PI_BIN_SIZE": edges["pi"][1]}
-        (folder / "conf").write_text("".join(f"{key} = {value}\n" for key, value in keys.items()))
         program = Path(build, "FCFC_2PT_BOX" if in_box else "FCFC_2PT").resolve()
 
-        def run(values):
+        def run(values, pi):
             (folder / "counts").unlink(missing_ok=True)
+            if pi is not None:
+                keys.update(PI_BIN_MIN=0, PI_BIN_MAX=pi[-1], PI_BIN_SIZE=pi[1])
+            (folder / "conf").write_text("".join(f"{key} = {keys[key]}\n" for key in keys))
             np.savetxt(folder / "edges", np.column_stack([values[:-1], values[1:]]), fmt="%.17g")
             options = {"cwd": folder, "env": {"OMP_NUM_THREADS": "1"}, "stdout": subprocess.DEVNULL}
             return timed(subprocess.run, [program, "-c", "conf"], check=True, **options)[0]
 
-        reading = run(np.array([0, 1]))
-        seconds = run(edges[outer]) - reading
+        reading = run(np.array([0, 1]), [0, 1] if "pi" in edges else None)
+        seconds = run(edges[outer], edges.get("pi")) - reading
         shares = np.loadtxt(folder / "counts")[:, -1].reshape(case.bins.shape[::-1]).T
     totals = [len(c) if c.weights is None else c.weights.sum() for c in catalogs]
     norm = totals[0] * totals[1] if case.second else totals[0] * (totals[0] - 1) / 2

@@ -12,7 +12,14 @@ from covflow.pairs.lanes import Lanes
 
 ROUNDING = 2.0**-24  # the relative error of one float32 operation
 _TO_INTEGER = 1.5 * 2**23  # adding this leaves the nearest integer in the low bits
+_TO_INTEGER_BITS, _ONE_BITS = np.array([_TO_INTEGER, 1], np.float32).view(np.int32).tolist()
 _MOST_CELLS = 1 << 16
+_LOG2_SERIES = (
+    np.polynomial.Chebyshev.interpolate(lambda x: np.log2(1 + x), 5, (0, 1))
+    .convert(kind=np.polynomial.Polynomial)
+    .coef.tolist()
+)
+_LOG2_ERROR = 2e-5
 
 
 class Located(NamedTuple):
@@ -32,9 +39,27 @@ class EvenAxis(NamedTuple):
     def locate(self, value: Lanes, error: Lanes) -> Located:
         position = value * self.scale + self.offset
         shifted = position + _TO_INTEGER
-        index = shifted.bits() - int(np.float32(_TO_INTEGER).view(np.int32))
+        index = shifted.bits() - _TO_INTEGER_BITS
         from_middle = abs(position - (shifted - _TO_INTEGER))
         return Located(index, index < self.size, from_middle < self.clearance - error * self.scale)
+
+
+class LogAxis(NamedTuple):
+    """Bins of one width in the logarithm, which a polynomial gives closely enough."""
+
+    even: Any  # an EvenAxis in log₂
+
+    def locate(self, value: Lanes, error: Lanes) -> Located:
+        bits = value.bits()
+        exponent = ((bits >> 23) + _TO_INTEGER_BITS).bits() - (_TO_INTEGER + 127)
+        fraction = ((bits & (2**23 - 1)) + _ONE_BITS).bits() - 1
+        logarithm = fraction.like(_LOG2_SERIES[-1])
+        for coefficient in _LOG2_SERIES[-2::-1]:
+            logarithm = logarithm * fraction + coefficient
+        # Negating the bits gives from 1 to 9/8 of 1 / value.
+        relative_error = error * (2 * _ONE_BITS - bits).bits()
+        index, is_inside, is_certain = self.even.locate(exponent + logarithm, 2 * relative_error)
+        return Located(index, is_inside, is_certain & (error < 0.125 * value))
 
 
 class UnevenAxis(NamedTuple):
@@ -58,16 +83,25 @@ class UnevenAxis(NamedTuple):
         return Located(index, index < self.size, is_certain)
 
 
-def make_axis(edges: np.ndarray) -> EvenAxis | UnevenAxis:
+def make_axis(edges: np.ndarray, *, may_be_log: bool = False) -> EvenAxis | LogAxis | UnevenAxis:
+    """The cheapest axis for these edges. `may_be_log` promises that no value is negative."""
+    if even := _even_axis(edges, 0):
+        return even
+    if may_be_log and edges[0] > 2.0**-60 and (even := _even_axis(np.log2(edges), _LOG2_ERROR)):
+        return LogAxis(even)
+    return _uneven_axis(edges)
+
+
+def _even_axis(edges: np.ndarray, value_error: float) -> EvenAxis | None:
     count = len(edges) - 1
     scale = count / (edges[-1] - edges[0])
     unevenness = np.abs((edges - edges[0]) * scale - np.arange(count + 1)).max()
-    if unevenness > 1e-4:
-        return _uneven_axis(edges)
-    slack = unevenness + 4 * ROUNDING * (np.abs(edges).max() * scale + count + 1)
-    return EvenAxis(
-        np.int32(count), *map(np.float32, (scale, -edges[0] * scale - 0.5, 0.5 - slack))
-    )
+    # Edges may be a little uneven, as log angles are in chords: that only widens the doubt.
+    if unevenness + value_error * scale > 4e-3:
+        return None
+    rounding = 5 * ROUNDING * (np.abs(edges).max() * scale + count + 1)
+    clearance = 0.5 - unevenness - value_error * scale - rounding
+    return EvenAxis(np.int32(count), *map(np.float32, (scale, -edges[0] * scale - 0.5, clearance)))
 
 
 def _uneven_axis(edges: np.ndarray) -> UnevenAxis:

@@ -24,8 +24,9 @@ class Block(NamedTuple):
     half: Any  # of the bounding box
     radius: Any
     reach: Any  # the largest separation, with a margin for rounding
-    direction: Any  # of the cylinder that holds every partner
-    cylinder_radius: Any
+    direction: Any  # of the cone that holds every partner in bins of r_p
+    cone_radius: Any
+    cone_slope: Any  # what the radius gains for each unit of distance from the observer
     distance: Any  # from the observer to the centre
     depth_scale: Any  # 1 / the largest distance from the observer of any point in a pair
 
@@ -172,8 +173,10 @@ def gather(
     keep = (_dot(gaps, gaps) < reach * reach) & (length2 < sphere * sphere)
     if isinstance(measure, RpPiMeasure):
         along = _dot(point, [component.single() for component in block.direction])
-        limit = (block.cylinder_radius * block.cylinder_radius).single() + 1e-5 * sphere * sphere
-        keep = keep & (length2 - along * along < limit)
+        distance = block.distance.single()
+        from_observer = (distance * (distance + 2 * along) + length2).at_least(0).sqrt()
+        radius = block.cone_radius.single() + block.cone_slope.single() * from_observer
+        keep = keep & (length2 - along * along < radius * radius + 1e-5 * sphere * sphere)
 
     for column, coordinate in zip((tile.x, tile.y, tile.z), point, strict=True):
         column.append(filled, coordinate, keep)

@@ -70,7 +70,7 @@ def _outer_edges(bins: Bins) -> np.ndarray:
 
 def _search(bins: Bins, periods: np.ndarray, is_auto: bool) -> Search:
     order = axis_order(bins)
-    reach = cylinder_radius = float(_outer_edges(bins)[-1])
+    reach = largest_rp = float(_outer_edges(bins)[-1])
     along = np.full(3, reach)
     if bins.dims == ("rp", "pi"):
         reach = math.hypot(reach, np.abs(bins.edges["pi"]).max())
@@ -79,7 +79,7 @@ def _search(bins: Bins, periods: np.ndarray, is_auto: bool) -> Search:
     return Search(
         reach,
         tuple(along.tolist()),
-        cylinder_radius,
+        largest_rp,
         2.0 ** -math.frexp(reach)[1],
         np.array(list(itertools.product(*images)), dtype=float),
         is_auto,
@@ -88,7 +88,7 @@ def _search(bins: Bins, periods: np.ndarray, is_auto: bool) -> Search:
 
 def _sweep(bins: Bins, search: Search, t: float, signs: list[int], share: float) -> Sweep:
     outer = _outer_edges(bins)
-    outer_axis = make_axis(outer * search.unit)
+    outer_axis = make_axis(outer * search.unit, may_be_log=True)
     measure: Any
     if len(bins.dims) == 1:
         kind, measure = exact.S, SMeasure(outer_axis)

@@ -27,7 +27,7 @@ class Search(NamedTuple):
 
     reach: float
     reach_along: tuple[float, float, float]
-    cylinder_radius: float  # around the line of sight
+    largest_rp: float
     unit: float  # a power of two that scales `reach` to about 1
     shifts: np.ndarray  # (image, 3): the periodic images of the second points
     is_auto: bool
@@ -155,16 +155,15 @@ def _describe_block(tree: Tree, leaf: int, search: Search, t: float) -> tuple[Bl
     slack = _MARGIN * (1 + radius) + 1e-15 * distance
     reach = search.reach * unit + slack
 
-    direction, widening = (0.0, 0.0, 1.0), 1.0
-    if t != ALONG_AXIS:
-        # Lines of sight fan out from the observer, and can point anywhere close to it.
-        widening = 1e3
-        if distance > radius + 1e-3:
-            direction = _times(centre, unit / distance)
-            widening = 1 + reach / (distance - radius)
-    cylinder_radius = (search.cylinder_radius * unit + radius + slack) * widening
-    if widening >= 1e3:
-        cylinder_radius = reach + radius
+    rp = search.largest_rp * unit + slack
+    direction, cone_radius, cone_slope = (0.0, 0.0, 1.0), rp + radius, 0.0
+    if t != ALONG_AXIS and distance < radius + 0.1:
+        cone_radius = reach + radius  # lines of sight point anywhere this close to the observer
+    elif t != ALONG_AXIS:
+        # x₂ is r_p |l| / |x₁| from the line through x₁, which is within radius / distance of ours.
+        direction = _times(centre, unit / distance)
+        cone_slope = t * rp / (distance - radius) + radius / distance
+        cone_radius = (1 - t) * rp + 1e-3 * cone_slope * (distance + radius + reach) + slack
 
     depth_scale = 1 / (distance + radius + reach)
     block = Block(
@@ -174,7 +173,8 @@ def _describe_block(tree: Tree, leaf: int, search: Search, t: float) -> tuple[Bl
         radius,
         reach,
         direction,
-        cylinder_radius,
+        cone_radius,
+        cone_slope,
         distance,
         depth_scale,
     )

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from covflow import Bins, Catalog, count_pairs
-from covflow.pairs import traversal
+from covflow.pairs import axes, traversal
 from covflow.pairs.periodic import pair_fractions
 from tests.oracle import double_loop
 
@@ -39,6 +39,8 @@ def make_edges(rng, spacing, low, high):
     if spacing == "linear":
         return np.linspace(low, high, count + 1)
     if spacing == "log":
+        if low >= 0:
+            return np.geomspace(low or 1e-4 * high, high, count + 1)
         return low + np.geomspace(1e-4, 1, count + 1) * (high - low) * (1 - 1e-9)
     return np.concatenate([[low], np.sort(rng.uniform(low, high, count)), [high]])
 
@@ -86,13 +88,14 @@ def test_counts_equal_the_double_loop(dims, seed, shape, spacings, los, flags):
 
 
 @pytest.mark.parametrize("los", ["z", "midpoint", "endpoint"])
-@pytest.mark.parametrize("spacing", ["linear", "log"])
+@pytest.mark.parametrize("spacing", ["linear", "log", "uneven"])
 @pytest.mark.parametrize("dims", ["s-mu", "rp-pi"])
 @pytest.mark.parametrize("observer", [0, 30, 3000])
 def test_pairs_a_hair_from_an_edge_fall_on_the_right_side(dims, spacing, los, observer):
     """Offsets of 1e-9 to 1e-5 are within float32's rounding but far outside float64's."""
     rng = np.random.default_rng(5)
     outer = np.linspace(1, 40, 40) if spacing == "linear" else np.geomspace(0.05, 40, 40)
+    outer += spacing == "uneven"
     inner = np.linspace(-1, 1, 41) if spacing == "linear" else np.linspace(-1, 1, 41) ** 3
     size = 700
 
@@ -166,6 +169,12 @@ def test_analytic_pair_fractions_match_uniform_points(bins):
     expected = counts.attrs["norm"] * pair_fractions(bins, lengths)
     # With no edges, pairs are uncorrelated and a count has Poisson variance.
     assert (np.abs(counts - expected) < 4 * np.sqrt(expected)).all()
+
+
+def test_the_logarithm_is_within_its_stated_error():
+    x = np.linspace(0, 1, 100_001, dtype=np.float32)
+    series = np.polynomial.polynomial.polyval(x, np.float32(axes._LOG2_SERIES))
+    assert np.abs(series - np.log2(1 + x.astype(float))).max() < axes._LOG2_ERROR
 
 
 def test_the_kernel_releases_the_gil():
