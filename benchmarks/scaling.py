@@ -70,9 +70,8 @@ def main():
             speeds[name].append(seconds / counts.sum() * 1e9)
     print("| Case | ns a pair | Over the slab's |\n| --- | --- | --- |")
     for name, each in speeds.items():
-        print(
-            f"| {name} | {np.median(each):.2f} | {np.median(each) / np.median(speeds['slab']):.2f} |"
-        )
+        speed = np.median(each)
+        print(f"| {name} | {speed:.2f} | {speed / np.median(speeds['slab']):.2f} |")
 
     start = time.perf_counter()
     per_point = float(python("-c", MEMORY)[1].stdout)

@@ -12,6 +12,7 @@ from covflow.flow.clusters import connect
 from covflow.flow.graph import Graph, WorkerWatch
 from covflow.flow.inputs import Inputs, find_inputs
 from covflow.flow.job import Job, forget_shared_randoms
+from covflow.flow.monitor import monitoring
 from covflow.flow.outcome import Outcome, reduce_store
 from covflow.flow.progress import Display, Tracker, say
 from covflow.flow.reconcile import Changes, plan_changes
@@ -83,8 +84,6 @@ def _count(
             client = stack.enter_context(connect(workflow.cluster))
         else:
             stack.callback(_release_workers, client)
-        if client.dashboard_link:
-            say(f"Dashboard: {client.dashboard_link}")
         watch = WorkerWatch(client, workflow.cluster.patience)
         if problems is None:
             say("Checking the first mock on a worker.")
@@ -99,6 +98,7 @@ def _count(
         stack.callback(ledger.save, store.run_folder)
         say(f"Counting {missing:,} of {changes.total_units:,} units into {store.folder}")
         tracker = Tracker(store.run_folder, ledger, changes.work, changes.total_units)
+        stack.enter_context(monitoring(client, store, tracker))
         tracker.watchers.append(stack.enter_context(Display()))
         Graph(client, job, store.writer(), tracker).run(changes.work, watch)
 

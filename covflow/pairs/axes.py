@@ -95,13 +95,14 @@ def make_axis(edges: np.ndarray, *, may_be_log: bool = False) -> EvenAxis | LogA
 def _even_axis(edges: np.ndarray, value_error: float) -> EvenAxis | None:
     count = len(edges) - 1
     scale = count / (edges[-1] - edges[0])
-    unevenness = np.abs((edges - edges[0]) * scale - np.arange(count + 1)).max()
+    strays = (edges - edges[0]) * scale - np.arange(count + 1)
+    unevenness, offset = np.ptp(strays) / 2, -edges[0] * scale - (strays.min() + strays.max()) / 2
     # Edges may be a little uneven, as log angles are in chords: that only widens the doubt.
-    if unevenness + value_error * scale > 4e-3:
+    if unevenness + value_error * scale > 2e-3:
         return None
     rounding = 5 * ROUNDING * (np.abs(edges).max() * scale + count + 1)
     clearance = 0.5 - unevenness - value_error * scale - rounding
-    return EvenAxis(np.int32(count), *map(np.float32, (scale, -edges[0] * scale - 0.5, clearance)))
+    return EvenAxis(np.int32(count), *map(np.float32, (scale, offset - 0.5, clearance)))
 
 
 def _uneven_axis(edges: np.ndarray) -> UnevenAxis:

@@ -23,8 +23,12 @@ F32, F64 = ir.FloatType(), ir.DoubleType()
 I8, I32, I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
 
 
-def _vector(element: ir.Type) -> ir.VectorType:
-    return ir.VectorType(element, WIDTH)
+def _vector(element: ir.Type, width: int = WIDTH) -> ir.VectorType:
+    return ir.VectorType(element, width)
+
+
+def _numbers(start: int, stop: int) -> ir.Constant:
+    return _vector(I32, stop - start)([I32(number) for number in range(start, stop)])
 
 
 def _operator(on_floats: str, on_integers: str, reflected: bool = False) -> Any:
@@ -41,12 +45,13 @@ def _operator(on_floats: str, on_integers: str, reflected: bool = False) -> Any:
 
 
 class Lanes:
-    """A scalar, or a vector of `WIDTH` numbers, in the function being compiled."""
+    """A scalar, or a vector of a multiple of `WIDTH` numbers, in the function being compiled."""
 
     def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
         self.builder, self.value = builder, value
         self.is_vector = isinstance(value.type, ir.VectorType)
         self.element = value.type.element if self.is_vector else value.type
+        self.width = value.type.count if self.is_vector else 1
         self.is_float = self.element in (F32, F64)
 
     def wrap(self, value: ir.Value) -> "Lanes":
@@ -58,19 +63,30 @@ class Lanes:
             return number
         return self.wrap(self.element(float(number) if self.is_float else number))
 
-    def spread(self) -> ir.Value:
-        """The value as a vector."""
-        if self.is_vector:
+    def spread(self, width: int) -> ir.Value:
+        """A scalar repeated in every lane."""
+        if self.width == width:
             return self.value
-        empty = _vector(self.element)(ir.Undefined)
+        empty = _vector(self.element, width)(ir.Undefined)
         first = self.builder.insert_element(empty, self.value, I32(0))
-        return self.builder.shuffle_vector(first, empty, _vector(I32)(None))
+        return self.builder.shuffle_vector(first, empty, _vector(I32, width)(None))
+
+    def registers(self) -> list["Lanes"]:
+        """The vector in pieces of `WIDTH` lanes."""
+        pieces = (_numbers(start, start + WIDTH) for start in range(0, self.width, WIDTH))
+        return [self.wrap(self.builder.shuffle_vector(self.value, self.value, p)) for p in pieces]
+
+    def _joined(self, pieces: list[ir.Value]) -> "Lanes":
+        while len(pieces) > 1:
+            both = _numbers(0, 2 * pieces[0].type.count)
+            pairs = zip(pieces[::2], pieces[1::2], strict=True)
+            pieces = [self.builder.shuffle_vector(low, high, both) for low, high in pairs]
+        return self.wrap(pieces[0])
 
     def matched(self, other: Any) -> tuple[ir.Value, ir.Value]:
         other = self.like(other)
-        if self.is_vector or other.is_vector:
-            return self.spread(), other.spread()
-        return self.value, other.value
+        width = max(self.width, other.width)
+        return self.spread(width), other.spread(width)
 
     __add__ = __radd__ = _operator("fadd", "add")
     __sub__ = _operator("fsub", "sub")
@@ -101,7 +117,8 @@ class Lanes:
             return 1 / self.sqrt()
         every_lane = ir.IntType(16)(-1)
         name = "llvm.x86.avx512.rsqrt14.ps.512"
-        guess = self._call(name, self.value.type, self.value, self.value, every_lane)
+        pieces = [piece.value for piece in self.registers()]
+        guess = self._joined([self._call(name, p.type, p, p, every_lane).value for p in pieces])
         return guess * (1.5 - (self * guess) * (0.5 * guess))
 
     def at_least(self, other: Any) -> "Lanes":
@@ -114,7 +131,7 @@ class Lanes:
         return self.wrap(self.builder.select((self < other).value, *self.matched(other)))
 
     def _typed(self, element: ir.Type) -> ir.Type:
-        return _vector(element) if self.is_vector else element
+        return _vector(element, self.width) if self.is_vector else element
 
     def single(self) -> "Lanes":
         """Rounded from float64 to float32."""
@@ -133,11 +150,11 @@ class Lanes:
         return self.wrap(self.builder.bitcast(self.value, other))
 
     def lane_numbers(self) -> "Lanes":
-        return self.wrap(_vector(I32)([I32(lane) for lane in range(WIDTH)]))
+        return self.wrap(_numbers(0, self.width))
 
     def packed(self) -> ir.Value:
         """A mask as one integer, a bit for each lane."""
-        return self.builder.zext(self.builder.bitcast(self.value, ir.IntType(WIDTH)), I64)
+        return self.builder.zext(self.builder.bitcast(self.value, ir.IntType(self.width)), I64)
 
     def count(self) -> "Lanes":
         """The number of lanes set in a mask."""
@@ -150,7 +167,7 @@ class Lanes:
 
     @property
     def _suffix(self) -> str:
-        return (f"v{WIDTH}" if self.is_vector else "") + self.element.intrinsic_name
+        return (f"v{self.width}" if self.is_vector else "") + self.element.intrinsic_name
 
     def _call(self, name: str, returns: ir.Type, *arguments: ir.Value) -> "Lanes":
         signature = ir.FunctionType(returns, [argument.type for argument in arguments])
@@ -173,15 +190,15 @@ class Memory:
     def _write(self, offset: ir.Value, value: ir.Value) -> None:
         self.builder.store(value, self._address(offset, value.type), align=1)
 
-    def load(self, offset: Lanes) -> Lanes:
-        return self._read(offset.value, _vector(self.element))
+    def load(self, offset: Lanes, width: int = WIDTH) -> Lanes:
+        return self._read(offset.value, _vector(self.element, width))
 
     def __getitem__(self, index: Lanes) -> Lanes:
         """One element, or for a vector of int32 indices one element in each lane."""
         if not index.is_vector:
             return self._read(index.value, self.element)
-        result = _vector(self.element)(ir.Undefined)
-        for lane in range(WIDTH):
+        result = _vector(self.element, index.width)(ir.Undefined)
+        for lane in range(index.width):
             offset = self.builder.zext(self.builder.extract_element(index.value, I32(lane)), I64)
             element = self._read(offset, self.element).value
             result = self.builder.insert_element(result, element, I32(lane))
@@ -191,7 +208,12 @@ class Memory:
         self._write(index.value, value.value)
 
     def append(self, offset: Lanes, values: Lanes, keep: Lanes) -> None:
-        """Store the kept 32-bit lanes side by side; up to `WIDTH` elements are overwritten."""
+        """Store the kept 32-bit lanes side by side; a whole vector's worth is overwritten."""
+        for piece, kept in zip(values.registers(), keep.registers(), strict=True):
+            self._append_register(offset, piece, kept)
+            offset = offset + kept.count()
+
+    def _append_register(self, offset: Lanes, values: Lanes, keep: Lanes) -> None:
         builder, vector = self.builder, _vector(I32)
         words = builder.bitcast(values.value, vector)
         if "avx512f" in _FEATURES:

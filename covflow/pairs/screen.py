@@ -13,7 +13,10 @@ of each formula to that, and are rounded up.
 from typing import Any, NamedTuple
 
 from covflow.pairs.axes import ROUNDING, EvenAxis, Located
-from covflow.pairs.lanes import Lanes, vector_routine
+from covflow.pairs.lanes import WIDTH, Lanes, vector_routine
+
+# Registers are worked on in step, so that one is always ready while the others wait for a result.
+STRIDE = 4 * WIDTH
 
 
 class Block(NamedTuple):
@@ -120,6 +123,17 @@ class SMeasure(NamedTuple):
         return self.s_axis.locate(s, pair.error_for(self.s_axis, s))
 
 
+class SquaredMeasure(NamedTuple):
+    """Log bins in separation alone are log bins in its square, which needs no root."""
+
+    s2_axis: Any
+
+    def locate(self, pair: Pair) -> Located:
+        floor = pair.error(pair.s2.like(0), of_length=0)
+        error = (2 * pair.block.reach.single() + floor) * floor + (21 * ROUNDING) * pair.s2
+        return self.s2_axis.locate(pair.s2, error)
+
+
 class SMuMeasure(NamedTuple):
     s_axis: Any
     mu_axis: Any
@@ -186,7 +200,7 @@ def gather(
             for middle, offset in zip(block.centre, offsets, strict=True)
         ]
         tile.depth.append(filled, (_dot(halfway, offsets) * block.depth_scale).single(), keep)
-    tile.row.append(filled, start.int32() + start.lane_numbers(), keep)
+    tile.row.append(filled, start.int32() + keep.lane_numbers(), keep)
     return filled + keep.count()
 
 
@@ -205,22 +219,23 @@ def classify(
     point: Any, tile: Tile, start: Lanes, block: Block, measure: Any, found: Found, hits: Lanes
 ) -> Lanes:
     """Bin the pairs of `point` with one vector of the tile; return the new number of hits."""
-    dx, dy, dz = (column.load(start) - own for column, own in zip(tile[:3], point, strict=False))
+    x, y, z, depth, row = (column.load(start, STRIDE) for column in tile)
+    dx, dy, dz = x - point[0], y - point[1], z - point[2]
     across2 = dx * dx + dy * dy
-    pair = Pair(across2, dz, across2 + dz * dz, point[3], tile.depth.load(start), block)
+    pair = Pair(across2, dz, across2 + dz * dz, point[3], depth, block)
     is_near = pair.s2 < (block.reach * block.reach).single()
     index, is_inside, is_certain = measure.locate(pair)
 
     is_hit = is_near & is_certain & is_inside
-    copy = (start.lane_numbers() & found.copy_mask) * found.copy_stride
+    copy = (index.lane_numbers() & found.copy_mask) * found.copy_stride
     found.slots.append(hits, index + copy, is_hit)
     if found.partners is not None:
-        found.partners.append(hits, tile.row.load(start), is_hit)
+        found.partners.append(hits, row, is_hit)
 
     is_doubt = is_near & ~is_certain
     with is_doubt.if_any():
         counter = start.like(0)
         listed = found.doubts[counter]
-        found.doubts.append(listed.int64() + 1, tile.row.load(start), is_doubt)
+        found.doubts.append(listed.int64() + 1, row, is_doubt)
         found.doubts[counter] = listed + is_doubt.count().int32()
     return hits + is_hit.count()

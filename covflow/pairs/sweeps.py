@@ -8,10 +8,17 @@ from typing import Any
 import numpy as np
 
 from covflow.pairs import exact
-from covflow.pairs.axes import make_axis
+from covflow.pairs.axes import LogAxis, make_axis
 from covflow.pairs.bins import AXES, Bins
 from covflow.pairs.periodic import reach_along_axes
-from covflow.pairs.screen import AxisSight, RadialSight, RpPiMeasure, SMeasure, SMuMeasure
+from covflow.pairs.screen import (
+    AxisSight,
+    RadialSight,
+    RpPiMeasure,
+    SMeasure,
+    SMuMeasure,
+    SquaredMeasure,
+)
 from covflow.pairs.traversal import Search
 
 _SIGHT_FRACTIONS = {"firstpoint": 0.0, "midpoint": 0.5, "endpoint": 1.0}
@@ -92,6 +99,8 @@ def _sweep(bins: Bins, search: Search, t: float, signs: list[int], share: float)
     measure: Any
     if len(bins.dims) == 1:
         kind, measure = exact.S, SMeasure(outer_axis)
+        if isinstance(outer_axis, LogAxis):
+            measure = SquaredMeasure(make_axis((outer * search.unit) ** 2, may_be_log=True))
         inner = screen_edges = np.array([0.0, 1.0])
     else:
         inner = np.array(bins.edges[bins.dims[1]])

@@ -13,11 +13,11 @@ import numpy as np
 from covflow.jit import inline, jit
 from covflow.pairs.exact import ALONG_AXIS, Binning, add_pair
 from covflow.pairs.lanes import WIDTH, aligned
-from covflow.pairs.screen import Block, Found, Tile, classify, gather
+from covflow.pairs.screen import STRIDE, Block, Found, Tile, classify, gather
 from covflow.pairs.tree import LEAF, Tree, nearby_leaves
 
-TILE = 512
-_PADDED = TILE + 3 * LEAF
+TILE = 1024
+_PADDED = TILE + 2 * LEAF + STRIDE
 _MARGIN = 1e-5  # far above float32's rounding, so that culling never loses a pair
 _FLUSH_AFTER = 2**31  # pairs; a 32-bit histogram cannot have overflowed before then
 
@@ -99,12 +99,12 @@ def _count_leaves(
             taken = 0
             while taken < nearby:
                 filled = 0
-                while taken < nearby and filled < TILE:
+                while taken < nearby and filled <= TILE - LEAF:
                     start = scratch.leaves[taken] * LEAF
                     for lane in range(0, LEAF, WIDTH):
                         filled = gather(second, start + lane, centre, block, measure, tile, filled)
                     taken += 1
-                for lane in range(WIDTH):
+                for lane in range(STRIDE):
                     tile.x[filled + lane] = np.inf
 
                 hidden = 0
@@ -116,7 +116,7 @@ def _count_leaves(
                     position = _position(first, row)
                     point = _relative(position, block)
                     hits = 0
-                    for start in range(0, filled, WIDTH):
+                    for start in range(0, filled, STRIDE):
                         hits = classify(point, tile, start, block, measure, found, hits)
 
                     for hit in range(hits):
