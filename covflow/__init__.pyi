@@ -6,6 +6,11 @@ from .errors import RunError as RunError
 from .flow.run import run as run
 from .pairs.bins import Bins as Bins
 from .pairs.count import count_pairs as count_pairs
+from .pairs.pair_basis import PairBasis as PairBasis
+from .pairs.pair_basis import cubic_splines as cubic_splines
+from .pairs.pair_basis import project_pairs as project_pairs
+from .pairs.triplets import pair_and_triplet_fractions as pair_and_triplet_fractions
+from .pairs.upweights import AngularWeights as AngularWeights
 from .reduce.accuracy import convergence as convergence
 from .reduce.accuracy import efficiency as efficiency
 from .reduce.accuracy import whitening_test as whitening_test

@@ -9,6 +9,8 @@ from typing import Any
 import numba
 from numba.core.registry import cpu_target
 
+INLINED: dict[str, Any] = {"error_model": "numpy", "forceinline": True, "_nrt": False}
+
 
 @functools.cache
 def target_cpu() -> tuple[str, frozenset[str]]:
@@ -17,7 +19,7 @@ def target_cpu() -> tuple[str, frozenset[str]]:
     return name, frozenset(flag[1:] for flag in features.split(",") if flag.startswith("+"))
 
 
-def jit(function: Any, variant: str = "", **options: Any) -> Any:
+def jit(function: Any, variant: str = "", *, cache: bool = True, **options: Any) -> Any:
     """Compile on first use, release the GIL and keep the result on disk.
 
     A kernel that holds the GIL stops a Dask worker's heartbeat, and numba's own threads do not
@@ -35,15 +37,14 @@ def jit(function: Any, variant: str = "", **options: Any) -> Any:
 
     options = {"nogil": True, "error_model": "numpy", **options}
     try:
-        return numba.njit(renamed, cache=True, **options)
+        return numba.njit(renamed, cache=cache, **options)
     except RuntimeError:  # no writable folder for the cache, as in a read-only container
         return numba.njit(renamed, **options)
 
 
 def inline(function: Any) -> Any:
     """A piece of a kernel, compiled into its callers."""
-    options: dict[str, Any] = {"error_model": "numpy", "forceinline": True, "_nrt": False}
-    return numba.njit(function, **options)
+    return numba.njit(function, **INLINED)
 
 
 @functools.cache

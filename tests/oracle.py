@@ -3,13 +3,14 @@
 import numpy as np
 
 
-def double_loop(first, second, bins, period=None):
+def double_loop(first, second, bins, period=None, pair_weights=1):
     """Counts over every ordered pair; an auto count is half of them, without the diagonal."""
     other = first if second is None else second
     x1, x2 = first.positions[:, None], other.positions[None]
     weight = np.outer(
         *(np.ones(len(c)) if c.weights is None else c.weights for c in (first, other))
     )
+    weight = weight * pair_weights
     if second is None:
         weight = (weight - np.diag(np.diag(weight))) / 2
     d = x2 - x1

@@ -1,5 +1,6 @@
 """The set of weighted points that every other part of covflow works on."""
 
+from collections.abc import Mapping
 from typing import Self
 
 import numpy as np
@@ -14,20 +15,45 @@ class Catalog:
     `positions` has shape (N, 3) and `weights` shape (N,). Both are held as float64, whatever
     their type and byte order. A value that is not finite is refused.
 
+    `bitweights` (N, words) says in which targeting runs each point was chosen: every bit of its
+    integers, or every boolean, is a run. `properties` are named columns for a `PairBasis`.
+
     >>> len(Catalog([[0, 0, 100], [0, 0, 105]]))
     2
     """
 
-    def __init__(self, positions: ArrayLike, weights: ArrayLike | None = None) -> None:
+    def __init__(
+        self,
+        positions: ArrayLike,
+        weights: ArrayLike | None = None,
+        bitweights: ArrayLike | None = None,
+        *,
+        properties: Mapping[str, ArrayLike] | None = None,
+    ) -> None:
         self.positions = _finite(positions, "positions")
         if self.positions.ndim != 2 or self.positions.shape[1] != 3:
             raise InputError(f"positions must have shape (N, 3), not {self.positions.shape}.")
-        self.weights = None if weights is None else _finite(weights, "weights")
-        if self.weights is not None and self.weights.shape != (len(self),):
+        self.weights = None if weights is None else self._column(weights, "weights")
+        self.bitweights = None if bitweights is None else _words(bitweights, len(self))
+        self.properties = {
+            name: self._column(values, name) for name, values in (properties or {}).items()
+        }
+
+    def _column(self, values: ArrayLike, name: str) -> np.ndarray:
+        column = _finite(values, name)
+        if column.shape != (len(self),):
             raise InputError(
-                f"weights must have shape ({len(self)},), one for each position, "
-                f"not {self.weights.shape}."
+                f"{name} must have shape ({len(self)},), one for each position, not {column.shape}."
             )
+        return column
+
+    @property
+    def stored_bits(self) -> int:
+        """The bits that `bitweights` holds for each point."""
+        if self.bitweights is None:
+            return 0
+        per_word = 1 if self.bitweights.dtype == bool else 8 * self.bitweights.itemsize
+        return self.bitweights.shape[1] * per_word
 
     @classmethod
     def from_sky(
@@ -36,6 +62,9 @@ class Catalog:
         dec: ArrayLike,
         distance: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        bitweights: ArrayLike | None = None,
+        *,
+        properties: Mapping[str, ArrayLike] | None = None,
     ) -> Self:
         """Points from angles in degrees; on the unit sphere if there is no `distance`."""
         ra, dec = _finite(ra, "ra"), _finite(dec, "dec")
@@ -53,15 +82,16 @@ class Catalog:
         projected = radius * np.cos(dec)
         positions[:, 0] = projected * np.cos(ra)
         positions[:, 1] = projected * np.sin(ra)
-        return cls(positions, weights)
+        return cls(positions, weights, bitweights, properties=properties)
 
     def __len__(self) -> int:
         return len(self.positions)
 
     def __getitem__(self, rows: slice | np.ndarray) -> Self:
         """The points picked by a slice, a mask or an array of row numbers."""
-        weights = None if self.weights is None else self.weights[rows]
-        return type(self)(self.positions[rows], weights)
+        columns = (None if each is None else each[rows] for each in (self.weights, self.bitweights))
+        properties = {name: values[rows] for name, values in self.properties.items()}
+        return type(self)(self.positions[rows], *columns, properties=properties)
 
     def __repr__(self) -> str:
         return f"<Catalog of {len(self):,} {'' if self.weights is None else 'weighted '}points>"
@@ -79,6 +109,19 @@ def _finite(values: ArrayLike, name: str) -> np.ndarray:
         raise InputError(f"{name} must be an array of real numbers: {error}.") from None
     _refuse_rows(~np.isfinite(array), array, name, "is not finite")
     return array
+
+
+def _words(values: ArrayLike, size: int) -> np.ndarray:
+    try:
+        words = np.asarray(values)
+    except ValueError:
+        raise InputError("bitweights has rows or columns of different lengths.") from None
+    if words.dtype.kind not in "iub":
+        raise InputError(f"bitweights must be integers or booleans, not {words.dtype}.")
+    words = words[:, None] if words.ndim == 1 else words
+    if words.ndim != 2 or len(words) != size or not words.shape[1]:
+        raise InputError(f"bitweights must have shape ({size}, words), not {np.shape(values)}.")
+    return words.astype(words.dtype.newbyteorder("="), copy=False)
 
 
 def _refuse_rows(bad: np.ndarray, values: np.ndarray, name: str, reason: str) -> None:

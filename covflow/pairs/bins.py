@@ -45,7 +45,7 @@ class Bins:
     ) -> None:
         given = {"s": s, "mu": mu, "rp": rp, "pi": pi, "theta": theta}
         self.edges = {
-            name: _checked(name, edges) for name, edges in given.items() if edges is not None
+            name: checked_edges(name, edges) for name, edges in given.items() if edges is not None
         }
         if self.dims not in (("s",), ("s", "mu"), ("rp", "pi"), ("theta",)):
             raise InputError(
@@ -86,7 +86,7 @@ def bin_coordinates(edges: dict[str, np.ndarray]) -> dict[str, Any]:
     return coordinates
 
 
-def _checked(name: str, values: ArrayLike) -> np.ndarray:
+def checked_edges(name: str, values: ArrayLike) -> np.ndarray:
     try:
         edges = np.array(values, dtype=np.float64)
     except (TypeError, ValueError):

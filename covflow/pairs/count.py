@@ -2,24 +2,25 @@
 
 import itertools
 import numbers
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from covflow.catalogs.catalog import Catalog
-from covflow.errors import InputError
+from covflow.errors import InputError, listing, warn
 from covflow.pairs.bins import Bins, Period, bin_coordinates
+from covflow.pairs.indexed import Indexed, index_catalog
 from covflow.pairs.periodic import period_lengths
-from covflow.pairs.sweeps import Sweep, axis_order, plan_sweeps
-from covflow.pairs.traversal import compiled_traversal, make_scratch
-from covflow.pairs.tree import Tree, build_tree
+from covflow.pairs.sweeps import axis_order, plan_sweeps
+from covflow.pairs.tallies import planes_of
+from covflow.pairs.upweights import AngularWeights
+from covflow.pairs.weighting import BIANCHI_PERCIVAL, BitConvention, weigh_pairs
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_MOST_POINTS = 2**31 - 32
 _WIDEST_RANGE = 1e15  # of coordinates over separations; beyond it float64 cannot resolve the bins
 
 
@@ -30,12 +31,19 @@ def count_pairs(
     bins: Bins,
     period: Period = None,
     threads: int = 1,
+    convention: str = BIANCHI_PERCIVAL,
+    realisations: int | None = None,
+    upweights: AngularWeights | None = None,
 ) -> "xr.DataArray":
     """The weighted number of pairs in each bin, within one catalogue or between two.
 
     An auto count takes each pair once, and no point with itself. `attrs["norm"]` is the total
     weight of all pairs: (W² − Σw²) / 2 for one catalogue and W₁ W₂ for two. `period` is one
     length or three, with None for an open axis. The result does not depend on `threads`.
+
+    Where both points have `bitweights`, a pair also weighs n / popcount(b₁ & b₂), and where one
+    has, n / popcount(b) (Bianchi & Percival 2017). n is `realisations`, by default the number of
+    stored bits. `convention="desi"` adds 1 to both n and the popcount.
 
     >>> points = Catalog([[0, 0, 100], [0, 0, 105], [3, 0, 100]])
     >>> counts = count_pairs(points, bins=Bins(s=[0, 4, 8]))
@@ -44,30 +52,10 @@ def count_pairs(
     """
     import xarray as xr
 
-    if not isinstance(threads, numbers.Integral) or threads < 1:
-        raise InputError(f"threads must be a whole number of at least 1, not {threads!r}.")
-    if not isinstance(bins, Bins):
-        raise InputError(f"bins must be a covflow.Bins, not {type(bins).__name__}.")
-    counter = PairCounter(bins, period)
-    catalogs = [first] if second is None else [first, second]
-    with ThreadPoolExecutor(threads) as pool:
-        indexed = list(pool.map(counter.index, catalogs))
-    counts, norm, _ = counter.count(*indexed, threads=threads)
+    counter = PairCounter(bins, period, threads, BitConvention(convention, realisations))
+    counts, norm, _ = counter.count(*counter.index_all(first, second), upweights=upweights)
     attrs = {"norm": norm} | ({"los": bins.los} if len(bins.dims) == 2 else {})
     return xr.DataArray(counts, bin_coordinates(bins.edges), bins.dims, "counts", attrs)
-
-
-@dataclass(frozen=True)
-class Indexed:
-    """A catalogue sorted into its tree, ready for any number of counts."""
-
-    tree: Tree
-    weights: np.ndarray | None  # in the tree's order
-    total_weight: float
-    total_squared_weight: float
-
-    def weights_or_ones(self) -> np.ndarray:
-        return np.ones(self.tree.size) if self.weights is None else self.weights
 
 
 class Counted(NamedTuple):
@@ -79,10 +67,20 @@ class Counted(NamedTuple):
 class PairCounter:
     """Counts in one set of bins. A catalogue is indexed once for all the counts it is in."""
 
-    def __init__(self, bins: Bins, period: Period = None) -> None:
-        self.bins = bins
+    def __init__(
+        self,
+        bins: Bins,
+        period: Period = None,
+        threads: int = 1,
+        convention: BitConvention | None = None,
+    ) -> None:
+        if not isinstance(threads, numbers.Integral) or threads < 1:
+            raise InputError(f"threads must be a whole number of at least 1, not {threads!r}.")
+        if not isinstance(bins, Bins):
+            raise InputError(f"bins must be a covflow.Bins, not {type(bins).__name__}.")
+        self.bins, self.threads, self.convention = bins, threads, convention or BitConvention()
         self.periods = period_lengths(period, bins)
-        self._sweeps = {
+        self.sweeps = {
             is_auto: plan_sweeps(bins, self.periods, is_auto=is_auto) for is_auto in (True, False)
         }
 
@@ -92,88 +90,71 @@ class PairCounter:
         return self.bins.dims == ("theta",), *axis_order(self.bins), *self.periods
 
     def index(self, catalog: Catalog) -> Indexed:
-        if not isinstance(catalog, Catalog):
-            raise InputError(f"expected a covflow.Catalog, not {type(catalog).__name__}.")
-        if len(catalog) > _MOST_POINTS:
-            raise InputError(f"{len(catalog):,} points are more than the limit, {_MOST_POINTS:,}.")
-        positions = catalog.positions
-        if self.bins.dims == ("theta",):
-            positions = _directions(positions)
-        tree, order = build_tree(
-            [_wrapped(positions[:, axis], self.periods[axis]) for axis in axis_order(self.bins)]
-        )
-        largest, reach = np.abs(tree.boxes[:1]).max(initial=0), self._sweeps[True][0].search.reach
+        indexed = index_catalog(catalog, self.bins, self.periods)
+        largest = np.abs(indexed.tree.boxes[:1]).max(initial=0)
+        reach = self.sweeps[True][0].search.reach
         if not largest <= _WIDEST_RANGE * reach:
             raise InputError(
                 f"a coordinate of {largest:g} is too large to measure separations of {reach:g}. "
                 "Check the units, and select away any placeholder values."
             )
-        if catalog.weights is None:
-            return Indexed(tree, None, len(catalog), len(catalog))
-        weights = catalog.weights[order]
-        return Indexed(tree, weights, float(weights.sum()), float(np.square(weights).sum()))
+        return indexed
 
-    def count(self, first: Indexed, second: Indexed | None = None, *, threads: int = 1) -> Counted:
-        if second is None:
-            norm = (first.total_weight**2 - first.total_squared_weight) / 2
-        else:
-            norm = first.total_weight * second.total_weight
-        sweeps = self._sweeps[second is None]
-        results = [_traverse(sweep, first, second or first, threads) for sweep in sweeps]
-        counts = np.sum([counts for counts, _ in results], axis=0)
-        return Counted(counts.reshape(self.bins.shape), float(norm), results[0][1])
+    def index_all(self, first: Catalog, second: Catalog | None) -> list[Indexed]:
+        return list(self.in_order(self.index, [first] if second is None else [first, second]))
 
+    def count(
+        self,
+        first: Indexed,
+        second: Indexed | None = None,
+        *,
+        upweights: AngularWeights | None = None,
+    ) -> Counted:
+        tally, norm = weigh_pairs(first, second, self.convention, upweights, self.periods)
+        totals, pairs = self.traverse(first, second, tally)
+        if totals[..., 1:].any():
+            self._warn_of_impossible_pairs(totals[..., 1])
+        return Counted(totals[..., 0], norm, pairs)
 
-def _traverse(
-    sweep: Sweep, first: Indexed, second: Indexed, threads: int
-) -> tuple[np.ndarray, int]:
-    weighted = first.weights is not None or second.weights is not None
-    weights = (first.weights_or_ones(), second.weights_or_ones()) if weighted else (None, None)
-    kernel = compiled_traversal(f"{_type_names(sweep.measure)} {weighted}")
-    outer, inner = len(sweep.binning.outer_edges) - 1, len(sweep.binning.inner_edges) - 1
-    size = outer * (len(sweep.screen_edges) - 1)
+    def traverse(
+        self, first: Indexed, second: Indexed | None, tally: Any
+    ) -> tuple[np.ndarray, int]:
+        """The sums of `tally` as (*bins, plane), and the number of pairs."""
+        # The pieces and the order of their sum are fixed, so threads cannot change the rounding.
+        leaves, size = len(first.tree.leaf_nodes), np.prod(self.bins.shape) * planes_of(tally)
+        pieces = min(max(leaves // max(128, int(size) // 256), 1), 1024)
+        ranges = list(itertools.pairwise(leaves * piece // pieces for piece in range(pieces + 1)))
+        totals = np.zeros((*self.bins.shape, planes_of(tally)))
+        for sweep in self.sweeps[second is None]:
+            run = sweep.runner(first.tree, (second or first).tree, tally)
+            screened, recounted, pairs = _sum(self.in_order(run, ranges))
+            totals += sweep.unfold(screened, recounted).reshape(totals.shape)
+        return totals, pairs
 
-    def count_leaves(leaves: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, int]:
-        totals = np.zeros(size), np.zeros((outer, inner))
-        scratch = make_scratch(second.tree, size, weighted=weighted)
-        arguments = sweep.search, sweep.measure, sweep.binning, scratch
-        return *totals, kernel(first.tree, second.tree, *weights, leaves, *arguments, *totals)
+    def in_order(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        if self.threads == 1:
+            yield from map(function, items)
+            return
+        pool = ThreadPoolExecutor(self.threads)
+        try:
+            yield from pool.map(function, items)
+        finally:
+            pool.shutdown(cancel_futures=True)
 
-    # The pieces and the order of their sum are fixed, so threads cannot change the rounding.
-    leaves = len(first.tree.leaf_nodes)
-    pieces = min(max(leaves // max(128, size // 256), 1), 1024)
-    ranges = itertools.pairwise(leaves * piece // pieces for piece in range(pieces + 1))
-    screened, recounted, pairs = np.zeros(size), np.zeros((outer, inner)), 0
-    pool = ThreadPoolExecutor(threads)
-    try:
-        for certain, doubtful, found in (pool.map if threads > 1 else map)(count_leaves, ranges):
-            screened += certain
-            recounted += doubtful
-            pairs += found
-    finally:
-        pool.shutdown(cancel_futures=True)
-    return sweep.unfold(screened, recounted), pairs
-
-
-def _type_names(value: Any) -> str:
-    if not isinstance(value, tuple):
-        return ""
-    return f"{type(value).__name__}({''.join(map(_type_names, value))})"
-
-
-def _wrapped(coordinates: np.ndarray, period: float) -> np.ndarray:
-    if np.isinf(period) or (
-        len(coordinates) and 0 <= coordinates.min() <= coordinates.max() < period
-    ):
-        return coordinates
-    return np.mod(coordinates, period)
-
-
-def _directions(positions: np.ndarray) -> np.ndarray:
-    distances = np.sqrt(np.einsum("ij,ij->i", positions, positions))
-    if not distances.all():
-        raise InputError(
-            f"row {np.argmin(distances)} (counting from 0) is at the origin, "
-            "so it has no direction to measure an angle from."
+    def _warn_of_impossible_pairs(self, impossible: np.ndarray) -> None:
+        name = self.bins.dims[0]
+        edges = self.bins.edges[name]
+        rows = np.flatnonzero(impossible.reshape(len(impossible), -1).any(axis=1))
+        where = listing(f"{edges[row]:g} to {edges[row + 1]:g}" for row in rows)
+        warn(
+            "pairs that share no bit have zero probability and were given no weight, so the "
+            f"counts are too low at {name} = {where}. "
+            "Use more realisations, or put the observed run among them."
         )
-    return positions / distances[:, None]
+
+
+def _sum(results: Iterator[tuple[Any, ...]]) -> tuple[Any, ...]:
+    totals = next(results)
+    for result in results:
+        totals = tuple(total + part for total, part in zip(totals, result, strict=True))
+    return totals

@@ -20,14 +20,14 @@ class Binning(NamedTuple):
 
 
 @jit
-def add_pair(
+def bin_of_pair(
     first: tuple[float, float, float],
     second: tuple[float, float, float],
     shift: tuple[float, float, float],
-    weight: float,
+    sign: float,
     binning: Binning,
-    totals: np.ndarray,
-) -> None:
+) -> int:
+    """The pair's place among the flattened bins, or −1 if it is in none."""
     dx = second[0] - first[0] + shift[0]
     dy = second[1] - first[1] + shift[1]
     dz = second[2] - first[2] + shift[2]
@@ -44,18 +44,13 @@ def add_pair(
         rp2 = max(s2 - pi * pi, 0.0)
 
     outer = _bin_of(math.sqrt(rp2) if binning.kind == RP_PI else s, binning.outer_edges)
-    if outer < 0:
-        return
-    if binning.kind == S:
-        totals[outer, 0] += weight
-        return
+    if outer < 0 or binning.kind == S:
+        return outer
     along = pi
     if binning.kind == S_MU:
         along = min(max(pi / s, -1.0), 1.0) if s > 0 else 0.0
-    for sign in binning.signs:
-        inner = _bin_of(sign * along if sign else abs(along), binning.inner_edges)
-        if inner >= 0:
-            totals[outer, inner] += weight
+    inner = _bin_of(sign * along if sign else abs(along), binning.inner_edges)
+    return outer * (len(binning.inner_edges) - 1) + inner if inner >= 0 else -1
 
 
 @inline

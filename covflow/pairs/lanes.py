@@ -65,7 +65,7 @@ class Lanes:
 
     def spread(self, width: int) -> ir.Value:
         """A scalar repeated in every lane."""
-        if self.width == width:
+        if self.is_vector or not width:
             return self.value
         empty = _vector(self.element, width)(ir.Undefined)
         first = self.builder.insert_element(empty, self.value, I32(0))
@@ -85,7 +85,7 @@ class Lanes:
 
     def matched(self, other: Any) -> tuple[ir.Value, ir.Value]:
         other = self.like(other)
-        width = max(self.width, other.width)
+        width = max(side.width * side.is_vector for side in (self, other))
         return self.spread(width), other.spread(width)
 
     __add__ = __radd__ = _operator("fadd", "add")

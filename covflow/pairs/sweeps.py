@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +20,9 @@ from covflow.pairs.screen import (
     SMuMeasure,
     SquaredMeasure,
 )
-from covflow.pairs.traversal import Search
+from covflow.pairs.tallies import planes_of
+from covflow.pairs.traversal import Search, compiled_traversal, make_scratch
+from covflow.pairs.tree import Tree
 
 _SIGHT_FRACTIONS = {"firstpoint": 0.0, "midpoint": 0.5, "endpoint": 1.0}
 
@@ -34,15 +37,32 @@ class Sweep:
     screen_edges: np.ndarray  # of mu or pi, as the vector pass bins them
     share: float  # of a pair, each time it is entered
 
+    def runner(self, first: Tree, second: Tree, tally: Any) -> Callable[[tuple[int, int]], Any]:
+        """A function that counts a range of leaves, into the two sums that `unfold` takes."""
+        kernel, planes = compiled_traversal(self.measure, tally), planes_of(tally)
+        outer = len(self.binning.outer_edges) - 1
+        size = outer * (len(self.screen_edges) - 1)
+
+        def run(leaves: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, int]:
+            screened = np.zeros(size * planes)
+            recounted = np.zeros(outer * (len(self.binning.inner_edges) - 1) * planes)
+            arguments = self.search, self.measure, self.binning, make_scratch(second, size, tally)
+            pairs = kernel(first, second, tally, leaves, *arguments, screened, recounted)
+            return screened, recounted, pairs
+
+        return run
+
     def unfold(self, screened: np.ndarray, recounted: np.ndarray) -> np.ndarray:
-        """The counts in the user's bins."""
-        edges, middles = self.binning.inner_edges, _middles(self.screen_edges)
-        screened = screened.reshape(len(recounted), len(middles))
-        totals = recounted.copy()
+        """The sums in the user's bins, as (outer, inner, plane)."""
+        edges, outer = self.binning.inner_edges, len(self.binning.outer_edges) - 1
+        totals = recounted.reshape(outer, len(edges) - 1, -1)
+        screened = screened.reshape(outer, len(self.screen_edges) - 1, -1)
+        if self.binning.signs.tolist() in ([0], [1]):
+            return (totals + screened) * self.share
         for sign in self.binning.signs:
-            target = np.searchsorted(edges, (sign or 1) * middles, side="right") - 1
+            target = np.searchsorted(edges, sign * _middles(self.screen_edges), side="right") - 1
             is_inside = (target >= 0) & (target < len(edges) - 1)
-            np.add.at(totals.T, target[is_inside], screened.T[is_inside])
+            np.add.at(totals, (slice(None), target[is_inside]), screened[:, is_inside])
         return totals * self.share
 
 

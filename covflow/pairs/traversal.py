@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from covflow.jit import inline, jit
-from covflow.pairs.exact import ALONG_AXIS, Binning, add_pair
+from covflow.pairs.exact import ALONG_AXIS, Binning, bin_of_pair
 from covflow.pairs.lanes import WIDTH, aligned
 from covflow.pairs.screen import STRIDE, Block, Found, Tile, classify, gather
+from covflow.pairs.tallies import counts_whole_pairs, enter, planes_of
 from covflow.pairs.tree import LEAF, Tree, nearby_leaves
 
 TILE = 1024
@@ -39,35 +40,41 @@ class Scratch(NamedTuple):
     leaves: np.ndarray
     tile: Tile
     found: Found
-    histogram: np.ndarray  # (copy, bin), flat
+    histogram: np.ndarray  # (copy, bin, plane), flat
 
 
-def make_scratch(second: Tree, size: int, *, weighted: bool) -> Scratch:
-    def words() -> np.ndarray:
-        return aligned(_PADDED, np.uint32)
-
-    copies = max(count for count in (1, 2, 4, 8) if count == 1 or count * size <= 2048)
+def make_scratch(second: Tree, size: int, tally: Any) -> Scratch:
+    *coordinates, row, slots, partners, doubts = aligned(8 * _PADDED, np.uint32).reshape(8, -1)
+    x, y, z, depth = (words.view(np.float32) for words in coordinates)
+    is_whole, planes = counts_whole_pairs(tally), planes_of(tally)
+    copies = max(count for count in (1, 2, 4, 8) if count == 1 or count * size * planes <= 2048)
     return Scratch(
         np.empty(len(second.leaf_nodes), np.int32),
-        Tile(*(aligned(_PADDED, np.float32) for _ in range(4)), row=words()),  # type: ignore[misc]
-        Found(
-            words(), words() if weighted else None, words(), np.int32(copies - 1), np.int32(size)
-        ),
-        aligned(copies * size, np.float64 if weighted else np.uint32),
+        Tile(x, y, z, depth, row),
+        Found(slots, None if is_whole else partners, doubts, np.int32(copies - 1), np.int32(size)),
+        aligned(copies * size * planes, np.uint32 if is_whole else np.float64),
     )
 
 
+def compiled_traversal(measure: Any, tally: Any) -> Any:
+    """The kernel for these kinds of bins and tally. One with a user's code is not kept on disk."""
+    return _compiled(_type_names((measure, tally)), not hasattr(tally, "is_users"))
+
+
 @functools.cache
-def compiled_traversal(variant: str) -> Any:
-    """The kernel for one combination of argument types, which `variant` names."""
-    return jit(_count_leaves, variant, _nrt=False)
+def _compiled(variant: str, cache: bool) -> Any:
+    return jit(_count_leaves, variant, cache=cache, _nrt=False)
+
+
+def _type_names(value: Any) -> str:
+    parts = map(_type_names, value) if isinstance(value, tuple) else ()
+    return f"{type(value).__name__}({''.join(parts)})"
 
 
 def _count_leaves(
     first: Tree,
     second: Tree,
-    first_weights: Any,
-    second_weights: Any,
+    tally: Any,
     leaves: tuple[int, int],
     search: Search,
     measure: Any,
@@ -120,18 +127,17 @@ def _count_leaves(
                         hits = classify(point, tile, start, block, measure, found, hits)
 
                     for hit in range(hits):
-                        if first_weights is None:
-                            histogram[found.slots[hit]] += np.uint32(1)
-                        else:
-                            weight = first_weights[row] * second_weights[found.partners[hit]]
-                            histogram[found.slots[hit]] += weight
+                        partner = _partner(found.partners, hit)
+                        s = _separation(position, second, partner, shift)
+                        enter(tally, histogram, found.slots[hit], row, partner, s)
                     for doubt in range(found.doubts[0]):
                         partner = found.doubts[doubt + 1]
-                        weight = 1.0
-                        if first_weights is not None:
-                            weight = first_weights[row] * second_weights[partner]
                         other = _position(second, partner)
-                        add_pair(position, other, shift, weight, binning, recounted)
+                        for sign in binning.signs:
+                            place = bin_of_pair(position, other, shift, sign, binning)
+                            if place >= 0:
+                                s = _separation(position, second, partner, shift)
+                                enter(tally, recounted, np.uint32(place), row, partner, s)
                     found.doubts[0] = 0
                     pairs += hits
                 if pairs - flushed > _FLUSH_AFTER:
@@ -139,6 +145,17 @@ def _count_leaves(
                     flushed = pairs
     _flush(histogram, screened)
     return pairs
+
+
+@inline
+def _partner(partners: Any, hit: int) -> Any:
+    return np.uint32(0) if partners is None else partners[hit]
+
+
+@inline
+def _separation(position: Any, tree: Tree, row: int, shift: Any) -> float:
+    """The compiler drops this for the tallies that do not use it."""
+    return _length(_minus(_position(tree, row), _minus(position, shift)))
 
 
 @inline

@@ -178,7 +178,7 @@ def test_the_logarithm_is_within_its_stated_error():
 
 
 def test_the_kernel_releases_the_gil():
-    assert traversal.compiled_traversal("any").targetoptions["nogil"]
+    assert traversal.compiled_traversal(None, None).targetoptions["nogil"]
 
 
 @pytest.mark.skipif("NUMBA_CPU_NAME" in os.environ, reason="a processor is already chosen")

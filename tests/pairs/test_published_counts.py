@@ -1,10 +1,14 @@
 """Counts that pycorr and Corrfunc published. Both count each auto pair twice."""
 
+import itertools
+
 import numpy as np
 import pytest
 
-from covflow import Bins, Catalog, count_pairs
+from covflow import AngularWeights, Bins, Catalog, count_pairs
 
+WITH_DATA = ["D1D1", "D1D2", "D1R1", "D1R2", "R1D2"]
+BITWISE = ["bitwise_weights", "individual_bitwise_weights", "individual_bitwise_angular_upweights"]
 PYCORR_BINS = {
     "twopoint_s": Bins(s=np.logspace(-0.5, 1, 31)),
     "twopoint_smu": Bins(s=np.linspace(1, 41, 41), mu=np.linspace(-1, 1, 21)),
@@ -14,21 +18,31 @@ PYCORR_BINS = {
 def pycorr_catalog(reference, label, weights):
     name = {"D": "data", "R": "randoms"}[label[0]]
     table = np.loadtxt(reference / "pycorr" / "catalogs" / f"{name}_{label[1]}.txt")
-    return Catalog(table[:, :3], table[:, -1] if weights == "individual_weights" else None)
+    bits = table[:, 3:5].astype(np.uint32) if "bitwise" in weights and name == "data" else None
+    return Catalog(table[:, :3], table[:, -1] if "individual" in weights else None, bits)
 
 
 @pytest.mark.parametrize("folder", PYCORR_BINS)
-@pytest.mark.parametrize("weights", ["no_weights", "individual_weights"])
-@pytest.mark.parametrize("pair", ["D1D1", "D1D2", "D1R1", "D1R2", "R1D2", "R1R1", "R1R2"])
+@pytest.mark.parametrize(
+    ("pair", "weights"),
+    [
+        *itertools.product([*WITH_DATA, "R1R1", "R1R2"], ["no_weights", "individual_weights"]),
+        *itertools.product(WITH_DATA, BITWISE),
+    ],
+)
 def test_pycorr_counts_and_norms(reference, folder, weights, pair):
     path = reference / "pycorr" / folder / f"counts_{pair}_{weights}.txt"
     catalogs = [
         pycorr_catalog(reference, label, weights) for label in dict.fromkeys([pair[:2], pair[2:]])
     ]
-    counts = count_pairs(*catalogs, bins=PYCORR_BINS[folder])
+    theta, table = np.loadtxt(reference / "pycorr" / "custom_angular_upweights.txt").T
+    upweights = AngularWeights(table, theta=theta) if "angular" in weights else None
+    counts = count_pairs(*catalogs, bins=PYCORR_BINS[folder], upweights=upweights)
     times = 2 / len(catalogs)
-    # The files hold twelve significant digits.
-    np.testing.assert_allclose(times * counts.values.ravel(), np.loadtxt(path)[:, -1], rtol=1e-11)
+    # The files hold twelve digits. Their upweights came from cos θ, and at the 0.002 degrees of
+    # the closest pairs 1 − cos θ has only seven.
+    digits = 1e-16 / (1 - np.cos(np.radians(0.002))) if upweights else 1e-11
+    np.testing.assert_allclose(times * counts.values.ravel(), np.loadtxt(path)[:, -1], rtol=digits)
     norm = float(path.read_text().splitlines()[0].split("=")[1])
     assert times * counts.attrs["norm"] == pytest.approx(norm, rel=1e-12)
 

@@ -1,0 +1,66 @@
+"""A catalogue sorted into its tree."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from covflow.catalogs.catalog import Catalog
+from covflow.errors import InputError
+from covflow.pairs.bins import Bins
+from covflow.pairs.sweeps import axis_order
+from covflow.pairs.tree import Tree, build_tree
+
+_MOST_POINTS = 2**31 - 32
+
+
+@dataclass(frozen=True)
+class Indexed:
+    """Ready for any number of counts. Its arrays are in the tree's order."""
+
+    catalog: Catalog
+    tree: Tree
+    order: np.ndarray
+
+    @functools.cached_property
+    def weights(self) -> np.ndarray:
+        given = self.catalog.weights
+        return np.ones(self.tree.size) if given is None else given[self.order]
+
+    @functools.cached_property
+    def bits(self) -> np.ndarray:
+        """The bitwise weights as (point, word), in 64-bit words."""
+        given = self.catalog.bitweights
+        assert given is not None
+        if given.dtype == bool:
+            octets = np.packbits(given[self.order], axis=1, bitorder="little")
+        else:
+            little = given.dtype.newbyteorder("<")
+            octets = np.ascontiguousarray(given[self.order], little).view(np.uint8)
+        return np.pad(octets, ((0, 0), (0, -octets.shape[1] % 8))).view(np.uint64)
+
+
+def index_catalog(catalog: Catalog, bins: Bins, periods: np.ndarray) -> Indexed:
+    if not isinstance(catalog, Catalog):
+        raise InputError(f"expected a covflow.Catalog, not {type(catalog).__name__}.")
+    if len(catalog) > _MOST_POINTS:
+        raise InputError(f"{len(catalog):,} points are more than the limit, {_MOST_POINTS:,}.")
+    positions = directions(catalog.positions) if bins.dims == ("theta",) else catalog.positions
+    columns = [wrapped(positions[:, axis], periods[axis]) for axis in axis_order(bins)]
+    return Indexed(catalog, *build_tree(columns))
+
+
+def wrapped(coordinates: np.ndarray, period: float) -> np.ndarray:
+    if np.isinf(period) or 0 <= coordinates.min(initial=0) <= coordinates.max(initial=0) < period:
+        return coordinates
+    return np.mod(coordinates, period)
+
+
+def directions(positions: np.ndarray) -> np.ndarray:
+    distances = np.sqrt(np.einsum("ij,ij->i", positions, positions))
+    if not distances.all():
+        raise InputError(
+            f"row {np.argmin(distances)} (counting from 0) is at the origin, "
+            "so it has no direction to measure an angle from."
+        )
+    return positions / distances[:, None]
