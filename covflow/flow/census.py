@@ -1,0 +1,135 @@
+"""Looking at the files of every mock: their headers, their sizes, and whether the randoms last."""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+
+from covflow.catalogs.formats.registry import open_table
+from covflow.catalogs.source import Source
+from covflow.errors import InputError, warn
+from covflow.flow import preflight
+from covflow.flow.inputs import MockFiles, Paths, every_part
+from covflow.flow.job import Job, TooFewRandoms
+from covflow.flow.workflow import Workflow
+
+_THREADS = 8
+_DOUBT = 1.1  # how much larger a mock may be than its file suggests
+_READING_SECONDS = 30
+
+
+@dataclass(frozen=True)
+class Extent:
+    """What is known of a catalogue without reading it."""
+
+    bytes: int = 1
+    rows: int | None = None
+
+
+@dataclass(frozen=True)
+class Census:
+    """The mocks with sound headers. Sizes are by tracer: in rows if known, or else in bytes."""
+
+    mocks: list[MockFiles]
+    failures: dict[str, str]
+    galaxies: dict[str, np.ndarray]
+    own_randoms: dict[str, np.ndarray]
+    is_exact: bool  # whether the sizes are in proportion to the numbers of points
+
+    def sizes(self) -> dict[str, float]:
+        """By mock, relative to the mean."""
+        relative = np.mean([sizes / sizes.mean() for sizes in self.galaxies.values()], axis=0)
+        return dict(zip((mock.name for mock in self.mocks), relative.tolist(), strict=True))
+
+
+def take_census(workflow: Workflow, mocks: list[MockFiles]) -> Census:
+    def inspect(mock: MockFiles) -> list[Extent] | str:
+        try:
+            preflight.check_headers(workflow, mock)
+            return [
+                _extent(keys, paths.get(name, ()))
+                for name, tracer in workflow.tracers.items()
+                for keys, paths in ((tracer.mocks, mock.galaxies), (tracer.randoms, mock.randoms))
+            ]
+        except (InputError, OSError) as error:
+            return str(error)
+
+    pool = ThreadPoolExecutor(_THREADS)
+    try:
+        found = list((pool.map if mocks and mocks[0].paths() else map)(inspect, mocks))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    failures = {m.name: each for m, each in zip(mocks, found, strict=True) if isinstance(each, str)}
+    columns = list(zip(*(each for each in found if not isinstance(each, str)), strict=True))
+    have_rows = [all(each.rows is not None for each in column) for column in columns]
+    sizes = [
+        np.array([max((each.rows or 0) if has_rows else each.bytes, 1) for each in column], float)
+        for column, has_rows in zip(columns, have_rows, strict=True)
+    ]
+    is_exact = all(have_rows) and not any(
+        tracer.mocks.generator == "lognormal" or keys.select or keys.slab.ranges()
+        for tracer in workflow.tracers.values()
+        for keys in (tracer.mocks, tracer.randoms)
+    )
+    return Census(
+        [mock for mock in mocks if mock.name not in failures],
+        failures,
+        dict(zip(workflow.tracers, sizes[::2], strict=False)),
+        dict(zip(workflow.tracers, sizes[1::2], strict=False)),
+        is_exact,
+    )
+
+
+def _extent(keys: Source, paths: Paths) -> Extent:
+    if not paths:
+        return Extent(rows=1)
+    parts = every_part([paths])
+    rows = [_rows(keys, part) for part in parts]
+    return Extent(preflight.file_bytes(parts), None if None in rows else sum(filter(None, rows)))
+
+
+def _rows(keys: Source, path: str) -> int | None:
+    with open_table(path, keys) as table:
+        try:
+            return table.length(table.columns)
+        except InputError:  # columns that the workflow does not use may differ in length
+            return None
+
+
+def check_randoms(job: Job, census: Census) -> dict[str, str]:
+    """Load the mocks that ask most of their randoms, until one has enough to spare.
+
+    Returns the cause for each that cannot be counted. Too few shared randoms are an error.
+    """
+    failures, spare, deadline = {}, {}, time.monotonic() + _READING_SECONDS
+    for tracer in job.workflow.tracers:
+        if not job.workflow.tracers[tracer].randoms.files:
+            continue
+        demand = census.galaxies[tracer] / census.own_randoms[tracer]
+        for rank, index in enumerate(np.argsort(-demand, kind="stable")):
+            files = census.mocks[index]
+            if rank and time.monotonic() > deadline:
+                warn(
+                    f"the randoms are barely enough, and {len(demand) - rank:,} mocks were not "
+                    "read to see whether they last. Give more randoms, or lower subsets or size."
+                )
+                break
+            if files.name not in spare and files.name not in failures:
+                try:
+                    spare[files.name] = _spare(job, files)
+                except TooFewRandoms:
+                    raise
+                except InputError as error:
+                    failures[files.name] = str(error)
+            if spare.get(files.name, 0) >= (1 if census.is_exact else _DOUBT):
+                break
+    return failures
+
+
+def _spare(job: Job, files: MockFiles) -> float:
+    """The randoms that a mock has for each one that it needs."""
+    mock = job.load(files)
+    return min(
+        len(job.random_pool(mock, name)) / rows.size for name, rows in mock.random_rows.items()
+    )

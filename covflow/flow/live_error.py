@@ -1,0 +1,115 @@
+"""The error of the covariance while a run is in progress, at a cost that does not grow with it."""
+
+import json
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from covflow.errors import InputError
+from covflow.flow.assessment import collecting
+from covflow.flow.reduce_settings import Projection, ReduceSettings
+from covflow.reduce.accuracy import chi2_n
+from covflow.reduce.correlation import correlation
+from covflow.reduce.covariance import lc_covariance, sample_covariance
+from covflow.reduce.joint import join_statistics
+from covflow.reduce.rebinning import stored_edges
+from covflow.reduce.wishart import wishart_sum
+from covflow.store.chunks import DONE
+from covflow.store.counts import CountStore, Progress
+from covflow.store.dataset import counts_dataset
+
+FEWEST_MOCKS, MOST_MOCKS, MOST_BINS = 5, 256, 200
+_STEP_CHUNKS, _STEP_BYTES = 2000, 2**24
+_MOST_UNITS = 2**15  # read in all
+
+
+def measure_mocks(store: CountStore, names: list[str]) -> xr.Dataset:
+    """ξ of some complete mocks as the workflow defines it, without a look at any other."""
+    manifest, written = store.manifest, json.loads(store.manifest.workflow)
+    others = list(set(manifest.mocks).difference(names))
+    view = CountStore(store.run_folder, manifest.model_copy(update={"omitted_mocks": others}))
+    states = np.broadcast_to(np.int8(DONE), (len(manifest.mocks), 1 + manifest.subsets))
+    measured = {}
+    with collecting([]):  # the reduction at the end of the run gives the warnings
+        for name in manifest.statistics:
+            own = written.get("statistics", {}).get(name, {})
+            keys = own.get("reduce", written.get("reduce", {}))
+            projection = Projection.parse(
+                {k: keys[k] for k in keys.keys() & Projection.model_fields}
+            )
+            counts = counts_dataset(view, name, Progress(states, states == DONE))
+            measured[name] = correlation(counts, **projection.choices(stored_edges(counts)))
+        return join_statistics(measured) if len(measured) > 1 else next(iter(measured.values()))
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """χ₂², as `efficiency` defines it, and what it was measured on."""
+
+    chi2_2: float
+    method: str
+    mocks: int
+    bins: int
+    all_bins: int
+
+    def error(self, mocks: int) -> float:
+        """The rms over i and j of σ(C_ij) / √(C_ii C_jj), for a covariance from `mocks`."""
+        return math.sqrt(self.chi2_2 / (mocks - 1))
+
+
+class LiveError:
+    """Reads the first complete mocks, a few at each step. For the rest the error is scaled."""
+
+    def __init__(self, store: CountStore) -> None:
+        self.pilot: Pilot | None = None
+        self.obstacle = f"It needs {FEWEST_MOCKS} complete mocks."
+        self._store = store
+        self._settings = ReduceSettings.parse(json.loads(store.manifest.workflow).get("reduce", {}))
+        self._parts: list[xr.Dataset] = []
+        self._taken = 0
+        self._most = min(max(_MOST_UNITS // (1 + store.subsets), FEWEST_MOCKS), MOST_MOCKS)
+        chunks = [
+            (store.subsets if array.per_subset else 1, 8 * math.prod(array.unit_shape))
+            for array in store.arrays.values()
+        ]
+        self._step = max(
+            min(
+                _STEP_CHUNKS // sum(count for count, _ in chunks),
+                _STEP_BYTES // sum(count * size for count, size in chunks),
+            ),
+            1,
+        )
+
+    def advance(self, complete: list[str]) -> None:
+        """Take one step. `complete` may only have grown at its end since the last."""
+        names = complete[self._taken : min(self._taken + self._step, self._most)]
+        if not names or len(complete) < FEWEST_MOCKS:
+            return
+        self._taken += len(names)
+        try:
+            xi = measure_mocks(self._store, names)
+            bins = xi.sizes["bin"]
+            kept = xi[[name for name in ("xi", "xi_subset") if name in xi]]
+            self._parts.append(kept.isel(bin=np.arange(0, bins, math.ceil(bins / MOST_BINS))))
+            if self._taken >= FEWEST_MOCKS:
+                self.pilot = self._estimate(bins)
+        except InputError as error:
+            self.pilot, self.obstacle = None, str(error)
+
+    def _estimate(self, all_bins: int) -> Pilot:
+        xi = xr.concat(self._parts, "mock", coords="minimal", compat="override", join="override")
+        self._parts = [xi]
+        is_defined = np.all(
+            [np.isfinite(each.values).reshape(-1, xi.sizes["bin"]).all(0) for each in xi.values()],
+            0,
+        )
+        if not is_defined.any():
+            raise InputError("No bin has random pairs in every mock.")
+        xi = xi.isel(bin=is_defined)
+        method = self._settings.method_for(self._store.subsets, xi.attrs.get("m_a"))
+        cov = lc_covariance(xi, m=self._settings.m) if method == "lc" else sample_covariance(xi)
+        mocks = xi.sizes["mock"]
+        chi2_2 = chi2_n(cov, wishart_sum(cov)) * (mocks - 1)
+        return Pilot(chi2_2, method, mocks, xi.sizes["bin"], all_bins)

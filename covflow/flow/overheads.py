@@ -1,0 +1,67 @@
+"""What a run costs beside its units: tasks, starting up, and the report."""
+
+import functools
+import math
+import subprocess
+import sys
+import time
+
+import numpy as np
+
+from covflow.flow import graph
+from covflow.flow.tasks import DD, MockWork
+
+TASK_SECONDS = 0.004  # of the driver, the scheduler and a worker together
+# Starting and reporting are mostly imports and plain Python, so they are reckoned in multiples
+# of the time that a new process takes to import covflow.
+_STARTUP_IMPORTS = 3.0
+_REPORT_IMPORTS = 3.0
+_DECOMPOSITIONS = 5.0  # the linear algebra of a reduction, in eigendecompositions
+_SECONDS_PER_ELEMENT = 2e-6  # of the covariance: its errors, its text file and its pictures
+_LARGEST_TIMED = 400
+
+
+def count_tasks(
+    work: list[MockWork], means: dict[str, float], subsets: int, threads: int
+) -> tuple[int, int]:
+    """The tasks that `Graph` makes of units of these mean seconds, and its largest batch."""
+    most, window = graph.MOST_UNITS_PER_TASK, graph.TASKS_PER_THREAD * threads
+    timed = {kind: min(max(int(graph.TASK_SECONDS / t), 1), most) for kind, t in means.items()}
+    tasks, batches, taken, largest = 0, 0, 0, 1
+    while taken < len(work):
+        # Nothing is batched until the first tasks have come back.
+        fit = timed if tasks - batches >= window else {}
+        size = min(
+            fit.get("load", 1),
+            fit.get("dd", 1),
+            fit.get("subset", 1) // subsets if subsets else most,
+            (len(work) - taken) // window,
+        )
+        batch = work[taken : taken + max(size, 1)]
+        dd = sum(DD in each.units for each in batch)
+        others = sum(len(each.units) for each in batch) - dd
+        tasks += 1 + math.ceil(dd / most) + math.ceil(others / fit.get("subset", 1))
+        batches, taken, largest = batches + 1, taken + len(batch), max(largest, len(batch))
+    return tasks, largest
+
+
+@functools.cache
+def import_seconds() -> float:
+    start = time.perf_counter()
+    subprocess.run([sys.executable, "-c", "import covflow.flow.run"], capture_output=True)
+    return time.perf_counter() - start
+
+
+def startup_seconds() -> float:
+    """Of the driver, the scheduler and the workers, up to the first unit."""
+    return _STARTUP_IMPORTS * import_seconds()
+
+
+def reporting_seconds(bins: int) -> float:
+    """From ξ of every mock to the files of results."""
+    size = min(bins, _LARGEST_TIMED)
+    matrix = np.cov(np.random.default_rng(0).random((size, size + 1))).reshape(size, size)
+    start = time.perf_counter()
+    np.linalg.eigh(matrix)
+    algebra = _DECOMPOSITIONS * (time.perf_counter() - start) * (bins / size) ** 3
+    return _REPORT_IMPORTS * import_seconds() + _SECONDS_PER_ELEMENT * bins**2 + algebra

@@ -1,0 +1,254 @@
+"""`covflow plan`: check every input, time a sample, and forecast what is left of the run."""
+
+import datetime
+import math
+import os
+import time
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+import psutil
+from dask.system import CPU_COUNT
+
+from covflow.errors import warn
+from covflow.files import Location, is_url
+from covflow.flow import overheads, preflight
+from covflow.flow.census import check_randoms, take_census
+from covflow.flow.cluster_settings import ClusterSettings
+from covflow.flow.graph import TASKS_PER_THREAD
+from covflow.flow.inputs import find_inputs
+from covflow.flow.job import forget_shared_randoms
+from covflow.flow.reconcile import Changes, plan_changes
+from covflow.flow.storage_trial import StorageCosts, shard_count, try_storing
+from covflow.flow.tasks import DD, MockWork
+from covflow.flow.trial import SampledJob, Trial, run_trial
+from covflow.flow.workflow import Workflow
+from covflow.store.counts import CountStore
+from covflow.store.folder import Folder
+from covflow.store.lease import holder
+from covflow.store.ledger import Ledger
+from covflow.store.schema import FINGERPRINT_BYTES
+
+_WORKER_BYTES = 300e6  # Python, the libraries and the kernels
+_CHECKSUM_BYTES = 4
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The cost of the units that the store lacks, those of failing mocks aside."""
+
+    total_mocks: int
+    total_units: int
+    failures: dict[str, str]  # the cause, by mock
+    notes: list[str]
+    mocks: int = 0
+    units: int = 0
+    tasks: int = 0
+    workers: int = 0
+    threads: int = 0  # of each worker
+    timed_mocks: int = 0
+    seconds: dict[str, float] = field(default_factory=dict)  # sums by kind, as in the ledger
+    startup_seconds: float = 0
+    counting_seconds: float = 0
+    reduction_seconds: float = 0
+    worker_bytes: int = 0
+    bytes: int = 0
+    files: int = 0
+    packed_files: int = 0  # of the whole store
+
+    @property
+    def core_hours(self) -> float:
+        return sum(self.seconds.values()) / 3600
+
+    @property
+    def wall_seconds(self) -> float:
+        return self.startup_seconds + self.counting_seconds + self.reduction_seconds
+
+    def lines(self) -> list[str]:
+        failing = f"{len(self.failures):,} would fail" if self.failures else "no fault found"
+        lines = [f"Checked the inputs of {_many(self.total_mocks, 'mock')}: {failing}."]
+        lines += [f"Mock {name} would fail: {cause}" for name, cause in self.failures.items()]
+        lines += self.notes
+        if not self.units:
+            held = "no other unit" if self.failures else f"none of the {self.total_units:,} units"
+            return [*lines, f"There is nothing to count: the store lacks {held}."]
+        shares = (f"{k} {t / sum(self.seconds.values()):.0%}" for k, t in self.seconds.items())
+        rows = {
+            "To count": f"{self.units:,} of {self.total_units:,} units, "
+            f"in {_many(self.mocks, 'mock')}",
+            "Tasks": f"about {self.tasks:,}",
+            "Core-hours": f"{_figure(self.core_hours)} ({', '.join(shares)})",
+            "Wall time": f"{_clock(self.wall_seconds)} on {_many(self.workers, 'worker')} of "
+            f"{_many(self.threads, 'thread')} (start-up {_clock(self.startup_seconds)}, counting "
+            f"{_clock(self.counting_seconds)}, reduction {_clock(self.reduction_seconds)})",
+            "Memory": f"{_size(self.worker_bytes)} for each worker",
+            "To write": f"{_size(self.bytes)} in {self.files:,} files",
+            "Once packed": f"{self.packed_files:,} files in the whole store",
+        }
+        lines += [f"{label:<13}{text}" for label, text in rows.items()]
+        return [*lines, f"Times are from {_many(self.timed_mocks, 'trial')} on this machine."]
+
+
+def plan_run(workflow: Workflow, output: Location | None = None) -> Forecast:
+    """Forecast `covflow run`. Nothing is written to the run's folder, and no cluster is started."""
+    start = time.perf_counter()
+    folder, inputs = Folder(output or workflow.output), find_inputs(workflow)
+    preflight.check_workflow(workflow, inputs)
+    changes = plan_changes(workflow, inputs, folder, Ledger.read(folder), recount_changed=False)
+    checking_seconds = time.perf_counter() - start
+
+    census = take_census(workflow, [work.files for work in changes.work])
+    notes = list(changes.notes)
+    if running := holder(folder):
+        notes.append(f"A run is in progress, as {running}; this is what it has left.")
+    empty = Forecast(len(inputs.mocks), changes.total_units, dict(census.failures), notes)
+    if not census.mocks:
+        return empty
+
+    job = SampledJob(workflow, inputs.shared_randoms, changes.store.manifest.identity)
+    is_new = sum(len(work.units) for work in changes.work) == changes.total_units
+    sizes = census.sizes()
+    try:
+        trial = run_trial(job, census.mocks, sizes, must_load=is_new)
+        empty.failures.update(trial.failures | check_randoms(job, census))
+    finally:
+        forget_shared_randoms()
+    for problem in trial.warnings:
+        warn(problem)
+    work = [each for each in changes.work if each.files.name not in empty.failures]
+    if not (work and trial.samples):
+        return empty
+
+    costs = try_storing(workflow, changes.store.manifest, trial.samples)
+    relative = np.array([sizes[each.files.name] for each in work])
+    forecast = _with_times(empty, workflow, work, relative, trial, costs)
+    in_driver = preflight.fits_in_driver(job, work[0].files)
+    startup = checking_seconds + costs.metadata_seconds + trial.first_load_seconds * (1 + in_driver)
+    forecast = replace(forecast, startup_seconds=startup + overheads.startup_seconds())
+    forecast = _with_storage(forecast, changes, work, costs)
+    _warn_of_shortages(forecast, workflow.cluster, folder)
+    return forecast
+
+
+def _is_local(cluster: ClusterSettings) -> bool:
+    return cluster.kind == "local" and not cluster.address
+
+
+def _with_times(
+    forecast: Forecast,
+    workflow: Workflow,
+    work: list[MockWork],
+    sizes: np.ndarray,
+    trial: Trial,
+    costs: StorageCosts,
+) -> Forecast:
+    cluster, notes = workflow.cluster, list(forecast.notes)
+    workers = cluster.workers or (max(CPU_COUNT // cluster.threads, 1) if _is_local(cluster) else 1)
+    threads = cores = workers * cluster.threads
+    if not _is_local(cluster):
+        advice = "" if cluster.workers else " Give --workers for the size of your cluster."
+        notes.append(f"The wall time leaves out any wait for workers.{advice}")
+    elif threads > CPU_COUNT:
+        cores = CPU_COUNT
+        notes.append(f"The {threads} threads share this machine's {_many(cores, 'core')}.")
+
+    has_dd = np.array([DD in each.units for each in work], int)
+    numbers = {"load": np.ones(len(work), int), "dd": has_dd}
+    numbers["subset"] = np.array([len(each.units) for each in work]) - has_dd
+    each = {kind: trial.seconds(kind, sizes) + costs.write_seconds.get(kind, 0) for kind in numbers}
+    seconds = {kind: float(each[kind] @ numbers[kind]) for kind in numbers if numbers[kind].any()}
+    means = {kind: total / numbers[kind].sum() for kind, total in seconds.items()}
+    tasks, batch = overheads.count_tasks(work, means, workflow.subsets, threads)
+
+    longest = max(each[kind].max() for kind in seconds if kind != "load")
+    # Whole units do not share out evenly, and at the end some threads have nothing left.
+    shared = sum(seconds.values()) / cores + longest * (1 - 1 / cores) / 2
+    shared += tasks * overheads.TASK_SECONDS / cores
+    counting = max(shared, each["load"].max() + longest, tasks * overheads.TASK_SECONDS)
+
+    # A loaded batch stays until its last task is done, and a few tasks wait for each thread.
+    counts_per_batch = max(tasks * batch / len(work) - 1, 1)
+    waiting = 1 + math.ceil(TASKS_PER_THREAD * cluster.threads / counts_per_batch)
+    held = min(waiting * batch, len(work)) * trial.held_bytes
+    memory = _WORKER_BYTES + trial.shared_bytes + held + cluster.threads * trial.working_bytes
+    reduction = forecast.total_units * costs.reduce_seconds
+    return replace(
+        forecast,
+        notes=notes,
+        mocks=len(work),
+        units=sum(len(each.units) for each in work),
+        tasks=tasks,
+        workers=workers,
+        threads=cluster.threads,
+        timed_mocks=len(trial.samples),
+        seconds=seconds,
+        counting_seconds=float(counting),
+        reduction_seconds=reduction + overheads.reporting_seconds(costs.bins),
+        worker_bytes=round(memory),
+    )
+
+
+def _with_storage(
+    forecast: Forecast, changes: Changes, work: list[MockWork], costs: StorageCosts
+) -> Forecast:
+    store, dd = changes.store, sum(DD in each.units for each in work)
+    numbers = {"dd": dd, "subset": forecast.units - dd}
+    size = sum(numbers[kind] * each for kind, each in costs.bytes.items())
+    files = sum(numbers[kind] * each for kind, each in costs.files.items())
+    if store.manifest.has_fingerprints:
+        fresh = sum(len(each.units) == 1 + store.subsets for each in work)
+        size, files = size + fresh * (FINGERPRINT_BYTES + _CHECKSUM_BYTES), files + fresh
+    if CountStore.find(store.run_folder) is None:
+        size, files = size + costs.metadata_bytes, files + costs.metadata_files
+    packed = costs.metadata_files + shard_count(store.manifest)
+    return replace(forecast, bytes=round(size), files=files, packed_files=packed)
+
+
+def _warn_of_shortages(forecast: Forecast, cluster: ClusterSettings, folder: Folder) -> None:
+    needed, memory = forecast.workers * forecast.worker_bytes, psutil.virtual_memory().total
+    if _is_local(cluster) and needed > memory:
+        warn(
+            f"the workers need {_size(needed)} of memory, and this machine has {_size(memory)}. "
+            "Use fewer workers with more threads each, which share their randoms."
+        )
+    if is_url(folder.location):
+        return
+    path = Path(folder.location)
+    nearest = next(each for each in (path, *path.parents) if os.path.exists(each))
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+        warn(f"{nearest} is not a folder that you can write to. Choose another output folder.")
+    elif hasattr(os, "statvfs"):
+        disk = os.statvfs(nearest)
+        free = disk.f_bavail * disk.f_frsize
+        # A disk that sets no limit on files reports none in all.
+        if forecast.bytes > free or (disk.f_files and forecast.files > disk.f_favail):
+            warn(
+                f"the disk of {nearest} has room for {_size(free)} in {disk.f_favail:,} files, "
+                "which is too little. Choose another output folder, or fewer bins."
+            )
+
+
+def _many(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _figure(value: float) -> str:
+    """
+    >>> _figure(12345.6), _figure(1.234), _figure(0.0000123)
+    ('12,346', '1.2', '0.000012')
+    """
+    return f"{value:,.{max(1 - math.floor(math.log10(value)), 0)}f}" if value else "0"
+
+
+def _size(size: float) -> str:
+    """
+    >>> _size(512), _size(3.21e9)
+    ('512 B', '3.2 GB')
+    """
+    power = min(int(math.log10(max(size, 1))) // 3, 4)
+    return f"{_figure(size / 1000**power)} {('B', 'kB', 'MB', 'GB', 'TB')[power]}"
+
+
+def _clock(seconds: float) -> str:
+    return str(datetime.timedelta(seconds=round(seconds)))

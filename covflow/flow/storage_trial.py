@@ -1,0 +1,101 @@
+"""What a store will cost, from writing and reducing a small one in a temporary folder."""
+
+import math
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from covflow.flow.live_error import measure_mocks
+from covflow.flow.tasks import DD
+from covflow.flow.trial import Sample
+from covflow.flow.workflow import Workflow
+from covflow.store.counts import CountStore
+from covflow.store.folder import Folder
+from covflow.store.schema import Manifest
+
+_MOST_ROWS, _MOST_SUBSETS, _MOST_BYTES = 48, 4, 2**25
+
+
+@dataclass(frozen=True)
+class StorageCosts:
+    """The dictionaries are for one unit of each kind."""
+
+    write_seconds: dict[str, float]
+    bytes: dict[str, float]
+    files: dict[str, int]
+    metadata_bytes: int
+    metadata_files: int
+    metadata_seconds: float
+    reduce_seconds: float  # for each unit
+    bins: int  # of the covariance
+
+
+def try_storing(workflow: Workflow, manifest: Manifest, samples: list[Sample]) -> StorageCosts:
+    units = [DD, *range(min(workflow.subsets, _MOST_SUBSETS))]
+    kinds = ["dd" if unit is DD else "subset" for unit in units]
+    size = sum(np.size(value) for kind in kinds for value in samples[0].values[kind].values())
+    names = [str(row) for row in range(min(max(_MOST_BYTES // (8 * size), 2), _MOST_ROWS))]
+    small: dict[str, object] = {
+        "mocks": names,
+        "subsets": len(units) - 1,
+        "has_fingerprints": False,
+    }
+    small |= {"omitted_mocks": [], "omitted_subsets": 0, "shard_shapes": {}}
+
+    with tempfile.TemporaryDirectory(prefix="covflow-plan-") as scratch:
+        empty = CountStore(Folder(scratch) / "empty", manifest)
+        start = time.perf_counter()
+        empty.save_manifest()
+        metadata_seconds = time.perf_counter() - start
+        metadata = [p.stat().st_size for p in Path(empty.folder.location).rglob("*") if p.is_file()]
+
+        store = CountStore(Folder(scratch), manifest.model_copy(update=small))
+        writer, seconds = store.writer(), dict.fromkeys(kinds, 0.0)
+        for row in range(len(names)):
+            for unit, kind in zip(units, kinds, strict=True):
+                start = time.perf_counter()
+                writer.holds(row, unit)
+                writer.write(row, unit, samples[row % len(samples)].values[kind])
+                seconds[kind] += (time.perf_counter() - start) / (kinds.count(kind) * len(names))
+        sizes, files = dict.fromkeys(kinds, 0.0), dict.fromkeys(kinds, 0)
+        for array in store.arrays.values():
+            kind = "subset" if array.per_subset else "dd"
+            sizes[kind] += np.mean([size for _, size in array.folder.sizes()])
+            files[kind] += 1
+        per_mock, bins = _time_reducing(store, names)
+    return StorageCosts(
+        seconds,
+        sizes,
+        files,
+        sum(metadata),
+        len(metadata),
+        metadata_seconds,
+        per_mock / len(units),
+        bins,
+    )
+
+
+def _time_reducing(store: CountStore, names: list[str]) -> tuple[float, int]:
+    """The seconds that each further mock adds, and the number of bins."""
+    seconds = []
+    for chosen in (names[:1], names[:1], names):  # the first pays for imports
+        start = time.perf_counter()
+        xi = measure_mocks(store, chosen)
+        seconds.append(time.perf_counter() - start)
+    start = time.perf_counter()
+    store.progress(verify=True)
+    verifying = (time.perf_counter() - start) / len(names)
+    return verifying + max(seconds[2] - seconds[1], 0) / (len(names) - 1), xi.sizes["bin"]
+
+
+def shard_count(manifest: Manifest) -> int:
+    """The files that hold the chunks of a complete store once it is packed."""
+    shapes = manifest.shard_shapes or manifest.choose_shard_shapes()
+    return sum(
+        math.ceil(len(manifest.mocks) / shapes[variable.path][0])
+        * math.ceil((manifest.subsets if variable.per_subset else 1) / shapes[variable.path][1])
+        for variable in manifest.variables()
+    )
