@@ -1,0 +1,145 @@
+"""From a parent catalogue to its observations."""
+
+import functools
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+import pydantic
+
+from covflow.catalogs.catalog import Catalog
+from covflow.catalogs.fibres import transfers
+from covflow.catalogs.fibres.collisions import Collisions, CollisionScale, Period
+from covflow.catalogs.fibres.selection import OBSERVED, Selector
+from covflow.catalogs.streams import random_stream
+from covflow.errors import InputError
+from covflow.settings import Count, Positive
+
+Stream = Callable[..., np.random.Generator]
+
+_FROM_BITS = ("pip", "iip")
+
+
+class Fibres(CollisionScale):
+    """How a parent catalogue is observed, and how the observed targets are weighted.
+
+    The strategies are those of Bianchi & Percival 2017, section 7: one pass (OS1), and a second
+    on the missed targets everywhere (OS2), in one random square (OS2sub) or in each of `patches`
+    squares (OSmulti). The squares add up to `coverage` times the area.
+
+    The selection is repeated `realisations` times for the bits. Observation i is run i of those,
+    or with `independent` a run of its own, which calls for DESI's convention.
+    """
+
+    strategy: Literal["OS1", "OS2", "OS2sub", "OSmulti"] = "OS1"
+    weighting: Literal[
+        "pip", "iip", "nearest-neighbour", "memory-dependent", "equally-distributed", "none"
+    ] = "pip"
+    realisations: Annotated[Count, pydantic.Field(le=2**16)] = 128
+    observations: Annotated[Count, pydantic.Field(le=100_000)] = 1
+    independent: bool = False
+    coverage: Positive = 0.25
+    patches: Annotated[Count, pydantic.Field(le=100_000)] = 100
+
+    @pydantic.model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for key, users in (("coverage", ("OS2sub", "OSmulti")), ("patches", ("OSmulti",))):
+            is_set = getattr(self, key) != type(self).model_fields[key].default
+            if is_set and self.strategy not in users:
+                raise ValueError(f"{key} is for {' and '.join(users)}, not for {self.strategy}")
+        squares, coverage = self._revisits
+        if coverage > squares:
+            raise ValueError(f"coverage can be at most {squares}, the number of squares")
+        if self._observes_its_bits and self.observations > self.realisations:
+            raise ValueError(
+                f"{self.observations} observations cannot be among {self.realisations} "
+                "realisations. Raise realisations, or set independent = true"
+            )
+        return self
+
+    @property
+    def convention(self) -> str:
+        """What `count_pairs` needs for these bits, beside `realisations`."""
+        return "desi" if self.independent else "bianchi-percival"
+
+    @property
+    def _observes_its_bits(self) -> bool:
+        return self.weighting in _FROM_BITS and not self.independent
+
+    @property
+    def _revisits(self) -> tuple[int, float]:
+        partial = {"OS2sub": (1, self.coverage), "OSmulti": (self.patches, self.coverage)}
+        return {"OS1": (0, 0.0), "OS2": (1, 1.0), **partial}[self.strategy]
+
+    def observe(
+        self, parent: Catalog, stream: Stream, *, los: str, period: Period
+    ) -> Callable[[int], Catalog]:
+        """The function that gives observation i of `parent`, which any thread may call.
+
+        `stream(*labels)` gives a seeded generator. Each run has its own, so an observation does
+        not depend on how many there are, nor the choice of its targets on the weighting.
+        """
+        collisions = Collisions(parent, self, los, period)
+        if parent.bitweights is not None:
+            raise InputError("the parent already has bitweights; fibre assignment makes its own.")
+        selector = Selector(collisions, *self._revisits)
+        bits = _bits(selector, stream, self.realisations) if self.weighting in _FROM_BITS else None
+        return functools.partial(self._observation, parent, collisions, selector, bits, stream)
+
+    def _observation(
+        self,
+        parent: Catalog,
+        collisions: Collisions,
+        selector: Selector,
+        bits: np.ndarray | None,
+        stream: Stream,
+        number: int,
+    ) -> Catalog:
+        if number < 0 or (self._observes_its_bits and number >= self.realisations):
+            raise InputError(f"there is no observation {number} of {self.realisations} runs.")
+        rivals = selector.rivals(stream("observation" if self.independent else "run", int(number)))
+        observed = selector.observed(rivals)
+        seen = parent[observed]
+        weights, own_bits = seen.weights, None if bits is None else bits[observed]
+        if self.weighting == "none":
+            return seen
+        if self.weighting == "pip":
+            return Catalog(seen.positions, weights, own_bits, properties=seen.properties)
+        if own_bits is not None:
+            chosen = np.bitwise_count(own_bits).sum(axis=1)
+            factors = (self.realisations + self.independent) / (chosen + self.independent)
+        elif self.weighting == "nearest-neighbour":
+            factors = transfers.nearest_neighbour(collisions, observed)[observed]
+        elif self.weighting == "memory-dependent":
+            factors = transfers.memory_dependent(selector, rivals)[observed]
+        else:
+            factors = transfers.equally_distributed(collisions, observed)[observed]
+        weights = factors if weights is None else factors * weights
+        return Catalog(seen.positions, weights, properties=seen.properties)
+
+
+def _bits(selector: Selector, stream: Stream, runs: int) -> np.ndarray:
+    """Bytes (target, byte), in which bit k says whether run k observed the target."""
+    collided = np.zeros((-(-runs // 8), len(selector.collided)), dtype=np.uint8)
+    for run in range(runs):
+        observed = selector.rivals(stream("run", run)) == OBSERVED
+        collided[run // 8] |= observed.view(np.uint8) << run % 8
+    bits = np.tile(np.packbits(np.ones(runs, dtype=bool), bitorder="little"), (selector.size, 1))
+    bits[selector.collided] = collided.T
+    return bits
+
+
+def assign_fibres(
+    parent: Catalog, *, seed: int = 0, los: str = "midpoint", period: Period = None, **keys: Any
+) -> list[Catalog]:
+    """The observations of `parent`, with their weights or bitweights. `keys` are those of `Fibres`.
+
+    >>> pair = Catalog([[0, 0, 10], [0.5, 0, 70], [5, 0, 30]])
+    >>> (seen,) = assign_fibres(pair, rp=1, los="z", weighting="nearest-neighbour")
+    >>> seen.weights.tolist()
+    [2.0, 1.0]
+    """
+    fibres = Fibres.parse(keys)
+    stream = functools.partial(random_stream, seed, "fibres")
+    observation = fibres.observe(parent, stream, los=los, period=period)
+    return [observation(number) for number in range(fibres.observations)]

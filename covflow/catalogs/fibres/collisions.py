@@ -1,0 +1,142 @@
+"""Which targets are too close together for two fibres."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Annotated, Any, Self
+
+import numpy as np
+import pydantic
+
+from covflow.catalogs.catalog import Catalog
+from covflow.errors import InputError
+from covflow.settings import Positive, Settings
+
+Period = float | Sequence[float | None] | None
+
+_AXES = ("x", "y", "z")
+_MOST_PAIRS = 50_000_000  # about 3 GB while they are sorted
+_SAMPLE = 500
+
+
+class CollisionScale(Settings):
+    """The size of a fibre: `arcsec` on the sky, or `rp` across an axis of a box."""
+
+    arcsec: Annotated[Positive, pydantic.Field(lt=180 * 3600)] | None = None
+    rp: Positive | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _one_scale(self) -> Self:
+        if (self.arcsec is None) == (self.rp is None):
+            raise ValueError("give the collision scale as arcsec (on the sky) or as rp (in a box)")
+        return self
+
+    def check(self, los: str, period: Period) -> None:
+        """Refuse a line of sight or a period in which the scale has no meaning."""
+        lengths = _lengths(period)
+        if self.rp is None:
+            if np.isfinite(lengths).any():
+                raise InputError("a periodic box has no angles: give the size of fibres as rp.")
+        elif los not in _AXES:
+            raise InputError(
+                f"fibres of size rp collide across an axis, so los must be 'x', 'y' or 'z', not "
+                f"{los!r}. On the sky, give their size as arcsec."
+            )
+        elif self.rp > (shortest := lengths[np.array(_AXES) != los].min()) / 2:
+            raise InputError(
+                f"fibres of size rp = {self.rp:g} are wider than half the period of {shortest:g}. "
+                "Check the units."
+            )
+
+
+class Collisions:
+    """The targets as the telescope sees them, and their collided pairs.
+
+    `points` are unit vectors on the sky, or the two coordinates across the line of sight, with
+    their `periods`. `pairs` holds the rows of each collided pair, the lower first, in order.
+    """
+
+    def __init__(self, parent: Catalog, scale: CollisionScale, los: str, period: Period) -> None:
+        if not isinstance(parent, Catalog):
+            raise InputError(f"the parent must be a covflow.Catalog, not {type(parent).__name__}.")
+        if not len(parent):
+            raise InputError("the parent catalogue has no target to assign fibres to.")
+        scale.check(los, period)
+        self.on_sky = scale.rp is None
+        if scale.arcsec is not None:
+            self.points, self.periods = _directions(parent.positions), np.full(3, math.inf)
+            radius = 2 * math.sin(math.radians(scale.arcsec / 3600) / 2)
+        else:
+            across = np.array(_AXES) != los
+            self.periods, radius = _lengths(period)[across], scale.rp or 0
+            self.points = np.ascontiguousarray(parent.positions[:, across])
+            for column, length in zip(self.points.T, self.periods, strict=True):
+                if np.isfinite(length):
+                    # Twice, as a tiny negative number rounds up to the period itself.
+                    column[:] = column % length % length
+        self.pairs = self._pairs_within(np.nextafter(radius, 0))
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def tree(self, rows: np.ndarray | slice) -> Any:
+        from scipy.spatial import KDTree
+
+        periodic = np.isfinite(self.periods)
+        box = np.where(periodic, self.periods, 0) if periodic.any() else None
+        return KDTree(self.points[rows], balanced_tree=False, boxsize=box)
+
+    def _pairs_within(self, radius: float) -> np.ndarray:
+        tree, sample = self.tree(slice(None)), self.points[:: 1 + len(self) // _SAMPLE]
+        others = tree.query_ball_point(sample, radius, return_length=True).mean() - 1
+        if others * len(self) / 2 > _MOST_PAIRS:
+            raise InputError(
+                f"each target collides with about {others:,.0f} others, which is more than the "
+                f"limit of {_MOST_PAIRS:,} pairs. Check the units of the fibres' size."
+            )
+        return in_order(tree.query_pairs(radius, output_type="ndarray"))
+
+    @functools.cached_property
+    def chart(self) -> np.ndarray:
+        """An equal-area map of the targets onto the unit square, as (2, target)."""
+        if not self.on_sky:
+            columns = zip(self.points.T, self.periods, strict=True)
+            return np.array([x / size if np.isfinite(size) else _spread(x) for x, size in columns])
+        ra = np.arctan2(self.points[:, 1], self.points[:, 0])
+        rising = np.sort(ra)
+        after_widest_gap = rising[np.argmax(np.diff(rising, prepend=rising[-1] - 2 * np.pi))]
+        return np.array(
+            [_spread((ra - after_widest_gap) % (2 * np.pi)), _spread(self.points[:, 2])]
+        )
+
+
+def in_order(pairs: np.ndarray) -> np.ndarray:
+    """Sort pairs of rows, so that a seeded selection does not depend on how they were found."""
+    first, second = pairs.astype(np.int64).T
+    keys = np.sort(np.minimum(first, second) << 32 | np.maximum(first, second))
+    return np.column_stack([keys >> 32, keys & 0xFFFFFFFF]).astype(np.int32)
+
+
+def _spread(values: np.ndarray) -> np.ndarray:
+    return (values - values.min()) / ((1 + 1e-9) * np.ptp(values) or 1)
+
+
+def _directions(positions: np.ndarray) -> np.ndarray:
+    distances = np.linalg.norm(positions, axis=1, keepdims=True)
+    if not distances.all():
+        raise InputError(
+            f"the target in row {distances.argmin()} (counting from 0) is at the origin, so it is "
+            "nowhere on the sky. Leave it out."
+        )
+    return positions / distances
+
+
+def _lengths(period: Period) -> np.ndarray:
+    given: Any = period if isinstance(period, Sequence | np.ndarray) else [period] * 3
+    try:
+        lengths = np.array([math.inf if each is None else each for each in given], dtype=float)
+    except (TypeError, ValueError):
+        lengths = np.zeros(0)
+    if lengths.shape != (3,) or not (lengths > 0).all():
+        raise InputError(f"period must be one or three lengths above 0, or None, not {period!r}.")
+    return lengths
