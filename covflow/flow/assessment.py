@@ -24,7 +24,7 @@ from covflow.reduce.recommend import recommend
 from covflow.reduce.spectrum import denoised_modes
 from covflow.reduce.wishart import Design, wishart_sum
 from covflow.report.findings import Findings
-from covflow.store.results import open_covariance
+from covflow.store.results import open_covariance, open_fractions
 
 # The measured convergence makes many covariances; it is repeated while that takes about a second.
 _CONVERGENCE_OPERATIONS = 1e10
@@ -38,17 +38,19 @@ class Inputs:
 
     derivatives: xr.DataArray | None
     reference: xr.Dataset | None
+    triplets: xr.Dataset | None
 
     @classmethod
     def read(cls, settings: ReduceSettings) -> "Inputs":
         return cls(
             _read_derivatives(settings) if settings.derivatives else None,
             open_covariance(settings.reference) if settings.reference else None,
+            open_fractions(settings.triplets) if settings.triplets else None,
         )
 
     def check_size(self, settings: ReduceSettings, bins: int, *, whole: bool = True) -> None:
         """Refuse files that do not fit `bins`, which are the `whole` data vector or part of it."""
-        for key in settings.PATH_KEYS:
+        for key in ("reference", "derivatives"):
             given = getattr(self, key)
             rows = bins if given is None else given.sizes["bin"]
             if rows < bins or (whole and rows > bins):

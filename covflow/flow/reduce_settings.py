@@ -42,12 +42,24 @@ class Projection(Settings):
         None, description="The limit of the integral for w_p; by default the last counted edge."
     )
     theta: Edges | None = Field(None, description="Edges in degrees, among the counted ones.")
+    estimator: Literal["landy-szalay", "hamilton", "davis-peebles", "hewett", "natural"] | None = (
+        Field(None, description="landy-szalay (default), hamilton, davis-peebles, hewett, natural.")
+    )
+    poisson_errors: pydantic.StrictBool = Field(
+        False, description="true: give the Poisson error of xi beside that from the mocks."
+    )
+    remove_bias: pydantic.StrictBool = Field(
+        False, description="true: take off the bias from the finite number of randoms."
+    )
 
     def choices(self, stored: Mapping[str, np.ndarray]) -> dict[str, Any]:
         """The keyword arguments of `correlation`, for counts with the `stored` edges."""
         from covflow.reduce.projections import covers_all_angles
 
-        chosen = {key: getattr(self, key) for key in Projection.model_fields}
+        given = {key: getattr(self, key) for key in Projection.model_fields}
+        chosen = {
+            key: value for key, value in given.items() if value is not None and value is not False
+        }
         mu = stored.get("mu")
         if self.ells is None and self.mu is None and mu is not None and covers_all_angles(mu):
             # n bins in |mu| hold only n independent even multipoles.
@@ -59,7 +71,7 @@ class ReduceSettings(Projection):
     """How the counts become a covariance, and what is worked out about it."""
 
     model_config = pydantic.ConfigDict(ser_json_inf_nan="strings")
-    PATH_KEYS: ClassVar[tuple[str, ...]] = ("reference", "derivatives")
+    PATH_KEYS: ClassVar[tuple[str, ...]] = ("reference", "derivatives", "triplets")
 
     m: Annotated[float, BeforeValidator(_above_zero_or_infinite)] = Field(
         50.0, description='Randoms per galaxy in the measurement that LC describes, or "inf".'
@@ -72,6 +84,9 @@ class ReduceSettings(Projection):
     )
     reference: str | None = Field(
         None, description="The folder of a run on other mocks, to test this covariance against."
+    )
+    triplets: str | None = Field(
+        None, description="Saved pair and triplet fractions, for the edge terms of B and the bias."
     )
     correction: Literal["hartlap", "percival2022"] | None = Field(
         None, description="hartlap or percival2022: correct the inverse of a sample covariance."

@@ -1,27 +1,30 @@
 """From the counts of a run to the results in its folder."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
-import numpy as np
 import xarray as xr
 
-from covflow.errors import InputError, listing, warn
+from covflow.errors import warn
 from covflow.flow.assessment import Inputs, assess, collecting
+from covflow.flow.data_vector import (
+    Statistics,
+    check_statistic,
+    measure,
+    measure_observed,
+    size_of,
+)
 from covflow.flow.reduce_settings import Projection, ReduceSettings
 from covflow.pairs.bins import Bins
-from covflow.reduce.correlation import correlation
+from covflow.reduce.correlation import count_subsets
 from covflow.reduce.covariance import (
     check_covariance_size,
     lc_covariance,
     sample_covariance,
 )
-from covflow.reduce.diagnostics import diagnose, undefined_bins
-from covflow.reduce.joint import join_statistics
+from covflow.reduce.diagnostics import diagnose
 from covflow.reduce.labels import bin_coords
-from covflow.reduce.projections import lay_out
-from covflow.reduce.rebinning import stored_edges
 from covflow.report.findings import Findings, RunFacts
 from covflow.report.page import render_report
 from covflow.report.summary import summarise
@@ -53,15 +56,21 @@ def check_reduction(
     subsets: int,
     *,
     m_a: float = 1.0,
+    terms: Collection[str] = (),
+    notes: Mapping[str, float] | None = None,
 ) -> int:
     """Refuse choices that counts in `bins` with K `subsets` (0 for analytic RR) cannot serve.
 
-    Returns the number of bins of the statistic; pass the sum to `check_data_vector`.
+    `terms` and `notes` are the names and attrs that the counts will have, by default those of one
+    tracer. Returns the number of bins of the statistic; pass the sum to `check_data_vector`.
     """
-    size = lay_out(bins.edges, **projection.choices(bins.edges)).size
+    inputs = Inputs.read(settings)
+    names = terms or (("dd", "dr", "rr") if subsets else ("dd", "rr"))
+    outline = xr.Dataset(dict.fromkeys(names, 0), attrs=notes)
+    size = check_statistic(outline, bins.edges, projection, inputs.triplets).size
     check_covariance_size(size)
     settings.method_for(subsets, m_a)
-    Inputs.read(settings).check_size(settings, size, whole=False)
+    inputs.check_size(settings, size, whole=False)
     return size
 
 
@@ -73,30 +82,36 @@ def check_data_vector(settings: ReduceSettings, bins: int) -> None:
 
 def reduce_run(
     folder: str,
-    statistics: Mapping[str, tuple[xr.Dataset, Projection]],
+    statistics: Statistics,
     settings: ReduceSettings,
     facts: RunFacts,
+    *,
+    observed: Mapping[str, xr.Dataset] | None = None,
 ) -> Reduction:
     """Reduce the counts, or the ready ξ, of each statistic and replace the results in `folder`.
 
+    `observed` has the counts of the real catalogue, by statistic.
     Bad input is refused before any count is read, and leaves the earlier results as they were.
     """
     messages: list[str] = []
     with collecting(messages):
         inputs = Inputs.read(settings)
-        size = sum(_size(name, *statistic) for name, statistic in statistics.items())
+        size = size_of(statistics, inputs.triplets)
         check_covariance_size(size)
         inputs.check_size(settings, size)
-        widest = max((data for data, _ in statistics.values()), key=_subsets)
-        method = settings.method_for(_subsets(widest), widest.attrs.get("m_a"))
+        widest = max((data for data, _ in statistics.values()), key=count_subsets)
+        method = settings.method_for(count_subsets(widest), widest.attrs.get("m_a"))
 
-        xi = _measure(statistics)
+        xi = measure(statistics, inputs.triplets, for_lc=method == "lc")
         if xi.sizes["mock"] < 2:
             mean = {"mean": xi["xi"].variable.squeeze("mock")}
             found = Findings(xr.Dataset(mean, bin_coords(xi), {"n_mocks": 1}))
         else:
             cov = _covariance(xi, method, settings)
-            found = assess(cov, xi, settings, inputs, _seconds(facts, _subsets(xi)))
+            found = assess(cov, xi, settings, inputs, _seconds(facts, count_subsets(xi)))
+        found.cov = found.cov.assign(_beside_the_mean(xi, found))
+        if observed:
+            found.cov = measure_observed(found.cov, statistics, observed, inputs.triplets)
     # Only LC looks at single subsets, so only there do their empty bins matter.
     found.diagnostics = diagnose(xi if found.is_lc else _pooled(xi), found.cov)
     found.warnings = list(dict.fromkeys([*found.diagnostics.attrs["warnings"], *messages]))
@@ -108,49 +123,19 @@ def reduce_run(
     return Reduction(results, lines, found.warnings, files)
 
 
-def _subsets(data: xr.Dataset) -> int:
-    return data.sizes.get("subset", int("dr" in data))
+def _beside_the_mean(xi: xr.Dataset, found: Findings) -> dict[str, xr.Variable]:
+    variables = {}
+    if "poisson_error" in xi:
+        variables["poisson_error"] = (xi["poisson_error"].variable ** 2).mean(
+            "mock", skipna=False
+        ) ** 0.5
+    if found.is_lc and "predicted_B" in xi:
+        variables["predicted_B"] = xi["predicted_B"].variable
+    return variables
 
 
 def _pooled(xi: xr.Dataset) -> xr.Dataset:
     return xi.drop_vars("xi_subset", errors="ignore")
-
-
-def _size(name: str, data: xr.Dataset, projection: Projection) -> int:
-    if "xi" in data:
-        chosen = [key for key, value in projection.choices({}).items() if value is not None]
-        if chosen:
-            raise InputError(
-                f"statistic {name!r} is a table of xi, and {listing(chosen)} can only be applied "
-                "to pair counts. Leave that out."
-            )
-        return data.sizes["bin"]
-    stored = stored_edges(data)
-    layout = lay_out(stored, **projection.choices(stored))
-    weights = layout.weights
-    if weights is not None and np.linalg.matrix_rank(weights, tol=1e-9) < weights.shape[1]:
-        warn(
-            f"{len(weights)} mu bins cannot tell {weights.shape[1]} multipoles apart, so their "
-            "covariance is singular with any number of mocks. Use more mu bins or fewer ells."
-        )
-    return layout.size
-
-
-def _measure(statistics: Mapping[str, tuple[xr.Dataset, Projection]]) -> xr.Dataset:
-    measured = {}
-    for name, (data, projection) in statistics.items():
-        if "xi" in data:
-            measured[name] = data.compute(scheduler="synchronous")
-            continue
-        messages: list[str] = []
-        with collecting(messages):
-            measured[name] = correlation(data, **projection.choices(stored_edges(data)))
-        # `diagnose` names the empty bins again, for all the statistics together.
-        repeated = undefined_bins(measured[name]) if messages else []
-        for message in messages:
-            if message not in repeated:
-                warn(message if len(statistics) == 1 else f"{name}: {message}")
-    return join_statistics(measured) if len(measured) > 1 else next(iter(measured.values()))
 
 
 def _covariance(xi: xr.Dataset, method: str, settings: ReduceSettings) -> xr.Dataset:

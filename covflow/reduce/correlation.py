@@ -3,19 +3,23 @@
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from covflow.errors import InputError, warn
 from covflow.reduce.blocks import for_each_block
-from covflow.reduce.diagnostics import RandomsTally, undefined_bins
-from covflow.reduce.estimators import ESTIMATORS
-from covflow.reduce.labels import mock_names, name_mocks
+from covflow.reduce.count_noise import SQUARED, is_symmetric, weighted_without_squares
+from covflow.reduce.diagnostics import undefined_bins
+from covflow.reduce.estimators import ESTIMATORS, LANDY_SZALAY, Estimator, choose_estimator
+from covflow.reduce.labels import name_mocks
+from covflow.reduce.measurement import Measurement, Plan
+from covflow.reduce.predicted_b import MOST_CELL_PAIRS, cell_pairs
 from covflow.reduce.projections import Layout, lay_out
+from covflow.reduce.randoms import triplet_ratio
 from covflow.reduce.rebinning import stored_edges
 
 MOST_XI_BYTES = 4_000_000_000
+_TERMS = ("dd", "dr", "rd", "ds", "sd", "ss", "rr")
 
 
 def correlation(
@@ -28,13 +32,20 @@ def correlation(
     pi: ArrayLike | None = None,
     pi_max: float | None = None,
     theta: ArrayLike | None = None,
+    estimator: str = LANDY_SZALAY,
+    poisson_errors: bool = False,
+    remove_bias: bool = False,
+    predict_b: bool = False,
+    triplets: xr.Dataset | None = None,
 ) -> xr.Dataset:
     """The correlation function of each complete mock in `counts`.
 
-    The estimator is Landy–Szalay with split randoms (Keihänen et al. 2019), (dd − 2 dr + rr) / rr,
-    with each term the counts summed over the subsets divided by their summed norms. Without
-    randoms it is dd / rr − 1. `s`, `mu`, `rp`, `pi` and `theta` are any subset of the stored edges,
-    and `mu` may be a number of bins from 0 to 1. Counts are added before ξ is formed.
+    The `estimator` is "landy-szalay", (dd − 2 dr + rr) / rr, or "hamilton", "davis-peebles",
+    "hewett" or "natural". Each term is the counts summed over the subsets divided by their summed
+    norms (the split randoms of Keihänen et al. 2019). Landy–Szalay is dd / rr − 1 without randoms,
+    and (dd − 2 ds + ss) / rr with shifted ones. `s`, `mu`, `rp`, `pi` and `theta` are any subset of
+    the stored edges, and `mu` may be a number of bins from 0 to 1. Counts are added before ξ is
+    formed.
 
     | Counts in | Choice          | Statistic                                         |
     | --------- | --------------- | ------------------------------------------------- |
@@ -49,6 +60,11 @@ def correlation(
     each alone, and coordinates that say what each bin is. Where RR is empty, ξ is NaN and a
     warning says so.
 
+    `poisson_errors` adds `poisson_error` (mock, bin) (Kilbinger 2014). `remove_bias` takes off the
+    bias that a finite number of randoms gives Landy–Szalay, and `predict_b` adds `predicted_B`
+    (bin), the diagonal of LC's B in theory. Those two have edge terms only if given `triplets`,
+    the result of `pair_and_triplet_fractions`.
+
     >>> counts = xr.Dataset(
     ...     {"dd": (("mock", "s"), [[6, 6]]), "dd_norm": ("mock", [40]),
     ...      "rr": ("s", [0.05, 0.15]), "rr_norm": 1.0},
@@ -60,12 +76,37 @@ def correlation(
     counts = _checked(counts)
     stored = stored_edges(counts)
     layout = lay_out(stored, ells=ells, s=s, mu=mu, rp=rp, pi=pi, pi_max=pi_max, theta=theta)
-    variables = _variables(counts, tuple(stored))
-    subsets = variables["dr"].shape[1] if "dr" in variables else 0
-    _check_size(counts.sizes["mock"], subsets, layout.size)
+    chosen = check_estimator(
+        counts, estimator, poisson_errors, remove_bias, has_triplets=triplets is not None
+    )
+    if triplets is not None and not (remove_bias or predict_b):
+        raise InputError("triplets are used only with remove_bias or predict_b.")
+    if predict_b and (why := why_no_b(counts, chosen, layout, has_triplets=triplets is not None)):
+        raise InputError(f"B cannot be predicted {why}.")
+    # RR is read even where the estimator has none, for what it says about the randoms.
+    needed = {
+        "rr",
+        *chosen.terms,
+        *(t[::-1] for t in chosen.terms if chosen.name != "davis-peebles"),
+    }
+    plan = Plan(
+        chosen,
+        layout,
+        stored,
+        terms=tuple(term for term in _TERMS if term in needed and term in counts),
+        subsets=count_subsets(counts),
+        is_cross=_is_cross(counts),
+        has_exact_rr=_has_exact_rr(counts),
+        dilution=_dilution(counts, chosen),
+        g=None if triplets is None else triplet_ratio(triplets, layout, tuple(stored)),
+        poisson_errors=poisson_errors,
+        remove_bias=bool(remove_bias),
+        predict_b=predict_b,
+    )
+    _check_size(counts.sizes["mock"], plan.subsets, layout.size)
 
-    measurement = _Measurement(layout, mock_names(counts), subsets, _mirrors_dr(counts, stored))
-    for_each_block(variables, measurement.add)
+    measurement = Measurement(plan, counts)
+    for_each_block(_variables(counts, plan), measurement.add)
     complete = measurement.complete
     if not complete.any():
         raise InputError(
@@ -75,7 +116,7 @@ def correlation(
     if not complete.all():
         warn(f"Left out {name_mocks(counts, ~complete)}, whose counts are not complete.")
 
-    xi = measurement.dataset(counts)
+    xi = measurement.dataset()
     for message in undefined_bins(xi):
         warn(message)
     return xi
@@ -93,17 +134,87 @@ def _checked(counts: Any) -> xr.Dataset:
     return counts
 
 
-def _variables(counts: xr.Dataset, axes: tuple[str, ...]) -> dict[str, xr.Variable]:
+def count_subsets(counts: xr.Dataset) -> int:
+    """0 for an analytic RR; isel(subset=0) leaves one subset and no dimension."""
+    has_one = "subset" in counts.coords or any(term in counts for term in _TERMS[1:-1])
+    return counts.sizes.get("subset", int(has_one))
+
+
+def _is_cross(counts: xr.Dataset) -> bool:
+    return "rd" in counts or "sd" in counts
+
+
+def _has_exact_rr(counts: xr.Dataset) -> bool:
+    norm = counts.get("rr_norm")
+    return norm is None or (not norm.chunks and bool((norm == 1).all()))
+
+
+def _lacks_squares(counts: xr.Dataset) -> bool:
+    return bool(counts.attrs.get("weighted")) and "dd" + SQUARED not in counts
+
+
+def _dilution(counts: xr.Dataset, estimator: Estimator) -> float:
+    dilution = float(counts.attrs.get("dilution", 1))
+    if dilution < 1 and "rr" in estimator.terms:
+        warn(
+            f"RR was counted on randoms diluted to {dilution:.3g}, so its edge terms do not cancel "
+            "those of DR: xi is noisier, and more correlated between bins, than with split randoms "
+            "of the same cost. A covariance from these counts is that of the diluted estimator."
+        )
+    return dilution
+
+
+def check_estimator(
+    counts: xr.Dataset, name: str, poisson_errors: bool, remove_bias: bool, *, has_triplets: bool
+) -> Estimator:
+    """Refuse what the variables and attributes of `counts` cannot serve; no value is read."""
+    counted = [term for term in _TERMS if term in counts]
+    estimator = choose_estimator(name, counted, has_randoms=count_subsets(counts) > 0)
+    if (poisson_errors or remove_bias) and _lacks_squares(counts):
+        raise weighted_without_squares("poisson_errors" if poisson_errors else "remove_bias")
+    if has_triplets and _is_cross(counts):
+        raise InputError("the triplet term is that of one tracer, and these are cross counts.")
+    if remove_bias and estimator is not ESTIMATORS[LANDY_SZALAY]:
+        raise InputError(
+            "remove_bias is for the landy-szalay estimator with randoms that are not shifted; "
+            "an analytic RR gives no bias. Leave it out."
+        )
+    if remove_bias and counts.attrs.get("dilution", 1) < 1 and not has_triplets:
+        raise InputError("remove_bias needs triplets where the randoms are diluted.")
+    return estimator
+
+
+def why_no_b(
+    counts: xr.Dataset, estimator: Estimator, layout: Layout, *, has_triplets: bool
+) -> str | None:
+    """What keeps the theory from giving B, or None."""
+    across = list(stored_edges(counts).values())[-1]
+    has_edge_terms = not estimator.cancels_edges or counts.attrs.get("dilution", 1) < 1
+    reasons = {
+        "for two tracers, since it depends on the clustering of each": _is_cross(counts),
+        "for shifted randoms, which are clustered": "ss" in counts,
+        "without RR from randoms, and attrs['m_a']": _has_exact_rr(counts)
+        or "m_a" not in counts.attrs,
+        "from weighted counts without [randoms] squared_weights = true": _lacks_squares(counts),
+        "without triplets, since the edge terms of this estimator or of diluted randoms do not "
+        "cancel": has_edge_terms and not has_triplets,
+        "in signed bins that are not symmetric": across[0] < 0 and not is_symmetric(across),
+        "in so many mu or pi bins": cell_pairs(layout) > MOST_CELL_PAIRS,
+    }
+    return next((reason for reason, applies in reasons.items() if applies), None)
+
+
+def _variables(counts: xr.Dataset, plan: Plan) -> dict[str, xr.Variable]:
     """Counts as (mock, subset, *bins) and norms as (mock, subset); DD has one subset."""
-    terms = ["dd", "rr"]
-    if "dr" in counts or "rd" in counts or "subset" in counts.dims:
-        terms += ["dr", "rd"] if "rd" in counts else ["dr"]
-    variables = {}
-    for term in terms:
+    axes, variables = tuple(plan.stored), {}
+    for term in plan.terms:
         # DD has an axis of its own, so that it is not copied for each subset.
         subset = "pooled" if term == "dd" else "subset"
         leading = {"mock": counts.sizes["mock"], subset: counts.sizes.get(subset, 1)}
-        for name, own in ((term, axes), (f"{term}_norm", ())):
+        names = {term: axes, f"{term}_norm": ()}
+        if (plan.poisson_errors or plan.remove_bias or plan.predict_b) and term + SQUARED in counts:
+            names[term + SQUARED] = axes
+        for name, own in names.items():
             if name not in counts:
                 raise InputError(f"the counts lack {name}.")
             variable = counts[name].variable
@@ -115,18 +226,6 @@ def _variables(counts: xr.Dataset, axes: tuple[str, ...]) -> dict[str, xr.Variab
     return variables
 
 
-def _mirrors_dr(counts: xr.Dataset, stored: dict[str, np.ndarray]) -> bool:
-    """Whether RD of one tracer is DR with the sign of μ or π reversed, and so differs from it.
-
-    Taking 2 DR there would leave noise in the odd multipoles, which vanish by symmetry.
-    """
-    edges = list(stored.values())[-1]
-    symmetric = np.allclose(edges, -edges[::-1], rtol=0, atol=1e-9 * edges[-1])
-    # Swapping the points of a pair also moves a line of sight that is tied to one of them.
-    tied = counts.attrs.get("los") in ("firstpoint", "endpoint")
-    return "dr" in counts and "rd" not in counts and symmetric and not tied
-
-
 def _check_size(mocks: int, subsets: int, bins: int) -> None:
     size = 8 * mocks * (subsets + 1) * bins
     if size > MOST_XI_BYTES:
@@ -135,87 +234,3 @@ def _check_size(mocks: int, subsets: int, bins: int) -> None:
             f"{size / 1e9:,.1f} GB; the limit is {MOST_XI_BYTES / 1e9:g} GB. "
             "Choose wider bins, a shorter range, or multipoles."
         )
-
-
-class _Measurement:
-    """ξ of the mocks, filled in as their counts go by."""
-
-    def __init__(self, layout: Layout, names: np.ndarray, subsets: int, mirrors_dr: bool) -> None:
-        self.mirrors_dr = mirrors_dr
-        self.layout = layout
-        self.names = names
-        self.subsets = subsets
-        self.estimator = "landy-szalay" if subsets else "natural"
-        self.complete = np.zeros(len(names), dtype=bool)
-        self.xi = np.empty((len(names), layout.size))
-        self.xi_subset = np.empty((len(names), subsets, layout.size))
-        self.no_pairs = np.empty((len(names), layout.size), dtype=bool)
-        self.tally = RandomsTally(layout)
-
-    def add(self, first: int, block: dict[str, np.ndarray]) -> None:
-        if self.mirrors_dr:
-            block = {**block, "rd": block["dr"][..., ::-1], "rd_norm": block["dr_norm"]}
-        terms = [name for name in block if not name.endswith("_norm")]
-        # Infinities and NaN are dealt with here and in `undefined_bins`, by name.
-        with np.errstate(invalid="ignore"):
-            cells = {term: self.layout.cells(block[term]) for term in terms}
-            norms = {term: block[f"{term}_norm"].astype(np.float64) for term in terms}
-            complete = np.ones(len(block["dd"]), dtype=bool)
-            for values in (*cells.values(), *norms.values()):
-                complete &= np.isfinite(values).reshape(len(values), -1).all(axis=1)
-            if complete.any():
-                self._estimate(
-                    first + np.flatnonzero(complete),
-                    {term: cells[term][complete] for term in terms},
-                    {term: norms[term][complete] for term in terms},
-                )
-
-    def _estimate(
-        self, rows: np.ndarray, cells: dict[str, np.ndarray], norms: dict[str, np.ndarray]
-    ) -> None:
-        each, pooled = {}, {}
-        for term, norm in norms.items():
-            zero = (norm == 0).any(axis=1) | (norm.sum(axis=1) == 0)
-            if zero.any():
-                raise InputError(
-                    f"{term}_norm is 0 for mock {self.names[rows[zero][0]]}, so its xi is not "
-                    "defined. Check its weights, or leave it out."
-                )
-            norm = norm.reshape(norm.shape + (1,) * (cells[term].ndim - 2))
-            each[term] = cells[term] / norm
-            pooled[term] = cells[term].sum(axis=1) / norm.sum(axis=1)
-        estimator = ESTIMATORS[self.estimator]
-        xi = estimator(pooled)
-        self.complete[rows] = True
-        self.xi[rows] = self.layout.project(xi)
-        self.no_pairs[rows] = self.layout.project(np.abs(cells["dd"][:, 0]), power=0) == 0
-        if self.subsets:
-            self.xi_subset[rows] = self.layout.project(estimator(each))
-            self.tally.add(cells["rr"], each["rr"], xi)
-
-    def _of_complete_mocks(self, values: np.ndarray) -> np.ndarray:
-        # In place: with many subsets, a copy would double the memory of the whole reduction.
-        rows = np.flatnonzero(self.complete)
-        for new, old in enumerate(rows):
-            if new != old:
-                values[new] = values[old]
-        return values[: len(rows)]
-
-    def dataset(self, counts: xr.Dataset) -> xr.Dataset:
-        xi = xr.Dataset(
-            {
-                "xi": (("mock", "bin"), self._of_complete_mocks(self.xi)),
-                "no_pairs": (("mock", "bin"), self._of_complete_mocks(self.no_pairs)),
-            },
-            {name: ("bin", values) for name, values in self.layout.coordinates.items()},
-            {"estimator": self.estimator},
-        )
-        xi.coords["mock"] = counts["mock"].values[self.complete]
-        if self.subsets:
-            xi["xi_subset"] = (("mock", "subset", "bin"), self._of_complete_mocks(self.xi_subset))
-            if "subset" in counts.coords:
-                xi.coords["subset"] = np.atleast_1d(counts["subset"].values)
-            if "m_a" in counts.attrs:
-                xi.attrs["m_a"] = float(counts.attrs["m_a"])
-            xi.update(self.tally.variables(xi.attrs.get("m_a")))
-        return xi

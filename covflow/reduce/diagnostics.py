@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from covflow.errors import listing
+from covflow.reduce.estimators import Estimator
 from covflow.reduce.labels import bin_coords, mock_names, name_bins, name_places
 from covflow.reduce.projections import Layout
 
@@ -84,10 +85,17 @@ def undefined_bins(xi: xr.Dataset) -> list[str]:
     """Sentences that explain every NaN in `xi`."""
     pooled, single = _undefined(xi)
     from_counts = "no_pairs" in xi
+    estimator = xi.attrs.get("estimator", "")
+    empty = "DR or RR" if "hamilton" in estimator or "davis" in estimator else "RR"
     messages = []
     for mask, name, where, effect in (
-        (pooled, "xi", "RR is empty", ""),
-        (single & ~pooled, "xi_subset", "RR of a single subset is empty", ", and LC needs it"),
+        (pooled, "xi", f"{empty} is empty", ""),
+        (
+            single & ~pooled,
+            "xi_subset",
+            f"{empty} of a single subset is empty",
+            ", and LC needs it",
+        ),
     ):
         if mask.any():
             place = name_places(xi, mask)
@@ -120,7 +128,7 @@ class RandomsTally:
             self.rr_squared += (normalised.mean(axis=1) ** 2).sum(axis=0)
             self.rr_variance += normalised.var(axis=1, ddof=1).sum(axis=0)
 
-    def variables(self, m_a: float | None) -> dict[str, Any]:
+    def variables(self, estimator: Estimator, m_a: float | None, dilution: float) -> dict[str, Any]:
         values = {
             "rr_mean": self.layout.least(self.rr / self.mocks),
             "rr_least": self.layout.least(self.least),
@@ -130,8 +138,8 @@ class RandomsTally:
             # a weighted count does not say how many pairs it holds.
             noise = self.rr_variance / np.where(self.rr_squared > 0, self.rr_squared, np.inf)
             xi = self.xi / self.mocks
-            curvature = 6 * (m_a + (1 - xi) ** 2) * noise**2
-            shot_noise = m_a**2 * np.maximum(1 + xi, 0) * noise
+            curvature = estimator.curvature(xi, noise * m_a * dilution**2 / 2, noise)
+            shot_noise = (m_a * dilution) ** 2 * np.maximum(1 + xi, 0) * noise
             values["rr_curvature"] = self.layout.project(curvature, power=2)
             values["shot_noise"] = self.layout.project(shot_noise, power=2)
         return {name: ("bin", each) for name, each in values.items()}

@@ -15,6 +15,8 @@ ABSENT = {
     "rr_least": np.nan,
     "rr_curvature": 0.0,
     "shot_noise": 0.0,
+    "poisson_error": np.nan,
+    "predicted_B": np.nan,
 }
 
 

@@ -56,14 +56,13 @@ def _plots(found: Findings) -> Iterator[tuple[str, str, Callable]]:
     from covflow.report import plots
 
     cov = found.cov
+    shown = "The mean of the mocks." if "cov" in cov else ""
+    if "observed" in cov:
+        shown = "Points are the observed catalogue, and lines the mean of the mocks."
+    if "cov" in cov:
+        shown += " Error bars, drawn for up to seven curves, are one mock's."
     for name in dict.fromkeys(curve.statistic for curve in curves(cov)):
-        yield (
-            "Correlation function",
-            "The mean of the mocks. Error bars, drawn for up to seven curves, are one mock's."
-            if "cov" in cov
-            else "",
-            partial(plots.plot_xi, cov, statistic=name),
-        )
+        yield "Correlation function", shown, partial(plots.plot_xi, cov, statistic=name)
     lc = cov if found.is_lc else None
     catalogue: list[tuple[str, str, Callable, Any]] = [
         (

@@ -51,12 +51,14 @@ def plot_xi(data: xr.Dataset, ax: Axes | None = None, *, statistic: str | None =
     """The mean multipoles, wedges, w_p or w(θ), with the error of one mock.
 
     `data` is a covariance, or the result of `correlation` for the mean alone. Of a joint one,
-    `statistic` names the part to draw.
+    `statistic` names the part to draw. An observed ξ takes the error bars, over the mocks' line.
     """
     shown = _curves_of(data, statistic)
     mean = data["mean"].values if "mean" in data else data["xi"].mean("mock", skipna=False).values
     error = np.sqrt(positive(np.diag(data["cov"].values))) if "cov" in data else None
     ax, first = axes(ax), shown[0]
+    observed = data["observed"].values if "observed" in data else np.full(len(mean), np.nan)
+    has_observed = np.isfinite(observed[np.concatenate([curve.rows for curve in shown])]).any()
     separation = np.arange(len(mean)) if first.axis == "bin" else data[first.axis].values
     power, label = _SCALED.get((first.axis, first.across), (0, "ξ"))
     shades = None
@@ -69,15 +71,21 @@ def plot_xi(data: xr.Dataset, ax: Axes | None = None, *, statistic: str | None =
         scale = x**power
         if shades:
             colour = shades.to_rgba(data[first.across].values[curve.rows[0]])
-            ax.plot(x, scale * mean[curve.rows], ".-", color=colour, linewidth=0.8, markersize=2)
+            style = "-" if has_observed else ".-"
+            ax.plot(x, scale * mean[curve.rows], style, color=colour, linewidth=0.8, markersize=2)
+            if has_observed:
+                ax.plot(x, scale * observed[curve.rows], "o", color=colour, markersize=2)
             continue
+        if has_observed:
+            ax.plot(x, scale * mean[curve.rows], color=COLOURS[number % len(COLOURS)], linewidth=1)
         ax.errorbar(
             x,
-            scale * mean[curve.rows],
+            scale * (observed if has_observed else mean)[curve.rows],
             None if error is None else scale * error[curve.rows],
             color=COLOURS[number % len(COLOURS)],
             marker=MARKERS[number % len(MARKERS)],
             markersize=3,
+            linestyle="none" if has_observed else "-",
             linewidth=1,
             elinewidth=0.7,
             label=curve.label,
@@ -123,11 +131,14 @@ def plot_correlation_matrix(cov: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 
 def plot_a_and_b(lc: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """The diagonals of A, from the galaxies, and of B, from the randoms."""
+    """The diagonals of A, from the galaxies, and of B, from the randoms, with its prediction."""
     _require(lc, "A", "lc_covariance")
     ax = axes(ax)
     for number, (name, label) in enumerate((("A", "A: galaxies"), ("B", "B: randoms at M = 1"))):
         _along_bins(ax, lc, positive(np.diag(lc[name].values)), number, label)
+    if "predicted_B" in lc:
+        _along_bins(ax, lc, positive(lc["predicted_B"].values), 6, "B predicted")
+        ax.lines[-1].set(marker="", linestyle="--")
     if any((np.diag(lc[name].values) > 0).any() for name in "AB"):
         log_axis(ax, "y")
     ax.set_ylabel("variance [units of the statistic, squared]")

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from covflow.errors import listing
+from covflow.reduce.estimators import LANDY_SZALAY
 from covflow.reduce.labels import Curve, curves
 from covflow.report.findings import Findings
 
@@ -40,7 +41,7 @@ def summarise(found: Findings) -> list[str]:
             f"Accuracy: {found.accuracy:.1%} per element, relative to the diagonal (rms); "
             f"{np.median(errors) / 2:.1%} on a typical error bar."
         )
-    lines += _inflation(found) + _saving(found)
+    lines += _inflation(found) + _saving(found) + _randoms(found) + _observed(found)
     if found.whitening is not None:
         chi2, error, p = (found.whitening[key].item() for key in ("chi2", "chi2_error", "p_value"))
         lines.append(
@@ -55,6 +56,10 @@ def summarise(found: Findings) -> list[str]:
 def _what_was_made(found: Findings) -> str:
     attrs = found.cov.attrs
     subject = f"{describe_statistic(found.cov)} in {found.cov.sizes['bin']:,} bins"
+    if attrs.get("estimator", LANDY_SZALAY) not in (LANDY_SZALAY, "natural") or (
+        attrs.get("estimator") == "natural" and "n_subsets" in attrs
+    ):
+        subject += f" (estimator: {attrs['estimator']})"
     if "cov" not in found.cov:
         return f"Measured {subject}."
     line = f"{'LC' if found.is_lc else 'Sample'} covariance of {subject}"
@@ -103,6 +108,34 @@ def _inflation(found: Findings) -> list[str]:
     if found.definite:
         return ["Inflation of parameter errors: not known without the model's derivatives."]
     return []
+
+
+def _randoms(found: Findings) -> list[str]:
+    if "predicted_B" not in found.cov:
+        return []
+    measured, predicted = np.diag(found.cov["B"].values), found.cov["predicted_B"].values
+    known = np.isfinite(measured) & (predicted > 0)
+    if not known.any():
+        return []
+    low, median, high = np.quantile(measured[known] / predicted[known], [0.16, 0.5, 0.84])
+    return [
+        f"Noise of the randoms: B is {median:.2f} times the predicted one in the median bin "
+        f"({low:.2f} to {high:.2f} in two bins of three)."
+    ]
+
+
+def _observed(found: Findings) -> list[str]:
+    cov = found.cov
+    if "observed" not in cov:
+        return []
+    line = "Observed catalogue: its xi is in xi.txt"
+    if "observed_m" in cov.attrs:
+        line += f", for M = {cov.attrs['observed_m']:g}"
+    difference = (cov["observed"] - cov["mean"]).values
+    if found.precision is not None and np.isfinite(difference).all():
+        chi2 = difference @ found.precision.values @ difference
+        line += f"; chi2 = {chi2:.1f} from the mean of the mocks, in {len(difference):,} bins"
+    return [f"{line}."]
 
 
 def _saving(found: Findings) -> list[str]:

@@ -21,6 +21,11 @@ NAMES = (STORE, MATRIX, XI, REPORT)
 _STAGING = ".reducing-"
 _ABANDONED_SECONDS = 3600
 _FULL_PRECISION = "%.17g"
+_OPTIONAL_COLUMNS = {
+    "observed": "xi of the observed catalogue",
+    "poisson_error": "the Poisson error of one mock as it was counted (rms over the mocks)",
+    "observed_poisson_error": "the Poisson error of the observed catalogue",
+}
 
 
 def write_results(folder: Location, results: xr.Dataset, report: str) -> list[str]:
@@ -79,6 +84,19 @@ def open_covariance(folder: Location) -> xr.Dataset:
     raise InputError(f"{path} is not a covariance that covflow wrote.")
 
 
+def open_fractions(path: Location) -> xr.Dataset:
+    """What `pair_and_triplet_fractions(...).to_zarr(path)` wrote."""
+    try:
+        with xr.open_zarr(resolve(path), chunks=None, consolidated=False) as stored:
+            fractions = stored[["pair_fraction", "triplet_fraction"]].load()
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise InputError(
+            f"{path} cannot be read as triplets ({error}). Write them with "
+            "covflow.pair_and_triplet_fractions(randoms, bins=bins).to_zarr(path)."
+        ) from error
+    return fractions
+
+
 def _prepared(folder: Path) -> Path:
     folder.mkdir(parents=True, exist_ok=True)
     for left in folder.glob(f"{_STAGING}*"):
@@ -134,6 +152,7 @@ def _write_store(path: Path, results: xr.Dataset) -> None:
 
 def _how_made(results: xr.Dataset) -> str:
     symbols = {"method": "method", "n_mocks": "N", "n_subsets": "K", "m_a": "M_a", "m": "M"}
+    symbols |= {"estimator": "estimator", "observed_m": "observed M"}
     return ", ".join(
         f"{symbol} = {results.attrs[key]}"
         for key, symbol in symbols.items()
@@ -168,6 +187,10 @@ def _write_xi(path: Path, results: xr.Dataset) -> None:
         header.append("error is that of one mock, the square root of the covariance's diagonal")
         if (variance < 0).any():
             header.append("error is nan where the LC variance is negative; more mocks cure that")
+    for name, meaning in _OPTIONAL_COLUMNS.items():
+        if name in results:
+            columns[name] = results[name].values
+            header.append(f"{name} is {meaning}")
     if not np.isfinite(
         np.diag(results["cov"].values) if "cov" in results else columns["mean"]
     ).all():

@@ -1,0 +1,217 @@
+"""ξ of the mocks and what goes with it, filled in as their counts go by."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from covflow.errors import InputError, warn
+from covflow.reduce.count_noise import (
+    SQUARED,
+    CountNoise,
+    effective_pairs,
+    is_symmetric,
+    points_behind,
+    weighted_without_squares,
+)
+from covflow.reduce.diagnostics import RandomsTally
+from covflow.reduce.estimators import Estimator
+from covflow.reduce.labels import mock_names
+from covflow.reduce.predicted_b import predicted_b
+from covflow.reduce.projections import Layout
+from covflow.reduce.randoms import RandomsNoise
+
+Block = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What is to be measured, checked against the counts."""
+
+    estimator: Estimator
+    layout: Layout
+    stored: dict[str, np.ndarray]
+    terms: tuple[str, ...]  # those that are read
+    subsets: int
+    is_cross: bool
+    has_exact_rr: bool
+    dilution: float
+    g: np.ndarray | None  # the triplet term (separation, cell, cell)
+    poisson_errors: bool
+    remove_bias: bool
+    predict_b: bool
+
+
+class Measurement:
+    def __init__(self, plan: Plan, counts: xr.Dataset) -> None:
+        self.plan, self.layout, self.counts = plan, plan.layout, counts
+        self.names = mock_names(counts)
+        shape = len(self.names), plan.layout.size
+        self.complete = np.zeros(len(self.names), dtype=bool)
+        self.by_mock = {"xi": np.empty(shape), "no_pairs": np.empty(shape, dtype=bool)}
+        if plan.subsets:
+            self.by_mock["xi_subset"] = np.empty((shape[0], plan.subsets, shape[1]))
+        if plan.poisson_errors:
+            self.by_mock["poisson_error"] = np.empty(shape)
+        self.tally = RandomsTally(plan.layout)
+        self.sums: dict[str, np.ndarray] = {}
+        self.can_predict_b = plan.predict_b
+
+        across = list(plan.stored.values())[-1]
+        self.is_signed, self.is_symmetric = across[0] < 0, is_symmetric(across)
+        # RD of one tracer is DR with the sign of μ or π reversed, and taking 2 DR would leave
+        # noise in the odd multipoles. That is not so for a line of sight tied to one point.
+        is_tied = counts.attrs.get("los") in ("firstpoint", "endpoint")
+        self.mirrors = self.is_symmetric and not plan.is_cross and not is_tied
+
+    def add(self, first: int, block: Block) -> None:
+        # Infinities and NaN are dealt with here and in `undefined_bins`, by name.
+        with np.errstate(invalid="ignore"):
+            for term in {"dr", "ds"} & block.keys() if self.mirrors else ():
+                block = {**block, term: (block[term] + block[term][..., ::-1]) / 2}
+            cells = {term: self.layout.cells(block[term]) for term in self.plan.terms}
+            complete = np.ones(len(block["dd"]), dtype=bool)
+            for values in (*cells.values(), *(block[f"{term}_norm"] for term in cells)):
+                complete &= np.isfinite(values).reshape(len(values), -1).all(axis=1)
+            if not complete.all():
+                cells = {term: values[complete] for term, values in cells.items()}
+                block = {name: values[complete] for name, values in block.items()}
+            if complete.any():
+                self._estimate(first + np.flatnonzero(complete), cells, block)
+
+    def _estimate(self, rows: np.ndarray, cells: Block, block: Block) -> None:
+        plan, project = self.plan, self.layout.project
+        each, pooled, norms = {}, {}, {}
+        for term in cells:
+            norm = block[f"{term}_norm"].astype(np.float64)
+            zero = (norm == 0).any(axis=1) | (norm.sum(axis=1) == 0)
+            if zero.any():
+                raise InputError(
+                    f"{term}_norm is 0 for mock {self.names[rows[zero][0]]}, so its xi is not "
+                    "defined. Check its weights, or leave it out."
+                )
+            norm = norm.reshape(norm.shape + (1,) * len(plan.stored))
+            norms[term] = norm.sum(axis=1)
+            each[term] = cells[term] / norm
+            pooled[term] = cells[term].sum(axis=1) / norms[term]
+        xi = plan.estimator.formula(pooled)
+        self.complete[rows] = True
+        if plan.subsets:
+            xi_subset = plan.estimator.formula(each)
+            if plan.remove_bias:
+                xi, xi_subset = self._unbiased(xi, xi_subset, cells["rr"], block)
+            self.by_mock["xi_subset"][rows] = project(xi_subset)
+            if "rr" in cells:
+                self.tally.add(cells["rr"], each["rr"], xi)
+        self.by_mock["xi"][rows] = project(xi)
+        self.by_mock["no_pairs"][rows] = project(np.abs(cells["dd"][:, 0]), power=0) == 0
+        if plan.poisson_errors:
+            self.by_mock["poisson_error"][rows] = self._poisson_error(pooled, norms, block)
+        if self.can_predict_b:
+            self.can_predict_b = _has_squares(block, "dd") and _has_squares(block, "rr")
+        if self.can_predict_b:
+            squares = {term + SQUARED: _squares(block, term, "predict_b") for term in ("dd", "rr")}
+            for name, values in (block | squares).items():
+                self.sums[name] = self.sums.get(name, 0) + values.mean(axis=1).sum(axis=0)
+
+    def _noise(self, term: str, squares: np.ndarray, purpose: str) -> CountNoise:
+        plan = self.plan
+        if term[0] != term[1]:
+            halved = self.mirrors
+        elif plan.is_cross:
+            halved = term == "rr" and bool(self.counts.attrs.get("shared_randoms"))
+        else:
+            # Without randoms only the symmetry of DD tells one tracer from two.
+            halved = bool(plan.subsets) or np.allclose(squares, squares[..., ::-1], atol=0)
+        if halved and self.is_signed and not self.is_symmetric:
+            raise InputError(f"{purpose} needs signed bins of one tracer to be symmetric about 0.")
+        return CountNoise(self.layout, squares, halved and self.is_signed)
+
+    def _poisson_error(self, pooled: Block, norms: Block, block: Block) -> np.ndarray:
+        variance = np.zeros((len(block["dd"]), self.layout.size))
+        for term in pooled:
+            if term != "rr" or not self.plan.has_exact_rr:
+                squares = _squares(block, term, "poisson_errors").sum(axis=1)
+                gradient = self.plan.estimator.gradient(pooled, term) / norms[term]
+                variance += self._noise(term, squares, "poisson_errors").of_bins(gradient)
+        return np.sqrt(variance)
+
+    def _unbiased(
+        self, xi: np.ndarray, xi_subset: np.ndarray, rr: np.ndarray, block: Block
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Solve ξ̂ = ξ + bias(ξ). A mock's own RR stands for G: 1 / (RR + 1) is all but unbiased."""
+        plan, squares = self.plan, _squares(block, "rr", "remove_bias")
+        variance = self._noise("rr", squares, "remove_bias").of_cells()
+        pairs = effective_pairs(block["rr"], squares, block["rr_norm"], axes=len(plan.stored))
+        pairs = pairs.reshape(pairs.shape + (1,) * len(plan.stored))
+        g = 1.0 if plan.g is None else np.einsum("saa->sa", plan.g).reshape(rr.shape[2:])
+
+        def solve(
+            measured: np.ndarray, rr: np.ndarray, variance: np.ndarray, pieces: int
+        ) -> np.ndarray:
+            mean_pairs = pairs if pieces == 1 else pairs.mean(axis=1, keepdims=True)
+            poisson = pieces * mean_pairs * variance / np.where(rr == 0, np.nan, rr) ** 2
+            randoms = pieces * points_behind(mean_pairs) / plan.dilution
+            noise = RandomsNoise(g, poisson, np.inf, randoms, pieces, plan.dilution)
+            return (measured - noise.bias(np.zeros(1))) / (1 + noise.gamma_gamma)
+
+        total, total_variance = (each.sum(axis=1, keepdims=True) for each in (rr, variance))
+        pooled = solve(xi[:, None], total, total_variance, plan.subsets)[:, 0]
+        return pooled, solve(xi_subset, rr, variance, 1)
+
+    def _of_complete_mocks(self, values: np.ndarray) -> np.ndarray:
+        # In place: with many subsets, a copy would double the memory of the whole reduction.
+        rows = np.flatnonzero(self.complete)
+        for new, old in enumerate(rows):
+            if new != old:
+                values[new] = values[old]
+        return values[: len(rows)]
+
+    def dataset(self) -> xr.Dataset:
+        plan, counts = self.plan, self.counts
+        dims = {2: ("mock", "bin"), 3: ("mock", "subset", "bin")}
+        xi = xr.Dataset(
+            {
+                name: (dims[values.ndim], self._of_complete_mocks(values))
+                for name, values in self.by_mock.items()
+            },
+            {name: ("bin", values) for name, values in self.layout.coordinates.items()},
+            {"estimator": plan.estimator.name + ", bias removed" * plan.remove_bias},
+        )
+        xi.coords["mock"] = counts["mock"].values[self.complete]
+        if "parent" in counts.coords:
+            parents = np.broadcast_to(counts["parent"].values, self.complete.shape)
+            xi.coords["parent"] = "mock", parents[self.complete]
+        if plan.subsets:
+            if "subset" in counts.coords:
+                xi.coords["subset"] = np.atleast_1d(counts["subset"].values)
+            if "m_a" in counts.attrs:
+                xi.attrs["m_a"] = float(counts.attrs["m_a"])
+            if "rr" in plan.terms:
+                xi.update(self.tally.variables(plan.estimator, xi.attrs.get("m_a"), plan.dilution))
+        if self.can_predict_b:
+            xi["predicted_B"] = "bin", xi.attrs["m_a"] * self._variance_from_a_subset()
+        elif plan.predict_b:
+            warn(str(weighted_without_squares("The predicted B")))
+        return xi
+
+    def _variance_from_a_subset(self) -> np.ndarray:
+        plan = self.plan
+        mean = {name: total / self.complete.sum() for name, total in self.sums.items()}
+        noise = self._noise("rr", mean["rr" + SQUARED], "predict_b")
+        g = 1.0 if plan.g is None else plan.g
+        with np.errstate(invalid="ignore"):
+            return predicted_b(
+                plan.estimator, self.layout, plan.stored, mean, noise, g=g, dilution=plan.dilution
+            )
+
+
+def _has_squares(block: Block, term: str) -> bool:
+    """Unweighted counts are whole, or halves in signed bins, and are their own sums of squares."""
+    return term + SQUARED in block or not (2 * block[term] % 1).any()
+
+
+def _squares(block: Block, term: str, purpose: str) -> np.ndarray:
+    if not _has_squares(block, term):
+        raise weighted_without_squares(purpose)
+    return block.get(term + SQUARED, block[term])
