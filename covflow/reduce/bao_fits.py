@@ -1,0 +1,178 @@
+"""The BAO scale of each mock: by the Continuous-Function Estimator, and by χ²."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from covflow.errors import InputError, warn
+from covflow.reduce.bao_model import PARAMETERS, BinnedModel, Dilated, Template, bao_basis
+from covflow.reduce.bases import Functions, checked_range
+from covflow.reduce.basis_bins import bin_basis, choose_bins
+from covflow.reduce.continuous import solve
+from covflow.reduce.estimators import LANDY_SZALAY
+from covflow.reduce.excess import Excess
+from covflow.reduce.labels import name_mocks
+from covflow.reduce.precision import precision_matrix
+from covflow.reduce.rebinning import stored_edges
+from covflow.reduce.wishart import require_same_bins
+
+CONVERGED = "converged"
+AT_LIMIT = "at the limit of alpha"
+NO_PEAK = "B² is not positive"
+UNSETTLED = "out of iterations"
+UNDEFINED = "too few pairs"
+
+_DAMPING, _ON_REVERSAL = 0.5, 0.75  # Storey-Fisher & Hogg, Appendix C
+_LONGEST_STEP = 0.05  # about half the width of the peak, beyond which the derivative says nothing
+_GRID_STEP = 5e-4
+_ELEMENTS = 500_000  # of (mock, bin) at once
+_LINEAR = [0, 2, 3, 4]  # the terms of B², a₁, a₂ and a₃
+
+
+def fit_bao(
+    counts: xr.Dataset,
+    template: Template,
+    *,
+    s: ArrayLike | None = None,
+    estimator: str = LANDY_SZALAY,
+    alpha: float = 1.0,
+    limits: Sequence[float] = (0.8, 1.2),
+    tolerance: float = 1e-5,
+    iterations: int = 300,
+) -> xr.Dataset:
+    """Fit α to each mock's finely binned counts, with no covariance (Storey-Fisher & Hogg).
+
+    From the given `alpha`, the amplitudes of `bao_basis` give a step k₀ C / |B²|, of which the
+    share η is taken. η starts at 0.5 and shrinks by 0.75 whenever the step changes sign. The fit
+    has converged once the whole step is under `tolerance` × α. `s` is as in `amplitudes`.
+
+    The result has `alpha`, `b2`, `a1`, `a2` and `a3` (mock), with `converged`, `status`,
+    `last_alpha` and `iterations`. A fit that fails has NaN parameters, and is named in a warning.
+    """
+    least, most = checked_range(limits, "limits")
+    if not (0 < least <= alpha <= most and tolerance > 0 and iterations >= 1):
+        raise InputError("alpha must be within limits, and they, tolerance and iterations above 0.")
+    pairs = Excess(counts, estimator)
+    stored = stored_edges(counts) if not pairs.is_per_pair else {}
+    if "s" not in stored:
+        raise InputError("fit_bao needs counts in narrow bins of s.")
+    edges = choose_bins(stored, s).edges
+    dilated = Dilated(template, edges[0], edges[-1], limits)
+    binned = bin_basis(bao_basis(template, range=edges[[0, -1]], alpha=alpha), stored, s)
+    binned.warn_if_coarse()
+    sides = np.empty((2, len(pairs.complete), len(edges) - 1))
+
+    def keep(row: int, _: np.ndarray, excess: np.ndarray, weights: np.ndarray) -> None:
+        sides[:, row] = excess[0], weights[0]
+
+    pairs.read(keep, binned.along)
+    excess, weights = sides[:, pairs.complete]
+
+    guess, previous = np.full(len(excess), float(alpha)), np.zeros(len(excess))
+    damping, taken = np.full(len(guess), _DAMPING), np.zeros(len(guess), dtype=int)
+    status, linear = np.full(len(guess), UNSETTLED, dtype=object), np.empty((len(guess), 4))
+    for active in _batches(len(guess), len(edges)):
+        for _ in range(iterations):
+            f = dilated.in_bins(guess[active], edges[:-1], edges[1:])
+            found = solve(f.mT * weights[active, None] @ f, (excess[active, None] @ f)[:, 0])
+            linear[active], taken[active] = found[:, _LINEAR], taken[active] + 1
+            # With |B²| the step leads towards a peak, and never towards a trough.
+            with np.errstate(divide="ignore", invalid="ignore"):
+                step = (found[:, 1] / np.abs(found[:, 0])).clip(-_LONGEST_STEP, _LONGEST_STEP)
+            settled = np.abs(step) < tolerance * guess[active]
+            status[active[guess[active] == np.where(step < 0, least, most)]] = AT_LIMIT
+            status[active[settled]] = np.where(found[settled, 0] > 0, CONVERGED, NO_PEAK)
+            status[active[np.isnan(step)]] = np.where(
+                found[np.isnan(step), 0] == 0, NO_PEAK, UNDEFINED
+            )
+            going = status[active] == UNSETTLED
+            active, step = active[going], step[going]
+            if not len(active):
+                break
+            damping[active[step * previous[active] < 0]] *= _ON_REVERSAL
+            guess[active] = (guess[active] + damping[active] * step).clip(least, most)
+            previous[active] = step
+    fit = pairs.labels().assign(iterations=("mock", taken))
+    return _report(fit.assign_attrs(bin_error=binned.worst_error), guess, linear, status)
+
+
+def fit_bao_chi2(
+    xi: xr.Dataset,
+    cov: xr.Dataset,
+    template: Template,
+    *,
+    basis: Functions | None = None,
+    limits: Sequence[float] = (0.8, 1.2),
+) -> xr.Dataset:
+    """Fit the model of `fit_bao` to each mock's binned ξ by χ², with the plain inverse of `cov`.
+
+    The linear parameters are solved for on a grid of α across `limits`, and the lowest χ² with
+    B² > 0 is refined by a parabola. For amplitudes, pass their `basis`. The result is like that of
+    `fit_bao`, with `chi2` and `alpha_error`, from the curvature of χ², in place of `iterations`.
+    """
+    least, most = checked_range(limits, "limits")
+    if not isinstance(xi, xr.Dataset) or "xi" not in xi or least <= 0:
+        raise InputError("fit_bao_chi2 needs the result of correlation, and limits above 0.")
+    xi = xi if "mock" in xi["xi"].dims else xi.expand_dims("mock")
+    require_same_bins(cov, xi, "xi")
+    if cov.sizes["bin"] < len(PARAMETERS):
+        raise InputError(f"the BAO model has 5 parameters, too many for {cov.sizes['bin']} bins.")
+    model = BinnedModel(xi, template, limits, basis)
+    whiten = np.linalg.cholesky(precision_matrix(cov).values).T
+    data = xi["xi"].transpose("mock", "bin").values @ whiten.T
+    defined = np.isfinite(data).all(axis=1)
+    data[~defined] = 0
+
+    grid, spacing = np.linspace(least, most, 3 + int((most - least) / _GRID_STEP), retstep=True)
+    terms = whiten @ model(grid)[..., _LINEAR]
+    # What the broadband terms cannot mimic of the template; χ² falls by its overlap squared.
+    broadband = np.linalg.qr(terms[0, :, 1:]).Q
+    peaks = terms[..., 0] - terms[..., 0] @ broadband @ broadband.T
+    lengths = np.linalg.norm(peaks, axis=1, keepdims=True)
+    if (lengths[:, 0] <= 1e-8 * np.linalg.norm(terms[..., 0], axis=1)).any():
+        raise InputError("the template is degenerate with the broadband terms in these bins.")
+    alpha, chi2, error, linear = *np.empty((3, len(data))), np.empty((len(data), 4))
+    status = np.full(len(data), CONVERGED, dtype=object)
+    for rows in _batches(len(data), max(len(grid), len(model.low))):
+        overlap = data[rows] @ (peaks / lengths).T
+        best = overlap.argmax(axis=1)
+        centre = best.clip(1, len(grid) - 2)
+        below, at, above = np.take_along_axis(overlap, centre[:, None] + [-1, 0, 1], 1).T ** 2
+        status[rows[best != centre]] = AT_LIMIT
+        status[rows[overlap.max(axis=1) <= 0]] = NO_PEAK
+        curvature = np.where(status[rows] == CONVERGED, 2 * at - below - above, np.nan)
+        alpha[rows] = grid[best] + np.nan_to_num(spacing * (above - below) / (2 * curvature))
+        error[rows] = spacing * np.sqrt(2 / curvature)
+        q, r = np.linalg.qr(whiten @ model(alpha[rows])[..., _LINEAR])
+        along = q.mT @ data[rows, :, None]
+        linear[rows] = np.linalg.solve(r, along)[..., 0]
+        chi2[rows] = ((data[rows] - (q @ along)[..., 0]) ** 2).sum(axis=1)
+    status[~defined], chi2[~defined], alpha[~defined] = UNDEFINED, np.nan, np.nan
+    variables = {"chi2": ("mock", chi2), "alpha_error": ("mock", error)}
+    fit = xr.Dataset(variables, {"mock": xi["mock"].values}, {"dof": cov.sizes["bin"] - 5})
+    return _report(fit, alpha, linear, status)
+
+
+def _batches(mocks: int, width: int) -> list[np.ndarray]:
+    return np.array_split(np.arange(mocks), min(mocks, 1 + mocks * width // _ELEMENTS))
+
+
+def _report(
+    fit: xr.Dataset, alpha: np.ndarray, linear: np.ndarray, status: np.ndarray
+) -> xr.Dataset:
+    converged = status == CONVERGED
+    for name, values in zip(PARAMETERS, [alpha, *linear.T], strict=True):
+        fit[name] = "mock", np.where(converged, values, np.nan)
+    for name, values in {"converged": converged, "status": status, "last_alpha": alpha}.items():
+        fit[name] = "mock", values
+    if not converged.all():
+        causes = [
+            f"{why}, {name_mocks(fit, status == why)}" for why in sorted(set(status[~converged]))
+        ]
+        warn(
+            f"The BAO fit failed, and alpha is NaN: {'; '.join(causes)}. The scatter of the other "
+            "mocks understates the error."
+        )
+    return fit
