@@ -73,13 +73,21 @@ def _describe(problem: Mapping[str, Any]) -> str:
 
 
 class EdgeRange(Settings):
-    """Evenly spaced edges: `{start, stop, step}` or `{start, stop, count, spacing}`."""
+    """Evenly spaced edges: `{start, stop, step}` or `{start, stop, count, spacing}`.
+
+    With "shifted-log" spacing it is log(edge + shift) that is even, so the bins are nearly linear
+    below `shift` and logarithmic above it (Bianchi & Percival 2017, Eq. B1).
+
+    >>> EdgeRange(start=0, stop=14, count=3, spacing="shifted-log", shift=2).edges().round(9)
+    array([ 0.,  2.,  6., 14.])
+    """
 
     start: Number
     stop: Number
     step: Positive | None = None
     count: Count | None = None
-    spacing: Literal["linear", "log"] = "linear"
+    spacing: Literal["linear", "log", "shifted-log"] = "linear"
+    shift: Positive | None = None
 
     def edges(self) -> np.ndarray:
         if self.stop <= self.start:
@@ -89,10 +97,17 @@ class EdgeRange(Settings):
         count = self.count or (self.stop - self.start) / (self.step or 1)
         if count > MOST_BINS:
             raise ValueError(f"{count:,.0f} bins are more than the limit of {MOST_BINS:,}")
-        if self.spacing == "log":
-            if self.count is None or self.start <= 0:
-                raise ValueError("log spacing needs a count and a start above 0")
-            return np.geomspace(self.start, self.stop, self.count + 1)
+        if (self.shift is None) == (self.spacing == "shifted-log"):
+            raise ValueError("shift and spacing = 'shifted-log' go together")
+        if self.spacing != "linear":
+            shift = self.shift or 0
+            if self.count is None or self.start <= -shift:
+                raise ValueError(
+                    f"{self.spacing} spacing needs a count and a start above {-shift:g}"
+                )
+            edges = np.geomspace(self.start + shift, self.stop + shift, self.count + 1) - shift
+            edges[[0, -1]] = self.start, self.stop
+            return edges
         if not math.isclose(count, round(count), rel_tol=1e-9):
             raise ValueError(
                 f"step {self.step:g} does not divide the range from {self.start:g} to {self.stop:g}"

@@ -13,16 +13,19 @@ from covflow.reduce.covariance import lc_covariance, sample_covariance
 from covflow.reduce.covcov import covcov
 from covflow.reduce.forecast import CostModel, b_growth, pilot_design
 from covflow.reduce.labels import bin_coords, name_bins
+from covflow.reduce.observations import Parents
 from covflow.reduce.spectrum import is_singular
 from covflow.reduce.wishart import (
     Design,
-    Term,
+    Repeats,
     WishartSum,
     is_lc,
     matrix,
     mock_count,
+    observations_per_mock,
     require_same_bins,
     require_usable,
+    sample_estimate,
     wishart_sum,
 )
 
@@ -45,7 +48,8 @@ def efficiency(
     `cov` is an LC estimate, whose M, K and M_a are the defaults; a list of values becomes a
     dimension. The cost is 1 + K (2 M_a + M_a²) DD counts, against 1 + 3 M for the sample
     covariance, or follows from measured `seconds` per mock: a mapping with "load", "dd" and
-    "subset", the last for the DR and RR of one of the subsets of `cov`.
+    "subset", the last for the DR and RR of one of the subsets of `cov`. Where mocks are observed
+    several times, a mock costs as much as all its observations.
 
     >>> square, one = ("bin", "bin2"), np.eye(500)
     >>> poisson = xr.Dataset(
@@ -57,7 +61,7 @@ def efficiency(
     """
     pilot = pilot_design(cov, "efficiency")
     costs = CostModel.of(seconds, pilot.m_a)
-    a, b = matrix(cov, "A"), matrix(cov, "B")
+    b, observations = matrix(cov, "B"), observations_per_mock(cov)
     axes = {
         name: np.asarray(getattr(pilot, name) if value is None else value)
         for name, value in (("n_subsets", n_subsets), ("m_a", m_a), ("m", m))
@@ -68,14 +72,11 @@ def efficiency(
     rows = []
     for choice in itertools.product(*(values.ravel().tolist() for values in axes.values())):
         design = Design(*choice)
-        sample = WishartSum(2, (Term(1.0, a + b * b_growth(pilot.m_a, 1) / design.m, 1),))
-        lc = design.estimate(a, b * b_growth(pilot.m_a, design.m_a), 2)
-        rows.append(
-            [
-                [chi2_n(cov, sample), chi2_n(cov, lc)],
-                [costs.per_mock(design.m, 1), costs.per_mock(design.n_subsets, design.m_a)],
-            ]
-        )
+        sample = _sample_forecast(cov, b * b_growth(pilot.m_a, 1) / design.m)
+        grown = b * b_growth(pilot.m_a, design.m_a)
+        lc = design.estimate(matrix(cov, "A"), grown, 2, _repeats(cov, grown / design.pooled))
+        cost = costs.per_mock(design.m, 1), costs.per_mock(design.n_subsets, design.m_a)
+        rows.append([[chi2_n(cov, sample), chi2_n(cov, lc)], np.multiply(observations, cost)])
     dims = [name for name, values in axes.items() if values.ndim]
     table = np.reshape(rows, (*(axes[name].size for name in dims), 2, 2))
     result = xr.Dataset(
@@ -84,10 +85,21 @@ def efficiency(
             "cost": ((*dims, "estimate"), table[..., 1, :]),
         },
         {**axes, "estimate": ["sample", "lc"]},
-        {"cost_unit": costs.unit, "n_bins": len(a)},
+        {"cost_unit": costs.unit, "n_bins": len(b)},
     )
     ifom = result["chi2_2"] * result["cost"]
     return result.assign(ifom=ifom, gain=ifom.sel(estimate="sample") / ifom.sel(estimate="lc"))
+
+
+def _repeats(lc: xr.Dataset, randoms_noise: np.ndarray) -> Repeats | None:
+    """Those of `lc`, had its randoms added this much to the covariance of an observation."""
+    repeats = Repeats.of(lc)
+    return repeats and repeats.with_noise(randoms_noise - matrix(lc, "B") / Design.of(lc).pooled)
+
+
+def _sample_forecast(lc: xr.Dataset, randoms_noise: np.ndarray) -> WishartSum:
+    """The sample covariance of such a measurement, for N − 1 = 1."""
+    return sample_estimate(matrix(lc, "A") + randoms_noise, 2, _repeats(lc, randoms_noise))
 
 
 def chi2_n(cov: xr.Dataset, estimate: WishartSum) -> float:
@@ -114,7 +126,8 @@ def convergence(
     Given the `xi` that `cov` came from, it also holds `measured`, a mean over `repeats` random
     choices of mocks. That is half the squared difference of two disjoint sets of N mocks, or the
     squared difference from a `reference`: an independent estimate, or an exact matrix. The
-    reference's own error is `floor`, so `measured` should follow `predicted + floor`.
+    reference's own error is `floor`, so `measured` should follow `predicted + floor`. A mock is
+    chosen, and costed, with all its observations.
     """
     require_usable(cov)
     if xi is None and reference is not None:
@@ -123,9 +136,9 @@ def convergence(
         raise InputError(f"repeats must be at least 1, not {repeats}.")
     if xi is not None:
         require_same_bins(cov, xi, "xi")
-        if xi.sizes["mock"] != mock_count(cov):
+        if (mocks := len(Parents.of(xi))) != mock_count(cov):
             raise InputError(
-                f"xi has {xi.sizes['mock']:,} mocks and the covariance {mock_count(cov):,}. "
+                f"xi has {mocks:,} mocks and the covariance {mock_count(cov):,}. "
                 "Pass the xi that the covariance came from."
             )
     halves = xi is not None and reference is None
@@ -138,11 +151,12 @@ def convergence(
     m_a = cov.attrs.get("m_a", 1.0)
     costs = CostModel.of(seconds, m_a)
     n_subsets = cov.attrs.get("n_subsets", cov.attrs.get("m", 0) / m_a)
-    curves = {"predicted": chi2_2 / (counts - 1), "cost": counts * costs.per_mock(n_subsets, m_a)}
+    rows = counts * observations_per_mock(cov)
+    curves = {"predicted": chi2_2 / (counts - 1), "cost": rows * costs.per_mock(n_subsets, m_a)}
     if is_lc(cov) and np.isfinite(cov.attrs["m"]):
-        sample = WishartSum(2, (Term(1.0, matrix(cov), 1),))
+        sample = _sample_forecast(cov, matrix(cov, "B") / cov.attrs["m"])
         curves["sample_predicted"] = np.mean(sample.element_variance() / norm) / (counts - 1)
-        curves["sample_cost"] = counts * costs.per_mock(cov.attrs["m"], 1)
+        curves["sample_cost"] = rows * costs.per_mock(cov.attrs["m"], 1)
     result = xr.Dataset(
         {name: ("n_mocks", values) for name, values in curves.items()},
         {"n_mocks": counts},
@@ -151,13 +165,14 @@ def convergence(
     if xi is None:
         return result
 
-    rng = np.random.default_rng(seed)
+    rng, parents = np.random.default_rng(seed), Parents.of(xi)
     measured = np.zeros(len(counts))
     for _ in range(repeats):
-        order = rng.permutation(xi.sizes["mock"])
+        order = rng.permutation(len(parents))
         for row, count in enumerate(counts):
-            other = _estimate_like(cov, xi.isel(mock=order[-count:])) if halves else target
-            difference = _estimate_like(cov, xi.isel(mock=order[:count])) - other
+            first, last = parents.rows(order[:count]), parents.rows(order[-count:])
+            other = _estimate_like(cov, xi.isel(mock=last)) if halves else target
+            difference = _estimate_like(cov, xi.isel(mock=first)) - other
             measured[row] += np.mean(difference**2 / norm) / (repeats * (2 if halves else 1))
     floor = np.mean(target_noise.element_variance() / norm) if target_noise else 0.0
     return result.assign(measured=("n_mocks", measured), floor=floor)

@@ -9,6 +9,7 @@ import xarray as xr
 
 from covflow.errors import InputError, warn
 from covflow.reduce.labels import bin_coords, name_places
+from covflow.reduce.observations import Parents
 
 # A reduction holds about ten matrices at once, which is 2 GB at this size.
 MOST_COVARIANCE_BINS = 5_000
@@ -23,16 +24,21 @@ def sample_covariance(xi: xr.Dataset) -> xr.Dataset:
     It describes ξ as it was measured, with M = K M_a randoms per galaxy. The result has `mean`
     (bin) and `cov` (bin, bin2).
 
+    Rows that share a coordinate `parent` are observations of one mock. C is then that of the N
+    mocks' means, plus (1 − ⟨1 / observations⟩) times `within`, the covariance of the observations
+    of one mock. That is the unbiased covariance of a single observation.
+
     >>> xi = xr.Dataset({"xi": (("mock", "bin"), [[1.0], [2.0], [3.0]])})
     >>> sample_covariance(xi)["cov"].item()
     1.0
     """
     pooled = _measurements(xi, "xi", ("mock", "bin"))
+    parents = _parents(xi)
     _warn_undefined(xi, ~np.isfinite(pooled))
-    attrs = _attributes(xi, "sample")
+    attrs = _attributes(xi, parents, "sample")
     if "n_subsets" in attrs and "m_a" in attrs:
         attrs["m"] = attrs["n_subsets"] * attrs["m_a"]
-    return _assemble(xi, pooled, {"cov": _scatter(pooled)}, attrs)
+    return _assemble(xi, parents, pooled, {"cov": parents.covariance(pooled)}, attrs)
 
 
 def lc_covariance(xi: xr.Dataset, m: float = 50) -> xr.Dataset:
@@ -45,7 +51,7 @@ def lc_covariance(xi: xr.Dataset, m: float = 50) -> xr.Dataset:
 
     `xi` needs `xi` (mock, bin), `xi_subset` (mock, subset, bin) and `attrs["m_a"]`; `m` may be
     infinite. The result has `mean` (bin), and `cov`, `A` and `B` (bin, bin2). It is unbiased, but
-    need not be positive definite.
+    need not be positive definite. Rows that share a `parent` count as in `sample_covariance`.
 
     >>> each = xr.DataArray([[[0.0], [2.0]], [[4.0], [4.0]]], dims=("mock", "subset", "bin"))
     >>> xi = xr.Dataset({"xi": each.mean("subset"), "xi_subset": each}, attrs={"m_a": 1})
@@ -66,17 +72,17 @@ def lc_covariance(xi: xr.Dataset, m: float = 50) -> xr.Dataset:
         )
     each = _measurements(xi, "xi_subset", ("mock", "subset", "bin"))
 
-    undefined = ~np.isfinite(pooled)
+    parents, undefined = _parents(xi), ~np.isfinite(pooled)
     single = np.zeros((pooled.shape[1],) * 2)
     for subset in range(subsets):
         undefined |= ~np.isfinite(each[:, subset])
-        single += _scatter(each[:, subset]) / subsets
+        single += parents.covariance(each[:, subset]) / subsets
     _warn_undefined(xi, undefined)
-    both = _scatter(pooled)
+    both = parents.covariance(pooled)
     a = (subsets * both - single) / (subsets - 1)
     b = subsets * float(m_a) * (single - both) / (subsets - 1)
-    attrs = _attributes(xi, "lc") | {"m": float(m)}
-    return _assemble(xi, pooled, {"cov": a + b / float(m), "A": a, "B": b}, attrs)
+    attrs = _attributes(xi, parents, "lc") | {"m": float(m)}
+    return _assemble(xi, parents, pooled, {"cov": a + b / float(m), "A": a, "B": b}, attrs)
 
 
 def check_subsets(subsets: int) -> None:
@@ -117,15 +123,15 @@ def _measurements(xi: xr.Dataset, name: str, dims: tuple[str, ...]) -> np.ndarra
     return np.asarray(variable.transpose(*dims).values, dtype=np.float64)
 
 
-def _mean(values: np.ndarray) -> np.ndarray:
-    return np.where(np.isfinite(values), values, np.nan).mean(axis=0)
-
-
-def _scatter(values: np.ndarray) -> np.ndarray:
-    """The sample covariance of the columns; NaN wherever a column is not finite throughout."""
-    with np.errstate(invalid="ignore"):
-        deviations = values - _mean(values)
-        return deviations.T @ deviations / (len(values) - 1)
+def _parents(xi: xr.Dataset) -> Parents:
+    parents = Parents.of(xi)
+    if len(parents) < 2:
+        raise InputError(
+            f"a covariance needs at least 2 mocks, and all {xi.sizes['mock']:,} rows are "
+            "observations of one. For the noise of the observations alone, pass "
+            "xi.drop_vars('parent')."
+        )
+    return parents
 
 
 def _warn_undefined(xi: xr.Dataset, undefined: np.ndarray) -> None:
@@ -136,8 +142,8 @@ def _warn_undefined(xi: xr.Dataset, undefined: np.ndarray) -> None:
         )
 
 
-def _attributes(xi: xr.Dataset, method: str) -> dict[str, Any]:
-    attrs: dict[str, Any] = {"method": method, "n_mocks": int(xi.sizes["mock"])}
+def _attributes(xi: xr.Dataset, parents: Parents, method: str) -> dict[str, Any]:
+    attrs: dict[str, Any] = {"method": method, **parents.attributes()}
     if "subset" in xi.sizes:
         attrs["n_subsets"] = int(xi.sizes["subset"])
     if _is_positive(xi.attrs.get("m_a")):
@@ -148,7 +154,14 @@ def _attributes(xi: xr.Dataset, method: str) -> dict[str, Any]:
 
 
 def _assemble(
-    xi: xr.Dataset, pooled: np.ndarray, matrices: dict[str, np.ndarray], attrs: dict[str, Any]
+    xi: xr.Dataset,
+    parents: Parents,
+    pooled: np.ndarray,
+    matrices: dict[str, np.ndarray],
+    attrs: dict[str, Any],
 ) -> xr.Dataset:
+    if parents.are_repeated:
+        matrices = {**matrices, "within": parents.within(pooled)}
+    mean = parents.means(pooled).mean(axis=0)
     variables = {name: (MATRIX, matrix) for name, matrix in matrices.items()}
-    return xr.Dataset({"mean": ("bin", _mean(pooled)), **variables}, bin_coords(xi), attrs)
+    return xr.Dataset({"mean": ("bin", mean), **variables}, bin_coords(xi), attrs)

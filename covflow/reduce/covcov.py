@@ -28,7 +28,8 @@ def covcov(
 
     with D = A + B / (K M_a) and c = 1 / (K M_a) − 1 / M; a sample covariance has D = C and c = 0.
     These are Eqs. 31 and 38 of Keihänen et al. 2022, for K subsets and with the last index pair
-    of Eq. 38 mended. The estimates stand in for the true matrices.
+    of Eq. 38 mended. The estimates stand in for the true matrices. N counts mocks, and not their
+    observations, which lower only the noise of the part that varies among them.
 
     By default the result is cov(C_ii, C_kk), with dimensions (bin, bin2). `of="elements"` gives
     var(C_ij) instead. `block=(i, j, k, l)`, each a position, a slice, a list or a mask, gives that

@@ -69,14 +69,14 @@ def correlation_matrix(cov: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     """The correlation matrix, and the standard deviations that were divided out."""
     values = matrix(cov)
     # An LC variance can be zero or negative; the scatter between mocks then sets the unit.
-    between_mocks = wishart_sum(cov).terms[0].scale.diagonal()
+    between_mocks = wishart_sum(cov).pooled.mean.diagonal()
     sigma = np.sqrt(np.where(values.diagonal() > 0, values.diagonal(), between_mocks))
     return values / np.outer(sigma, sigma), sigma
 
 
 def _cures(cov: xr.Dataset) -> tuple[dict[str, int], str]:
     n_mocks, n_bins = mock_count(cov), cov.sizes["bin"]
-    between_mocks = wishart_sum(cov).terms[0].scale
+    between_mocks = wishart_sum(cov).pooled.mean
     if n_mocks > n_bins and not _is_definite(between_mocks):
         return {}, (
             "Some bins are linear combinations of others in every mock, or mocks are repeated. "

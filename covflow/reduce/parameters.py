@@ -161,12 +161,13 @@ class _LinearFit:
         return self.to_parameters @ self.to_parameters.T
 
     def limits(self) -> MockLimits:
-        between, *others = self.estimate.terms
-        if not others:
-            return mock_limits(np.zeros(len(between.scale)), 1)
+        """They err on the safe side where mocks are observed several times."""
+        pooled = self.estimate.pooled.mean
+        if not self.estimate.has_b:
+            return mock_limits(np.zeros(len(pooled)), 1)
         # With C = I, the eigenvalues of D are 1 / (1 − r).
-        shares = 1 - 1 / np.linalg.eigvalsh(between.scale).clip(min=1)
-        return mock_limits(shares, others[0].dof_per_mock + 1)
+        shares = 1 - 1 / np.linalg.eigvalsh(pooled).clip(min=1)
+        return mock_limits(shares, int(self.estimate.terms[-1].dof_per_mock) + 1)
 
     def first_order_excess(self) -> np.ndarray:
         axes = np.eye(self.n_spare + len(self.to_parameters))[:, self.n_spare :]
@@ -175,7 +176,7 @@ class _LinearFit:
     def drawn_excesses(self, draws: int, rng: np.random.Generator) -> np.ndarray:
         """Ŵ C Ŵᵀ − F⁻¹ for each of the drawn estimates that is positive definite."""
         n, n_parameters = self.n_spare, len(self.to_parameters)
-        for weight, scale, _ in self.estimate.terms[1:]:
+        for weight, scale, _ in self.estimate.terms[-1:] if self.estimate.has_b else ():
             if (lowest := abs(weight) * np.linalg.eigvalsh(scale)[0]) < -0.01:
                 warn(
                     f"B has a negative eigenvalue, worth {-lowest:.0%} of that mode's variance, "

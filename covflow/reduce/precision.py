@@ -158,6 +158,12 @@ def _sample_size(cov: xr.Dataset, subject: str, spare: int) -> tuple[int, int]:
             "An LC estimate is the difference of two such matrices and is noisier, so it would be "
             "corrected too little. Use parameter_covariance for the effect of its noise on a fit."
         )
+    if "n_observations" in cov.attrs:
+        raise InputError(
+            f"{subject} holds only for a covariance of independent mocks, which follows a Wishart "
+            "distribution. This one has several observations of each mock, and is the sum of two "
+            "such matrices. Use parameter_covariance for the effect of its noise on a fit."
+        )
     require_usable(cov)
     n_mocks, n_bins = mock_count(cov), cov.sizes["bin"]
     if n_mocks <= n_bins + spare:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from covflow.errors import InputError
 from covflow.pairs.bins import Bins, bin_coordinates
 from covflow.reduce.rebinning import Rebinning, rebinning
+from covflow.reduce.truncation import cells_outside_stripe
 from covflow.settings import MOST_BINS
 
 HIGHEST_ELL = 100
@@ -23,12 +24,14 @@ class Layout:
     """The two steps on either side of the estimator.
 
     Counts are added into *cells*, where ξ is formed. `weights` (second axis, component) then
-    combine the cells of each separation; without them every cell is a bin.
+    combine the cells of each separation; without them every cell is a bin. Where `kept`
+    (separation, second axis) is given, the other cells play no part, even if they are NaN.
     """
 
     rebinnings: tuple[Rebinning, ...]
     weights: np.ndarray | None
     coordinates: dict[str, np.ndarray]
+    kept: np.ndarray | None = None
 
     @property
     def size(self) -> int:
@@ -42,6 +45,8 @@ class Layout:
     def project(self, cells: np.ndarray, *, power: int = 1) -> np.ndarray:
         """Σ weight^power × cell for each bin: power 1 projects values, and 2 variances."""
         leading = cells.shape[: -len(self.rebinnings)]
+        if self.kept is not None:
+            cells = np.where(self.kept, cells, 0)
         if self.weights is not None:
             cells = np.swapaxes(cells @ self.weights**power, -1, -2)
         return cells.reshape(*leading, self.size)
@@ -50,6 +55,8 @@ class Layout:
         """The least value among the cells behind each bin."""
         if self.weights is None:
             return cells.ravel()
+        if self.kept is not None:
+            cells = np.where(self.kept, cells, np.inf)
         return np.tile(cells.min(axis=-1), self.weights.shape[1])
 
 
@@ -74,6 +81,7 @@ def lay_out(
     *,
     ells: Iterable[int] | None = None,
     pi_max: float | None = None,
+    rp_min: float | None = None,
     **wanted: ArrayLike | None,
 ) -> Layout:
     """Check the choices of `correlation` against the `stored` edges, without any counts."""
@@ -85,6 +93,10 @@ def lay_out(
                 f"{choice} needs counts in bins of {axis}, but these are in "
                 f"{' and '.join(stored)} only. Leave {choice} out, or count with {axis} bins."
             )
+    if rp_min is not None and not orders:
+        raise InputError(
+            "rp_min truncates multipoles, so it needs ells. For w_p, start the rp edges there."
+        )
     first, *others = stored
     along = rebinning(first, stored[first], edges.get(first))
     separations = _coordinates(first, along.edges)
@@ -98,7 +110,11 @@ def lay_out(
         _check_multipoles(orders, across.edges)
         coordinates = {name: np.tile(values, len(orders)) for name, values in separations.items()}
         coordinates = {"ell": np.repeat(orders, count), **coordinates}
-        return Layout((along, across), legendre_weights(orders, across.edges), coordinates)
+        kept = None
+        if rp_min is not None:
+            kept = cells_outside_stripe(along.edges, across.edges, rp_min)
+            coordinates["rp_min"] = np.full(count * len(orders), float(rp_min))
+        return Layout((along, across), legendre_weights(orders, across.edges), coordinates, kept)
     if second in edges and pi_max is None:
         slices = len(across.edges) - 1
         coordinates = {name: np.repeat(values, slices) for name, values in separations.items()}

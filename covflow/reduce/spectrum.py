@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from scipy import linalg, optimize
 
-from covflow.reduce.wishart import Design, bartlett_factors, matrix, mock_count
+from covflow.reduce.wishart import Design, Repeats, bartlett_factors, matrix, mock_count
 
 _FIRST_ORDER_MARGIN = 5  # times the edge: first order then misses at most about 1/5 of the excess
 _UNBLUR_STEPS = 12
@@ -103,6 +103,12 @@ def denoised_modes(cov: xr.Dataset) -> Modes:
         return Modes(np.diag(sigma), 1 - ratios / design.pooled, ratios, measured=False)
     ratios, vectors = linalg.eigh(b / norm, d / norm)
     dof_b = dof * (design.n_subsets - 1)
+    if repeats := Repeats.of(cov):
+        # One Wishart matrix stands for D's two, with the same variance in the average mode.
+        weight, within, dof_within = repeats.within
+        share = weight * np.trace(vectors.T @ (within / norm) @ vectors) / len(d)
+        dof = round(dof / ((1 - share) ** 2 + share**2 / dof_within))
+        dof_b = round(dof_b * repeats.gain)
     ratios = _unblur(ratios, dof_b, dof)
     # A is a covariance, so λ < K M_a. A mode that the mocks cannot tell from that bound is put
     # one standard error below it.

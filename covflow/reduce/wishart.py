@@ -8,6 +8,10 @@ For Gaussian ξ both estimates are Ĉ = Σ_t w_t Wishart(S_t, ν_t) / ν_t with 
 with D = A + B / (K M_a) and c = 1 / (K M_a) − 1 / M. The first LC term is the scatter between
 mocks and the second the scatter between the subsets of a mock. This is section 3.3 of Keihänen
 et al. 2022 (A&A 666, A129), extended from two subsets to K.
+
+Where each mock is observed n times, with the covariance W among its observations, the first term
+splits into (1, D − (1 − 1 / n) W, N − 1) and (1 − 1 / n, W, (n − 1) N), and every observation
+helps to measure B. With unequal n the terms keep the exact mean and COVCOV, through their ν.
 """
 
 from collections.abc import Callable
@@ -24,13 +28,19 @@ from covflow.reduce.labels import bin_coords, name_bins
 class Term(NamedTuple):
     weight: float
     scale: np.ndarray
-    dof_per_mock: int
+    dof_per_mock: float  # ν / (N − 1)
 
 
 @dataclass(frozen=True)
 class WishartSum:
     n_mocks: int
     terms: tuple[Term, ...]
+    has_b: bool = False  # as the last term
+
+    @property
+    def pooled(self) -> "WishartSum":
+        """The estimate of D, which is the sample covariance of ξ as it was measured."""
+        return WishartSum(self.n_mocks, self.terms[:-1]) if self.has_b else self
 
     @property
     def mean(self) -> np.ndarray:
@@ -53,7 +63,7 @@ class WishartSum:
     def in_basis(self, basis: np.ndarray) -> "WishartSum":
         """The estimate of the covariance of basisᵀ ξ."""
         terms = tuple(term._replace(scale=basis.T @ term.scale @ basis) for term in self.terms)
-        return WishartSum(self.n_mocks, terms)
+        return WishartSum(self.n_mocks, terms, self.has_b)
 
     def sampler(self, rng: np.random.Generator) -> Callable[[int], np.ndarray]:
         """A function that draws so many estimates, in a time that does not grow with N."""
@@ -62,7 +72,7 @@ class WishartSum:
         def draw(count: int) -> np.ndarray:
             total = np.zeros((count, *roots[0].shape))
             for term, root in zip(self.terms, roots, strict=True):
-                dof = term.dof_per_mock * (self.n_mocks - 1)
+                dof = max(1, round(term.dof_per_mock * (self.n_mocks - 1)))
                 factor = root @ bartlett_factors(rng, count, len(root), dof)
                 total += term.weight / dof * (factor @ factor.mT)
             return total
@@ -85,6 +95,37 @@ def _square_root(scale: np.ndarray) -> np.ndarray:
     # Not Cholesky: a scale matrix may be singular, with rounding on either side of zero.
     values, vectors = np.linalg.eigh(scale)
     return vectors * np.sqrt(values.clip(min=0))
+
+
+@dataclass(frozen=True)
+class Repeats:
+    """What the observations of one mock add to the estimate of one observation's covariance."""
+
+    within: Term
+
+    @classmethod
+    def of(cls, cov: xr.Dataset) -> "Repeats | None":
+        if "n_observations" not in cov.attrs:
+            return None
+        weight, dof = (float(_attribute(cov, name)) for name in ("within_weight", "within_dof"))
+        return cls(Term(weight, matrix(cov, "within"), dof / (mock_count(cov) - 1)))
+
+    @property
+    def gain(self) -> float:
+        """The factor on the degrees of freedom of noise that is new in each observation."""
+        weight, _, dof = self.within
+        return 1 / ((1 - weight) ** 2 + weight**2 / dof)
+
+    def with_noise(self, change: np.ndarray) -> "Repeats":
+        """For randoms that add `change` more to the covariance of each observation."""
+        return Repeats(self.within._replace(scale=self.within.scale + change))
+
+
+def sample_estimate(total: np.ndarray, n_mocks: int, repeats: Repeats | None) -> WishartSum:
+    if repeats is None:
+        return WishartSum(n_mocks, (Term(1.0, total, 1),))
+    between = total - repeats.within.weight * repeats.within.scale
+    return WishartSum(n_mocks, (Term(1.0, between, 1), repeats.within))
 
 
 @dataclass(frozen=True)
@@ -118,17 +159,26 @@ class Design:
     def c(self) -> float:
         return 0.0 if np.isclose(self.pooled, self.m, rtol=1e-12) else 1 / self.pooled - 1 / self.m
 
-    def estimate(self, a: np.ndarray, b: np.ndarray, n_mocks: int) -> WishartSum:
-        between = Term(1.0, a + b / self.pooled, 1)
-        within = Term(-self.c, b, self.n_subsets - 1)
-        return WishartSum(n_mocks, (between, within) if self.c else (between,))
+    def estimate(
+        self, a: np.ndarray, b: np.ndarray, n_mocks: int, repeats: Repeats | None = None
+    ) -> WishartSum:
+        pooled = sample_estimate(a + b / self.pooled, n_mocks, repeats)
+        if not self.c:
+            return pooled
+        subsets = Term(-self.c, b, (self.n_subsets - 1) * (repeats.gain if repeats else 1))
+        return WishartSum(n_mocks, (*pooled.terms, subsets), has_b=True)
 
 
 def wishart_sum(cov: xr.Dataset) -> WishartSum:
     """The distribution of an estimate, with its own matrices standing in for the true ones."""
     if is_lc(cov):
-        return Design.of(cov).estimate(matrix(cov, "A"), matrix(cov, "B"), mock_count(cov))
-    return WishartSum(mock_count(cov), (Term(1.0, matrix(cov), 1),))
+        a, b = matrix(cov, "A"), matrix(cov, "B")
+        return Design.of(cov).estimate(a, b, mock_count(cov), Repeats.of(cov))
+    return sample_estimate(matrix(cov), mock_count(cov), Repeats.of(cov))
+
+
+def observations_per_mock(cov: xr.Dataset) -> float:
+    return float(cov.attrs.get("n_observations", mock_count(cov)) / mock_count(cov))
 
 
 def is_lc(cov: xr.Dataset) -> bool:
@@ -176,7 +226,7 @@ def require_square(cov: xr.Dataset) -> None:
 
 def require_usable(cov: xr.Dataset) -> None:
     """Refuse a covariance that is not square, or has bins that are NaN or never vary."""
-    between_mocks = wishart_sum(cov).terms[0].scale
+    between_mocks = wishart_sum(cov).pooled.mean
     require_square(cov)
     finite = np.isfinite(matrix(cov))
     broken = ~finite.diagonal() if not finite.diagonal().all() else ~finite.all(axis=1)
