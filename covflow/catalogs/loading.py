@@ -26,6 +26,8 @@ class Loader:
     def __init__(self, source: "Source", cosmology: Cosmology | None) -> None:
         self.source, self.cosmology = source, cosmology
         self.positions, self.weights = GrowingArray(3), GrowingArray()
+        self.properties = {name: GrowingArray() for name in source.properties}
+        self.words: list[np.ndarray] = []
 
     def check(self, path: str) -> None:
         with open_table(path, self.source) as table:
@@ -51,6 +53,10 @@ class Loader:
         catalog = Catalog(np.empty((0, 3)))
         catalog.positions = self.positions.finish()
         catalog.weights = self.weights.finish() if self.source.weight else None
+        catalog.properties = {name: values.finish() for name, values in self.properties.items()}
+        if len({(words.shape[1], words.itemsize) for words in self.words}) > 1:
+            raise InputError(f"{listing(paths, most=3)}: the bitweights have different lengths.")
+        catalog.bitweights = np.concatenate(self.words) if self.words else None
         return catalog
 
     def _read(self, path: str) -> int:
@@ -83,8 +89,12 @@ class Loader:
                 "select": [source.select] if source.select else [],
                 "weight": [source.weight] if source.weight else [],
                 "velocity": self._velocity(),
+                "properties": source.properties.values(),
             },
         )
+        for name in source.bitweights:
+            meanings[name] = table.find(name, "bitweights")
+            wanted[meanings[name]] = "exact"
         if not wanted:
             raise InputError(f"{table.path}: the position uses no column. {table.describe()}")
         return position, meanings, wanted
@@ -120,6 +130,11 @@ class Loader:
         if source.weight:
             self.weights.room(rows.count)[:] = rows.finite("weight", source.weight)
             self.weights.count += rows.count
+        for name, values in self.properties.items():
+            values.room(rows.count)[:] = rows.checked("properties", source.properties[name])
+            values.count += rows.count
+        if source.bitweights and rows.count:
+            self.words.append(rows.words(source.bitweights, source.word_bits))
 
     def _from_sky(self, rows: Rows, sky: tuple[str, ...]) -> np.ndarray:
         ra, dec, *z = (rows.finite("sky", text) for text in sky)

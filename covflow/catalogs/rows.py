@@ -76,6 +76,25 @@ class Rows:
         self.refuse_not_finite(self._shaped(values, key, text, 1), key, [text])
         return values
 
+    def words(self, names: Sequence[str], bits: int | None) -> np.ndarray:
+        """Columns of integers side by side, as unsigned words of `bits` or of their own width."""
+        parts = []
+        for name in names:
+            values = self._columns[name].reshape(self.count, -1)
+            if values.dtype.kind not in "iu":
+                raise InputError(f"{self._path}: the bitweights column {name} must hold integers.")
+            width = bits or 8 * values.itemsize
+            if int(values.min()) < -(2 ** (width - 1)) or int(values.max()) >= 2**width:
+                raise InputError(f"{self._path}: column {name} does not fit word_bits = {width}.")
+            parts.append(values.astype(f"u{width // 8}"))
+        if len({part.itemsize for part in parts}) > 1:
+            widths = (f"{n} has {8 * p.itemsize} bits" for n, p in zip(names, parts, strict=True))
+            raise InputError(
+                f"{self._path}: the bitweights columns have words of different lengths: "
+                f"{', '.join(widths)}. Give word_bits if they are meant to be alike."
+            )
+        return np.hstack(parts)
+
     def refuse_not_finite(self, values: np.ndarray, key: str, texts: Sequence[str]) -> None:
         if not np.isfinite(values).all():
             reason = "is missing or not finite. Mend the file, or leave such rows out with select"

@@ -49,6 +49,10 @@ def _expressions(*lengths: int, expected: str) -> BeforeValidator:
     return BeforeValidator(validate)
 
 
+def _column_names(value: Any) -> Any:
+    return [value] * bool(value) if isinstance(value, str) else value
+
+
 def _three_lengths(value: Any) -> Any:
     if isinstance(value, list | tuple | np.ndarray) and len(value) != 3:
         raise ValueError("should be one length or three")
@@ -96,6 +100,11 @@ class Source(FileOptions):
         tuple[Positive, Positive, Positive] | None, BeforeValidator(_three_lengths)
     ] = None
     slab: Slab = Slab()
+    bitweights: Annotated[tuple[str, ...], BeforeValidator(_column_names)] = ()
+    word_bits: Literal[8, 16, 32, 64] | None = None
+    properties: dict[str, Annotated[str, BeforeValidator(_expression)]] = Field(
+        default_factory=dict
+    )
 
     @pydantic.model_validator(mode="after")
     def _keys_agree(self) -> Self:
@@ -107,6 +116,8 @@ class Source(FileOptions):
             raise ValueError(f"velocity also needs {' and '.join(missing)}")
         if not self.velocity and (self.axis or self.redshift is not None):
             raise ValueError("axis and redshift act only with velocity. Add it, or remove them")
+        if self.word_bits and not self.bitweights:
+            raise ValueError("word_bits describes bitweights, which is not set")
         for axis, (low, high) in self.slab.ranges().items():
             if self.box_size is None:
                 raise ValueError("slab needs box_size, the side of the periodic box")
@@ -122,7 +133,7 @@ class Source(FileOptions):
 
         Randoms have no velocities, and how one text file is spelled says nothing of another.
         """
-        keys = ["weight", "select", "hdu", "group"]
+        keys = ["weight", "select", "hdu", "group", "properties"]
         if "position" not in own and "sky" not in own:
             keys += ["position", "sky"]
         if "sky" not in own:

@@ -8,9 +8,12 @@ from dataclasses import dataclass, field
 from covflow.catalogs.formats.parts import find_parts, whole_name
 from covflow.errors import InputError, listing, warn
 from covflow.files import expand, natural_key, resolve
+from covflow.flow.keys import Files
 from covflow.flow.workflow import Tracer, Workflow
+from covflow.store.schema import OBSERVATION
 
 PLACEHOLDER = "{mock}"
+SHIFTED = ".shifted"  # after the name of a tracer
 _WILDCARD = re.compile(r"(\{mock\}|\*\*/|\*|\?|\[[^\]/]+\])")
 _EXTENSION = re.compile(r"(\.[A-Za-z][A-Za-z0-9]*)?(\.(gz|bz2|xz))?$")
 
@@ -21,12 +24,21 @@ Paths = tuple[str, ...]
 class MockFiles:
     """One mock and, by tracer, the files that are its alone. A built-in mock has none."""
 
-    name: str
+    source: str  # the mock's name
     galaxies: dict[str, Paths] = field(default_factory=dict)
-    randoms: dict[str, Paths] = field(default_factory=dict)
+    randoms: dict[str, Paths] = field(default_factory=dict)  # shifted ones too
+    parents: dict[str, Paths] = field(default_factory=dict)
+    observation: int | None = None  # where fibres are assigned to it
+
+    @property
+    def name(self) -> str:
+        """That of its row in the store."""
+        return self.source + (
+            "" if self.observation is None else f"{OBSERVATION}{self.observation}"
+        )
 
     def paths(self) -> list[str]:
-        return every_part([*self.galaxies.values(), *self.randoms.values()])
+        return every_part([*self.galaxies.values(), *self.randoms.values(), *self.parents.values()])
 
 
 @dataclass(frozen=True)
@@ -52,21 +64,33 @@ def find_inputs(workflow: Workflow) -> Inputs:
     for name, found in galaxies.items():
         _require_all(names, found, f"tracers.{name}", workflow)
 
-    own, shared = {}, {}
+    def matched(keys: Files, table: str) -> dict[str, Paths]:
+        found = by_name(keys.files, f"{table}.files")
+        _require_all(names, found, f"{table}.files", workflow)
+        return found
+
+    own, shared, parents = {}, {}, {}
     for name, tracer in workflow.tracers.items():
         if any(PLACEHOLDER in pattern for pattern in tracer.randoms.files):
-            own[name] = by_name(tracer.randoms.files, "randoms.files")
-            _require_all(names, own[name], "randoms.files", workflow)
+            own[name] = matched(tracer.randoms, "randoms")
         elif tracer.randoms.files:
             shared[name] = _pooled(workflow, tracer, len(names))
+        if tracer.shifted:
+            own[name + SHIFTED] = matched(tracer.shifted, "shifted")
+        if tracer.parent:
+            parents[name] = matched(tracer.parent, "parent")
     _refuse_randoms_as_mocks(workflow, galaxies, [*own.values(), shared])
+
+    def files_of(name: str, tables: dict[str, dict[str, Paths]]) -> dict[str, Paths]:
+        return {key: found[name] for key, found in tables.items() if found[name]}
+
+    observations = range(workflow.fibres.observations) if workflow.fibres else [None]
     mocks = [
         MockFiles(
-            name,
-            {tracer: found[name] for tracer, found in galaxies.items() if found[name]},
-            {tracer: found[name] for tracer, found in own.items()},
+            name, files_of(name, galaxies), files_of(name, own), files_of(name, parents), number
         )
         for name in names
+        for number in observations
     ]
     return Inputs(mocks, shared)
 
@@ -87,6 +111,8 @@ def _matches(workflow: Workflow, pattern: str, key: str) -> list[str]:
 
 def _by_name(workflow: Workflow, patterns: Paths, key: str) -> dict[str, Paths]:
     """Files that agree in the text at {mock} make one catalogue; otherwise each is a mock."""
+    if workflow.is_observed:
+        return {"observed": tuple(p for each in patterns for p in _matches(workflow, each, key))}
     with_placeholder = [PLACEHOLDER in pattern for pattern in patterns]
     if any(with_placeholder) and not all(with_placeholder):
         raise InputError(f"{workflow.path}: {key}: put {PLACEHOLDER} in every pattern or in none.")

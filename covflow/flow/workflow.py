@@ -1,84 +1,41 @@
-"""The workflow file: its keys, and reading it."""
+"""A workflow: the tables of its file, checked against each other and put together."""
 
 import itertools
+import math
 import re
-import tomllib
 from dataclasses import dataclass, replace
 from pathlib import PurePath
-from typing import Annotated, Any, ClassVar, Self, TypeVar
+from typing import Annotated, Any, Self, TypeVar
 
-import pydantic
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 
 from covflow.catalogs.cosmology import Cosmology
-from covflow.catalogs.generators import Generator
+from covflow.catalogs.fibres import Fibres
 from covflow.catalogs.geometry import Geometry
 from covflow.catalogs.source import Source
-from covflow.catalogs.tables import decode_text
 from covflow.errors import InputError, suggest
-from covflow.files import Location, open_binary, resolve
+from covflow.files import Location, resolve
 from covflow.flow.cluster_settings import ClusterSettings
+from covflow.flow.keys import BasisKeys, BinKeys, Files, Mocks, Names, Randoms, Upweights
 from covflow.flow.reduce_settings import Projection, ReduceSettings
+from covflow.flow.toml import read_toml
 from covflow.pairs.bins import Bins, Period
 from covflow.pairs.periodic import period_lengths
-from covflow.settings import Edges, Integer, MuEdges, Positive, Settings
+from covflow.settings import Integer, Settings
 from covflow.store.schema import MAIN
 
-MOST_SUBSETS = 10_000
-_LARGEST_FILE = 2**24
 # Names become folders in the store, beside those of its arrays.
 _NAME = re.compile(r"(?!(?:mock|fingerprint|main)$)[A-Za-z][A-Za-z0-9_-]{0,63}")
+_COMPANIONS = ("randoms", "shifted", "parent")  # tables that go with the galaxies of a tracer
 
 Table = dict[str, Any]
-Patterns = Annotated[
-    tuple[Annotated[str, Field(min_length=1)], ...],
-    BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
-]
 AnySettings = TypeVar("AnySettings", bound=Settings)
 
 
-class Mocks(Source, Generator):
-    PATH_KEYS: ClassVar[tuple[str, ...]] = Source.PATH_KEYS + Generator.PATH_KEYS
-
-    files: Patterns = ()
-
-    @pydantic.model_validator(mode="after")
-    def _files_or_generator(self) -> Self:
-        if bool(self.files) == bool(self.generator):
-            raise ValueError('give either files = "mocks/*.fits" or generator = "lognormal"')
-        _refuse_column_keys_without_files(self)
-        return self
-
-
-class Randoms(Source):
-    files: Patterns = ()
-    subsets: Annotated[Integer, Field(ge=0, le=MOST_SUBSETS)] = 2
-    size: Positive = 1.0
-
-    @pydantic.model_validator(mode="after")
-    def _files_or_geometry(self) -> Self:
-        _refuse_column_keys_without_files(self)
-        return self
-
-
-def _refuse_column_keys_without_files(keys: Mocks | Randoms) -> None:
-    given = [key for key in keys.model_dump(exclude_defaults=True) if key in Source.model_fields]
-    if given and not keys.files:
-        raise ValueError(f"{given[0]} says how to read files, and there is no files key")
-
-
-class BinKeys(Settings):
-    s: Edges | None = None
-    mu: MuEdges | None = None
-    rp: Edges | None = None
-    pi: Edges | None = None
-    theta: Edges | None = None
-    los: str = "midpoint"
-
-
 class _StatisticKeys(Settings):
-    tracers: Annotated[Patterns, Field(max_length=2)] = ()
+    tracers: Annotated[Names, Field(max_length=2)] = ()
     bins: Table | None = None
+    basis: BasisKeys | None = None
     reduce: Projection | None = None
 
 
@@ -87,11 +44,17 @@ class _FileKeys(Settings):
     output: Annotated[str, Field(min_length=1)] | None = None
     mocks: Table = Field(default_factory=dict)
     randoms: Table = Field(default_factory=dict)
+    shifted: Table = Field(default_factory=dict)
+    parent: Table = Field(default_factory=dict)
+    observed: Table = Field(default_factory=dict)
     bins: Table | None = None
+    basis: BasisKeys | None = None
     tracers: dict[str, Table] = Field(default_factory=dict)
     statistics: dict[str, _StatisticKeys] = Field(default_factory=dict)
     cosmology: Cosmology | None = None
     geometry: Geometry | None = None
+    fibres: Fibres | None = None
+    upweights: Upweights | None = None
     reduce: ReduceSettings = ReduceSettings.parse({})
     cluster: ClusterSettings = ClusterSettings()
 
@@ -100,12 +63,15 @@ class _FileKeys(Settings):
 class Tracer:
     mocks: Mocks
     randoms: Randoms
+    shifted: Files | None
+    parent: Files | None
 
 
 @dataclass(frozen=True)
 class Statistic:
     tracers: tuple[str, ...]  # one for an auto-correlation, two for a cross-correlation
     bins: Bins
+    basis: BasisKeys | None  # then `bins` is the one bin of its range
     projection: Projection | None  # where it differs from that of [reduce]
 
 
@@ -121,8 +87,12 @@ class Workflow:
     statistics: dict[str, Statistic]
     cosmology: Cosmology | None
     geometry: Geometry | None
+    fibres: Fibres | None
+    upweights: Upweights | None
     reduce: ReduceSettings
     cluster: ClusterSettings
+    observed: "Workflow | None" = None  # the same counts of the real catalogue
+    is_observed: bool = False
 
     def on_cluster(self, cluster: str | None, workers: int | None) -> Self:
         return replace(self, cluster=self.cluster.overridden(cluster, workers))
@@ -137,54 +107,43 @@ class Workflow:
 
     @property
     def los(self) -> str:
-        """The line of sight along which built-in mocks are distorted."""
+        """The line of sight of the distortions in built-in mocks, and of fibre collisions."""
         bins = [statistic.bins for statistic in self.statistics.values()]
         return max(bins, key=lambda each: len(each.dims)).los
 
     @property
+    def randoms(self) -> Randoms:
+        """For the keys that all tracers have in common."""
+        return next(iter(self.tracers.values())).randoms
+
+    @property
     def subsets(self) -> int:
-        return next(iter(self.tracers.values())).randoms.subsets
+        return self.randoms.subsets
 
     @property
     def m_a(self) -> float:
-        return next(iter(self.tracers.values())).randoms.size
+        return self.randoms.size
+
+    @property
+    def is_shifted(self) -> bool:
+        return any(tracer.shifted for tracer in self.tracers.values())
 
 
 def load_workflow(path: Location) -> Workflow:
-    with open_binary(path) as file:
-        content = file.read(_LARGEST_FILE + 1)
-    if len(content) > _LARGEST_FILE:
-        raise InputError(f"{path} is over {_LARGEST_FILE >> 20} MB. Is it a workflow file?")
-    text = decode_text(content, path)
-    try:
-        written = tomllib.loads(text)
-    except RecursionError:
-        raise InputError(f"{path}: brackets are nested too deeply.") from None
-    except ValueError as error:
-        raise InputError(f"{path} is not valid TOML: {error}.{_hint(text, error)}") from None
-    return parse_workflow(written, path)
-
-
-def _hint(text: str, error: Exception) -> str:
-    """The offending line, and the likely cause where an editor has changed what was typed."""
-    number = re.search(r"at line (\d+)", str(error))
-    line = text.split("\n")[int(number[1]) - 1] if number else ""
-    for characters, advice in (
-        ("“”‘’„", "Use straight quotes."),
-        ("\u00a0\u202f\u200b\ufeff", "It holds an invisible character or a no-break space."),
-        ("−–", "Use a plain minus sign."),
-        ("\\", "Write paths with / or between single quotes."),
-    ):
-        if any(character in line for character in characters):
-            return f"\n  {line:.200}\n{advice}"
-    return f"\n  {line:.200}" if line else ""
+    return parse_workflow(read_toml(path), path)
 
 
 def parse_workflow(written: Table, path: Location) -> Workflow:
+    where = f"{path}: "
     try:
-        return _parse(written, resolve(path))
+        workflow = _parse(written, resolve(path))
+        where += "for the observed catalogue, "
+        if observed := _observed_keys(workflow):
+            own = replace(_parse(observed, workflow.path), is_observed=True)
+            return replace(workflow, observed=own)
+        return workflow
     except InputError as error:
-        raise InputError("\n".join(f"{path}: {line}" for line in str(error).split("\n"))) from None
+        raise InputError("\n".join(where + line for line in str(error).split("\n"))) from None
 
 
 def _parse(written: Table, path: str) -> Workflow:
@@ -196,74 +155,174 @@ def _parse(written: Table, path: str) -> Workflow:
                 "begin with a letter, and avoid main, mock and fingerprint."
             )
     tracers = {name: _tracer(keys, name, parent(path)) for name in sorted(keys.tracers) or [MAIN]}
-    statistics = _statistics(keys, list(tracers))
-    if unused := set(tracers).difference(*(each.tracers for each in statistics.values())):
-        raise InputError(f"tracers.{min(unused)} is in no statistic. Add one, or remove it.")
+    statistics = _statistics(keys, list(tracers), parent(path))
     output = keys.output or f"runs/{PurePath(path).stem}"
-    settings = keys.cosmology, keys.geometry, keys.reduce, keys.cluster
-    return Workflow(path, written, keys.seed, output, tracers, statistics, *settings)
+    settings = keys.cosmology, keys.geometry, keys.fibres, keys.upweights, keys.reduce, keys.cluster
+    workflow = Workflow(path, written, keys.seed, output, tracers, statistics, *settings)
+    _refuse_conflicts(workflow)
+    return workflow
 
 
 def _tracer(keys: _FileKeys, name: str, folder: str) -> Tracer:
-    """[mocks] and [randoms], with the keys of [tracers.NAME] laid over them."""
+    """[mocks] and its companions, with the keys of [tracers.NAME] laid over them."""
     own = dict(keys.tracers.get(name, {}))
-    own_randoms = own.pop("randoms", {})
-    where = f"tracers.{name}" if keys.tracers else "mocks"
-    where_randoms = f"{where}.randoms" if keys.tracers else "randoms"
-    if not isinstance(own_randoms, dict) or own_randoms.keys() & {"subsets", "size"}:
-        raise InputError(
-            f"{where_randoms} is a table of files and columns, without subsets or size."
-        )
-    mocks = Mocks.parse(keys.mocks | own, where)
+    prefix = f"tracers.{name}." if keys.tracers else ""
+    given = {}
+    for table in (*_COMPANIONS, "observed"):
+        override = own.pop(table, {})
+        if not isinstance(override, dict) or override.keys() & Randoms.COMMON_KEYS:
+            raise InputError(f"{prefix}{table} is a table of files and columns, and no more.")
+        if override and table == "randoms" and keys.randoms.get("shared"):
+            raise InputError(f"{prefix}randoms cannot go with randoms.shared.")
+        given[table] = getattr(keys, table) | override
+    mocks = with_absolute_paths(Mocks.parse(keys.mocks | own, prefix[:-1] or "mocks"), folder)
 
-    given = keys.randoms | own_randoms
-    period = keys.geometry and keys.geometry.period
-    has_no_edges = bool(period and all(period))
-    if given.get("files"):
-        given = mocks.inherited(given) | given
-    elif has_no_edges and not given:
-        given = {"subsets": 0}
-    randoms = Randoms.parse(given, where_randoms)
-    if randoms.subsets == 0 and (randoms.files or not has_no_edges):
+    def read_like(model: Source, table: str) -> Table:
+        return (
+            model.inherited(given[table]) | given[table]
+            if given[table].get("files")
+            else given[table]
+        )
+
+    has_no_edges = bool(keys.geometry and all(keys.geometry.period or [None]))
+    if has_no_edges and not given["randoms"] and not given["shifted"]:
+        given["randoms"] = {"subsets": 0}
+    common = {key: value for key, value in keys.mocks.items() if key in Source.model_fields}
+    model = Source.parse(common, "mocks") if keys.randoms.get("shared") else mocks
+    randoms = Randoms.parse(read_like(model, "randoms"), f"{prefix}randoms")
+    if randoms.subsets == 0 and (randoms.model_fields_set != {"subsets"} or not has_no_edges):
         raise InputError(
-            "randoms.subsets: 0 is only for a box that is periodic on every axis, without "
-            "random files."
+            "randoms.subsets: 0 is only for a box that is periodic on every axis, and goes with "
+            "no other key of [randoms]."
         )
     if keys.geometry is None and mocks.generator:
         raise InputError("built-in mocks need a [geometry], such as box = [300, 1500, 1500].")
     if keys.geometry is None and not randoms.files:
         raise InputError("give randoms.files, or a [geometry] to draw the randoms from.")
-    return Tracer(with_absolute_paths(mocks, folder), with_absolute_paths(randoms, folder))
+    shifted, targets = (
+        Files.parse(read_like(like, table), prefix + table) if given[table] else None
+        for like, table in ((randoms if randoms.files else mocks, "shifted"), (mocks, "parent"))
+    )
+    return Tracer(mocks, randoms, shifted, targets)
 
 
-def _statistics(keys: _FileKeys, tracers: list[str]) -> dict[str, Statistic]:
+def _statistics(keys: _FileKeys, tracers: list[str], folder: str) -> dict[str, Statistic]:
     """Those that are listed; or else [bins] for every tracer and every pair of tracers."""
     groups = [*itertools.combinations(tracers, 1), *itertools.combinations(tracers, 2)]
-    listed = keys.statistics or {
-        "_x_".join(group): _StatisticKeys(tracers=group) for group in groups
-    }
+    listed = keys.statistics or {"_x_".join(each): _StatisticKeys(tracers=each) for each in groups}
     statistics = {}
     for name, given in listed.items():
-        where = "bins" if given.bins is None else f"statistics.{name}.bins"
         if not given.tracers and len(tracers) > 1:
             raise InputError(f"statistics.{name} needs tracers: one name, or two to cross.")
-        for tracer in given.tracers:
-            if tracer not in tracers:
-                raise InputError(
-                    f"statistics.{name}: no tracer {tracer!r}. {suggest(tracer, tracers)}"
-                )
-        if given.bins is None and keys.bins is None:
+        for tracer in set(given.tracers) - set(tracers):
+            raise InputError(f"statistics.{name}: no tracer {tracer!r}. {suggest(tracer, tracers)}")
+        has_own = given.bins is not None or given.basis is not None
+        source, where = (given, f"statistics.{name}.") if has_own else (keys, "")
+        if source.bins is None and source.basis is None:
             raise InputError("bins is missing. Add [bins] with s = {start=0, stop=200, step=1}.")
-        edges = BinKeys.parse(keys.bins if given.bins is None else given.bins, where)
+        if source.basis and source.bins is not None:
+            raise InputError(f"give {where}bins or {where}basis; for both, list two [statistics].")
+        where += "basis" if source.basis else "bins"
+        edges = BinKeys.parse({"s": source.basis.s} if source.basis else source.bins, where)
         try:
             bins = Bins(**edges.model_dump())
             period_lengths(keys.geometry.period if keys.geometry else None, bins)
         except InputError as error:
             raise InputError(f"{where}: {error}") from None
-        statistics[name] = Statistic(
-            tuple(dict.fromkeys(given.tracers or tracers)), bins, given.reduce
-        )
+        names = tuple(dict.fromkeys(given.tracers or tracers))
+        basis = source.basis and with_absolute_paths(source.basis, folder)
+        statistics[name] = Statistic(names, bins, basis, given.reduce)
+    if unused := set(tracers).difference(*(each.tracers for each in statistics.values())):
+        raise InputError(f"tracers.{min(unused)} is in no statistic. Add one, or remove it.")
     return statistics
+
+
+def _refuse_conflicts(workflow: Workflow) -> None:
+    tracers, fibres, upweights = workflow.tracers.values(), workflow.fibres, workflow.upweights
+    has_basis = any(statistic.basis for statistic in workflow.statistics.values())
+    has_bits = any(tracer.mocks.bitweights for tracer in tracers)
+    has_parent = any(tracer.parent for tracer in tracers)
+    is_measured = bool(upweights and not upweights.table)
+    weighs_pairs = has_bits or fibres or upweights
+    conventions = {
+        (t.mocks.convention, t.mocks.realisations) for t in tracers if t.mocks.bitweights
+    }
+    conflicts = {
+        "fibres and measured upweights are for a single tracer": len(tracers) > 1
+        and (fibres or is_measured),
+        "fibres makes the bitweights and the parent itself": fibres and (has_bits or has_parent),
+        "upweights in theta or rp need [fibres] or [parent]": is_measured
+        and not (fibres or has_parent),
+        "parent is only used to measure upweights; add [upweights] with theta": has_parent
+        and not is_measured,
+        "all tracers must have the same convention and realisations": len(conventions) > 1,
+        "shifted must be given for every tracer": len({not t.shifted for t in tracers}) > 1,
+        "shifted needs random subsets, of each tracer's own": workflow.is_shifted
+        and (workflow.randoms.shared or not workflow.subsets),
+        "a basis of pairs needs randoms: set randoms.subsets": has_basis and not workflow.subsets,
+        "a basis of pairs cannot go with bitweights, fibres, upweights or shifted": has_basis
+        and (weighs_pairs or workflow.is_shifted),
+        "squared_weights is only for ordinary weights in bins": workflow.randoms.squared_weights
+        and (weighs_pairs or has_basis),
+        "randoms.shared is for two or more tracers": workflow.randoms.shared and len(tracers) < 2,
+    }
+    for message, applies in conflicts.items():
+        if applies:
+            raise InputError(f"{message}.")
+
+
+def _observed_keys(workflow: Workflow) -> Table | None:
+    """The workflow of the real catalogue, whose tables default to those of the mocks."""
+    written = workflow.written
+    tables = {
+        name: written.get("observed", {})
+        | written.get("tracers", {}).get(name, {}).get("observed", {})
+        for name in workflow.tracers
+    }
+    if not any(tables.values()):
+        return None
+    common = {k: v for k, v in written.get("randoms", {}).items() if k in Randoms.COMMON_KEYS}
+    subsets = written.get("observed", {}).get("subsets")
+    if subsets is None and workflow.subsets:
+        if not math.isfinite(workflow.reduce.m) or workflow.reduce.m % 1:
+            raise InputError("give observed.subsets, since m of [reduce] is not a whole number.")
+        subsets = int(workflow.reduce.m)
+    common |= {"subsets": subsets, "size": 1} if subsets else {"subsets": 0}
+
+    tracers = {name: _observed_tracer(workflow.tracers[name], tables[name]) for name in tables}
+    keys = {
+        k: v for k, v in written.items() if k not in ("observed", "fibres", "mocks", *_COMPANIONS)
+    }
+    if MAIN not in tracers:
+        if common.get("shared"):
+            common |= [tracer.pop("randoms") for tracer in tracers.values()][0]
+        return keys | {"tracers": tracers, "randoms": common}
+    companions = {table: tracers[MAIN].pop(table, {}) for table in _COMPANIONS}
+    return keys | companions | {"mocks": tracers[MAIN], "randoms": companions["randoms"] | common}
+
+
+def _observed_tracer(tracer: Tracer, given: Table) -> Table:
+    own = {key: value for key, value in given.items() if key != "subsets"}
+    if not own.get("files"):
+        raise InputError("observed.files is missing.")
+    keys = tracer.mocks.inherited(own)
+    if "bitweights" not in own:
+        bits = {"bitweights", "word_bits", "convention", "realisations"}
+        keys |= tracer.mocks.model_dump(include=bits, exclude_defaults=True)
+    for table in _COMPANIONS:
+        model, override = getattr(tracer, table), own.pop(table, {})
+        if not isinstance(override, dict):
+            raise InputError(f"observed.{table} is a table of files and columns.")
+        files = model.files if model else ()
+        if any("{mock}" in pattern for pattern in files) and "files" not in override:
+            raise InputError(f"give observed.{table}.files, as those of [{table}] are per mock.")
+        defaults = (
+            model.model_dump(exclude_defaults=True, exclude=Randoms.COMMON_KEYS) if files else {}
+        )
+        if "position" in override or "sky" in override:
+            defaults = {k: v for k, v in defaults.items() if k not in ("position", "sky")}
+        keys[table] = defaults | override
+    return keys | own
 
 
 def with_absolute_paths(settings: AnySettings, folder: str) -> AnySettings:

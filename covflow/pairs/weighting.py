@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from covflow.catalogs.catalog import Catalog
 from covflow.errors import InputError, suggest
 from covflow.pairs import tallies
 from covflow.pairs.indexed import Indexed
@@ -67,10 +68,19 @@ def weigh_pairs(
         size = first.tree.size
         return tallies.Ones(), float(size * other.tree.size if second else math.comb(size, 2))
     weights = [individual_weights(side, convention) for side in (first, other)]
-    norm = weights[0].sum() * weights[1].sum()
+    norm = _total_weight(*weights[: 2 if second else 1])
+    return tallies.Products(weights[0], weights[1], upweight), norm
+
+
+def plain_norm(*catalogs: Catalog) -> float:
+    """The norm of one catalogue or of two, from their ordinary weights."""
+    return _total_weight(*(np.ones(len(c)) if c.weights is None else c.weights for c in catalogs))
+
+
+def _total_weight(first: np.ndarray, second: np.ndarray | None = None) -> float:
     if second is None:
-        norm = (norm - np.square(weights[0]).sum()) / 2
-    return tallies.Products(weights[0], weights[1], upweight), float(norm)
+        return float(first.sum() ** 2 - np.square(first).sum()) / 2
+    return float(first.sum() * second.sum())
 
 
 def individual_weights(points: Indexed, convention: BitConvention) -> np.ndarray:

@@ -11,7 +11,7 @@ from covflow.errors import InputError, listing, suggest
 from covflow.files import Location
 from covflow.store.chunks import UnitArray
 from covflow.store.counts import CountStore, Progress
-from covflow.store.schema import FORMAT_VERSION
+from covflow.store.schema import FORMAT_VERSION, OBSERVATION
 
 _BLOCK_BYTES = 2**24
 
@@ -35,7 +35,7 @@ def open_counts(path: Location, statistic: str | None = None) -> xr.Dataset:
 def counts_dataset(store: CountStore, name: str, progress: Progress) -> xr.Dataset:
     statistic, rows, arrays = store.manifest.statistics[name], store.rows(), store.arrays
     done = progress.done[list(rows.values()), : 1 + store.subsets]
-    bytes_per_mock = 8 * math.prod(statistic.bins.shape) * max(store.subsets, 1)
+    bytes_per_mock = 8 * math.prod(statistic.sizes().values()) * max(store.subsets, 1)
     block = min(max(_BLOCK_BYTES // bytes_per_mock, 1), 1024)
 
     variables = statistic.constants()
@@ -46,6 +46,11 @@ def counts_dataset(store: CountStore, name: str, progress: Progress) -> xr.Datas
             lazy = dask.array.from_array(units, chunks, name=False, fancy=False, meta=np.ndarray)
             variables[variable.name] = variable.dims, lazy
     coordinates = statistic.coordinates() | {"mock": np.array(list(rows), object)}
+    if store.manifest.has_parents:
+        coordinates["parent"] = (
+            "mock",
+            np.array([n.rpartition(OBSERVATION)[0] for n in rows], object),
+        )
     if statistic.subset_terms:
         coordinates["subset"] = np.arange(store.subsets)
     attributes = statistic.attributes() | {"format_version": FORMAT_VERSION}

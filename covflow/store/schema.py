@@ -13,7 +13,7 @@ import numpy as np
 import pydantic
 
 from covflow.errors import InputError
-from covflow.pairs.bins import Bins, bin_coordinates
+from covflow.pairs.bins import LIMITS, Bins, bin_coordinates
 from covflow.pairs.periodic import pair_fractions
 from covflow.store.chunks import ZSTD_LEVEL, UnitArray
 from covflow.store.folder import Folder
@@ -23,6 +23,8 @@ ROOT_METADATA = "zarr.json"
 MAIN = "main"  # the statistic that lives in the root group
 FINGERPRINT = "fingerprint"
 FINGERPRINT_BYTES = 16
+PRODUCTS = "_products"
+OBSERVATION = "#"  # between the name of a mock and the number of its observation
 
 
 class Statistic(pydantic.BaseModel):
@@ -34,16 +36,24 @@ class Statistic(pydantic.BaseModel):
     subset_terms: list[str]  # counted for each mock and subset, such as dr and rr
     m_a: float | None = None
     analytic_period: list[float] | None = None  # set where RR needs no randoms
+    components: int | None = None  # of a basis of pairs, which then take the place of the bins
+    notes: dict[str, float] | None = None  # how the counts were made, such as the dilution
 
     @property
     def bins(self) -> Bins:
         return Bins(**self.edges, los=self.los)
 
     def coordinates(self) -> dict[str, Any]:
-        return bin_coordinates(self.bins.edges)
+        return {} if self.components else bin_coordinates(self.bins.edges)
+
+    def sizes(self) -> dict[str, int]:
+        if self.components:
+            return {"component": self.components}
+        return {dim: len(edges) - 1 for dim, edges in self.edges.items()}
 
     def attributes(self) -> dict[str, Any]:
-        return {"los": self.los} | ({} if self.m_a is None else {"m_a": self.m_a})
+        found = {"los": self.los, "m_a": self.m_a, "s_range": self.components and self.edges["s"]}
+        return {key: value for key, value in found.items() if value} | (self.notes or {})
 
     def constants(self) -> dict[str, Any]:
         """The variables that are the same for every mock, as (dims, values)."""
@@ -80,6 +90,7 @@ class Manifest(pydantic.BaseModel):
     has_fingerprints: bool  # whether each mock has files of its own
     mocks: list[str]  # in the order of the rows, which is the order they were added in
     subsets: int
+    has_parents: bool = False  # whether the rows are observations of mocks, named MOCK#i
     omitted_mocks: list[str] = []  # held, but not in the latest workflow
     omitted_subsets: int = 0
     shard_shapes: dict[str, tuple[int, int]] = {}  # by path, once the store is packed
@@ -97,11 +108,14 @@ class Manifest(pydantic.BaseModel):
         if self.has_fingerprints:
             found.append(Variable(None, FINGERPRINT, False, {"byte": FINGERPRINT_BYTES}, "uint8"))
         for name, statistic in self.statistics.items():
-            sizes = {dim: len(edges) - 1 for dim, edges in statistic.edges.items()}
+            sizes = statistic.sizes()
             for term in statistic.mock_terms + statistic.subset_terms:
                 per_subset = term in statistic.subset_terms
                 found.append(Variable(name, term, per_subset, sizes))
                 found.append(Variable(name, f"{term}_norm", per_subset, {}))
+                if statistic.components and per_subset:
+                    square = sizes | {"component2": statistic.components}
+                    found.append(Variable(name, term + PRODUCTS, True, square))
         return found
 
     def arrays(self, folder: Folder) -> dict[str, UnitArray]:
@@ -206,7 +220,7 @@ def _add_unit_array(
     from zarr.codecs import Crc32cCodec, ZstdCodec
 
     packing = array.shard_shape
-    edges = [f"{dim}_{side}" for dim in variable.unit_sizes for side in ("low", "high")]
+    edges = [f"{d}_{side}" for d in variable.unit_sizes if d in LIMITS for side in ("low", "high")]
     root.create_array(
         variable.path,
         shape=(*leading, *array.unit_shape),
@@ -218,5 +232,5 @@ def _add_unit_array(
         compressors=[*[ZstdCodec(level=ZSTD_LEVEL)] * array.is_compressed, Crc32cCodec()],
         # Flat names need no folder for each chunk, and those of shards differ from loose ones.
         chunk_key_encoding={"name": "v2" if packing else "default", "separator": "."},
-        attributes={"coordinates": " ".join(edges)} if edges and variable.statistic else {},
+        attributes={"coordinates": " ".join(edges)} if edges else {},
     )

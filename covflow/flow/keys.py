@@ -1,0 +1,156 @@
+"""The tables of the workflow file that say what is counted."""
+
+import importlib.util
+from collections.abc import Callable
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import numpy as np
+import pydantic
+from pydantic import BeforeValidator, Field
+
+from covflow.catalogs.filecache import once_per_file
+from covflow.catalogs.generators import Generator
+from covflow.catalogs.source import Source
+from covflow.catalogs.tables import read_table
+from covflow.errors import InputError
+from covflow.files import is_url
+from covflow.pairs.bins import AXES
+from covflow.pairs.pair_basis import PairBasis
+from covflow.pairs.upweights import AngularWeights
+from covflow.settings import Count, Edges, Integer, MuEdges, Number, Positive, Settings
+
+MOST_SUBSETS = 10_000
+
+Names = Annotated[
+    tuple[Annotated[str, Field(min_length=1)], ...],
+    BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
+]
+
+
+class Files(Source):
+    """A catalogue's files, and how to read them."""
+
+    files: Names = ()
+
+    @pydantic.model_validator(mode="after")
+    def _columns_need_files(self) -> Self:
+        given = [k for k in self.model_dump(exclude_defaults=True) if k in Source.model_fields]
+        if given and not self.files:
+            raise ValueError(f"{given[0]} says how to read files, and there is no files key")
+        return self
+
+
+class Mocks(Files, Generator):
+    PATH_KEYS: ClassVar[tuple[str, ...]] = Source.PATH_KEYS + Generator.PATH_KEYS
+
+    convention: Literal["bianchi-percival", "desi"] | None = None
+    realisations: Count | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _files_or_generator(self) -> Self:
+        if bool(self.files) == bool(self.generator):
+            raise ValueError('give either files = "mocks/*.fits" or generator = "lognormal"')
+        if (self.convention or self.realisations) and not self.bitweights:
+            raise ValueError("convention and realisations describe bitweights, which is not set")
+        return self
+
+
+class Randoms(Files):
+    COMMON_KEYS: ClassVar[set[str]] = {"subsets", "size", "dilution", "shared", "squared_weights"}
+
+    subsets: Annotated[Integer, Field(ge=0, le=MOST_SUBSETS)] = 2
+    size: Positive = 1.0
+    dilution: Annotated[Number, Field(gt=0, lt=1)] | None = None
+    shared: pydantic.StrictBool = False
+    squared_weights: pydantic.StrictBool = False
+
+
+class BinKeys(Settings):
+    s: Edges | None = None
+    mu: MuEdges | None = None
+    rp: Edges | None = None
+    pi: Edges | None = None
+    theta: Edges | None = None
+    los: str = "midpoint"
+
+
+class BasisKeys(Settings):
+    """A `PairBasis` whose function is in the user's Python file, which is run."""
+
+    PATH_KEYS: ClassVar[tuple[str, ...]] = ("function",)
+
+    function: Annotated[str, Field(pattern=r"\.py:\w+$")]
+    size: Count
+    s: tuple[Number, Number]
+    properties: Names = ()
+
+    @property
+    def file(self) -> str:
+        return self.function.rpartition(":")[0]
+
+    def build(self) -> PairBasis:
+        function = _import_function(self.file, self.function.rpartition(":")[2])
+        return PairBasis(function, size=self.size, s=self.s, properties=self.properties)
+
+
+@once_per_file
+def _import_function(path: str, name: str) -> Callable[..., Any]:
+    specification = importlib.util.spec_from_file_location("covflow_basis", path)
+    if is_url(path) or specification is None or specification.loader is None:
+        raise InputError(f"{path}: the file of a basis must be on a local or shared disk.")
+    module = importlib.util.module_from_spec(specification)
+    try:
+        specification.loader.exec_module(module)
+        return getattr(module, name)
+    except Exception as error:
+        raise InputError(f"{path}: cannot import {name}: {type(error).__name__}: {error}") from None
+
+
+class Upweights(Settings):
+    """Angular weights: from tables, or measured from the parent in bins of `theta` or `rp`."""
+
+    PATH_KEYS: ClassVar[tuple[str, ...]] = ("table", "dr_table")
+
+    theta: Edges | None = None
+    rp: Edges | None = None
+    table: str | None = None
+    dr_table: str | None = None
+    table_in: Literal["theta", "rp"] = "theta"
+
+    @pydantic.model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if sum(map(bool, (self.theta, self.rp, self.table))) != 1:
+            raise ValueError("give one of theta, rp and table")
+        if not self.table and (self.dr_table or self.table_in != "theta"):
+            raise ValueError("dr_table and table_in go with table")
+        return self
+
+    def check(self, los: str) -> None:
+        if (self.rp or self.table_in == "rp") and los not in AXES:
+            raise InputError('upweights in rp need bins.los = "x", "y" or "z".')
+        for term in ("dd", "dr"):
+            self.tabulated(term, los)
+
+    def tabulated(self, term: str, los: str) -> AngularWeights | None:
+        path = self.table if term == "dd" else self.dr_table
+        return _read_upweights(path, self.table_in, los) if path else None
+
+
+@once_per_file
+def _read_upweights(path: str, separation: str, los: str) -> AngularWeights:
+    """Two columns are points to interpolate; more are bins: low, high, ..., weight."""
+    table = read_table(path)
+    nodes = table[:, 0]
+    if table.shape[1] < 2 or (table.shape[1] > 2 and not np.allclose(nodes[1:], table[:-1, 1])):
+        raise InputError(
+            f"{path}: give two columns, {separation} and the weight, or bins that follow one "
+            "another, with their edges first and the weight last."
+        )
+    if table.shape[1] > 2:
+        nodes = np.append(nodes, table[-1, 1])
+    try:
+        if separation == "rp":
+            return AngularWeights(table[:, -1], rp=nodes, los=los)
+        return AngularWeights(table[:, -1], theta=nodes)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
