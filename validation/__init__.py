@@ -1,0 +1,1 @@
+"""Reproductions of published results. Run one with `python -m validation.NAME`."""
