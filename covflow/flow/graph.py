@@ -1,125 +1,118 @@
 """Submitting the tasks, a window at a time, so that a run of any size takes the same memory."""
 
 import collections
+import concurrent.futures
 import contextlib
 import itertools
-import time
+import queue
 import uuid
-from concurrent.futures import CancelledError
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, field, replace
 
-from distributed import Client, Future, KilledWorker, as_completed
+from distributed import Client, Future, KilledWorker
 
-from covflow.errors import RunError
+from covflow.errors import RunError, warn
 from covflow.flow import tasks
-from covflow.flow.job import Job
-from covflow.flow.progress import Tracker
+from covflow.flow.progress import Tracker, say
+from covflow.flow.relay import MOST_SHOWN
 from covflow.flow.tasks import DD, Batch, MockWork, Piece, Report, Unit
-from covflow.store.counts import UnitWriter
+from covflow.flow.watch import (
+    POLL_SECONDS,
+    SCHEDULER_LOST,
+    WORKERS_DIE,
+    WorkerWatch,
+    in_background,
+)
 
 TASK_SECONDS = 1.0  # small units are batched up to this, as a task costs milliseconds
 TASKS_PER_THREAD = 4
 MOST_UNITS_PER_TASK = 500
-MOST_RETRIES = 2  # of a mock whose workers keep dying, each after Dask's own attempts
-_POLL_SECONDS = 0.05
-_CENSUS_SECONDS = 1.0
+MOST_DEATHS = 3  # in a row, of workers that had nothing to do but one mock
+_LEAST_HOPELESS_BATCHES = 10
 
 
-def worker_threads(client: Client) -> int:
-    if client.status != "running":
-        raise RunError("the connection to the Dask scheduler was lost")
-    try:
-        return sum(client.nthreads().values())
-    except OSError as error:
-        raise RunError("the connection to the Dask scheduler was lost") from error
+@dataclass(eq=False)
+class _Flight:
+    """A batch that has been submitted."""
 
-
-class WorkerWatch:
-    """Knows the number of worker threads, and gives up after too long without any."""
-
-    def __init__(self, client: Client, patience: float) -> None:
-        self._client, self._patience = client, patience
-        self._asked, self._last_seen = -_CENSUS_SECONDS, time.monotonic()
-        self._threads = 0
-
-    def threads(self) -> int:
-        now = time.monotonic()
-        if now - self._asked >= _CENSUS_SECONDS:
-            self._asked, self._threads = now, worker_threads(self._client)
-        if self._threads:
-            self._last_seen = now
-        elif now - self._last_seen > self._patience:
-            raise RunError(
-                f"there has been no worker for {self._patience:g} seconds. Look at the workers' "
-                "logs, or raise cluster.patience"
-            )
-        return self._threads
-
-    def result(self, future: Future) -> Any:
-        """Wait for one task, for as long as there is hope of a worker."""
-        while not future.done():
-            self.threads()
-            time.sleep(_POLL_SECONDS)
-        try:
-            return future.result()
-        except KilledWorker:
-            raise RunError("workers die on the first mock. Give them more memory") from None
-        except CancelledError:
-            raise RunError("the connection to the Dask scheduler was lost") from None
+    work: tuple[MockWork, ...]
+    worker: str | None  # the one that a suspect has to itself
+    pieces: dict[concurrent.futures.Future, tuple[Future, Piece]] = field(default_factory=dict)
 
 
 class Graph:
-    """For each batch of mocks, one load task feeds a DD task and the subset tasks."""
+    """For each batch of mocks, one load task feeds a DD task and the subset tasks.
 
-    def __init__(self, client: Client, job: Job, writer: UnitWriter, tracker: Tracker) -> None:
-        self._client, self._job, self._writer, self._tracker = client, job, writer, tracker
+    Dask moves the tasks of a lost worker to another, and gives up on a task that has been on
+    several lost workers, even if it only waited there. Its mocks are then suspects. At the end
+    each gets a worker to itself, and fails only if those die too.
+    """
+
+    def __init__(self, client: Client, template: Batch, tracker: Tracker) -> None:
+        self._client, self._template, self._tracker = client, template, tracker
         self._waiting: collections.deque[MockWork] = collections.deque()
-        self._running: dict[Future, tuple[Batch, Piece]] = {}
-        self._finished = as_completed(loop=client.loop)
-        self._retries: collections.Counter[str] = collections.Counter()
+        self._suspects: collections.deque[MockWork] = collections.deque()
+        self._running: dict[concurrent.futures.Future, _Flight] = {}
+        self._finished: queue.SimpleQueue[concurrent.futures.Future] = queue.SimpleQueue()
+        self._deaths: collections.Counter[str] = collections.Counter()
+        self._dead_workers: set[str] = set()  # which the census may still list
+        self._lost_in_a_row = 0
+        self._warned: set[str] = set()
         self._run_token, self._serial = uuid.uuid4().hex[:8], itertools.count()
 
     def run(self, work: list[MockWork], watch: WorkerWatch) -> None:
         self._waiting.extend(work)
         try:
-            while self._waiting or self._running:
-                threads = watch.threads()
-                while self._waiting and len(self._running) < TASKS_PER_THREAD * max(threads, 1):
-                    self._submit(max(threads, 1))
-                if finished := self._finished.next_batch(block=False):
-                    self._collect(finished)
-                else:
-                    time.sleep(_POLL_SECONDS)
-                self._tracker.tick(threads)
+            while self._waiting or self._running or self._suspects:
+                threads = max(watch.threads(), 1)
+                while self._waiting and len(self._running) < TASKS_PER_THREAD * threads:
+                    self._submit(self._next_mocks(threads))
+                    threads = max(watch.threads(), 1)
+                if not self._waiting and (self._suspects or self._deaths):
+                    self._try_suspects(watch.workers)
+                self._collect()
+                if self._lost_in_a_row >= max(
+                    _LEAST_HOPELESS_BATCHES, 2 * TASKS_PER_THREAD * threads
+                ):
+                    raise RunError(f"workers die on every mock. {WORKERS_DIE}")
+                self._tracker.tick(watch.threads())
         finally:
-            if self._running and self._client.status == "running":
-                with contextlib.suppress(OSError):
-                    self._client.cancel(list(self._running))
+            for flight in set(self._running.values()):
+                self._withdraw(flight)
 
-    def _submit(self, threads: int) -> None:
-        batch = Batch(self._job, self._writer, self._next_mocks(threads))
-        # The dashboard draws one progress bar for each first word of a key.
-        serial = next(self._serial)
-        tag = f"{serial}-{self._run_token}"
-        loaded = self._client.submit(tasks.load, batch, key=f"load-{tag}", priority=-serial)
-
-        units = [(work.files.name, subset) for work in batch.work for subset in work.units]
+    def _submit(self, work: tuple[MockWork, ...], worker: str | None = None) -> None:
+        flight, serial = _Flight(work, worker), next(self._serial)
+        units = [(each.files.name, subset) for each in work for subset in each.units]
+        # The longer units go first, so that the workers finish together.
         groups = {
-            "dd": _split([unit for unit in units if unit[1] is DD], MOST_UNITS_PER_TASK),
             "subset": _split([unit for unit in units if unit[1] is not DD], self._fit("subset")),
+            "dd": _split([unit for unit in units if unit[1] is DD], MOST_UNITS_PER_TASK),
         }
-        labelled = [(kind, group) for kind in groups for group in groups[kind]]
-        pieces = [Piece(group, number == 0) for number, (_, group) in enumerate(labelled)]
-        futures = self._client.map(
-            tasks.count,
-            [loaded] * len(pieces),
-            pieces,
-            key=[f"{kind}-{number}-{tag}" for number, (kind, _) in enumerate(labelled)],
-            priority=-serial,
-        )
-        self._running.update((f, (batch, piece)) for f, piece in zip(futures, pieces, strict=True))
-        self._finished.update(futures)
+        # The dashboard draws one progress bar for each first word of a key.
+        tag, place = f"{serial}-{self._run_token}", worker and [worker]
+        batch = replace(self._template, work=work)
+        try:
+            loaded = self._client.submit(
+                tasks.load, batch, key=f"load-{tag}", priority=-2 * serial, workers=place
+            )
+            for rank, kind in enumerate(kind for kind in groups if groups[kind]):
+                pieces = [Piece(group, rank == n == 0) for n, group in enumerate(groups[kind])]
+                futures = self._client.map(
+                    tasks.count,
+                    [loaded] * len(pieces),
+                    pieces,
+                    key=[f"{kind}-{number}-{tag}" for number in range(len(pieces))],
+                    priority=-2 * serial - rank,
+                    workers=place,
+                )
+                for future, piece in zip(futures, pieces, strict=True):
+                    # A result can be lost with its worker, so even fetching one must not block.
+                    fetched = in_background(self._client, future.result)
+                    flight.pieces[fetched], self._running[fetched] = (future, piece), flight
+                    fetched.add_done_callback(self._finished.put)
+        except Exception as error:
+            if self._client.status != "running":
+                raise RunError(SCHEDULER_LOST) from error
+            raise
 
     def _fit(self, kind: str) -> int:
         """How many pieces of work of this kind fill a task; one until some have been timed."""
@@ -127,51 +120,92 @@ class Graph:
         return min(max(int(TASK_SECONDS / seconds), 1), MOST_UNITS_PER_TASK) if seconds else 1
 
     def _next_mocks(self, threads: int) -> tuple[MockWork, ...]:
-        subsets = self._job.workflow.subsets
+        # A run that adds subsets, or finishes another, has only some units of each mock to count.
+        units = self._waiting[0].units
+        subsets = len(units) - (DD in units)
         size = min(
             self._fit("load"),
-            self._fit("dd"),
+            self._fit("dd") if DD in units else MOST_UNITS_PER_TASK,
             self._fit("subset") // subsets if subsets else MOST_UNITS_PER_TASK,
             # Batches shrink towards the end, so that the workers finish together.
             len(self._waiting) // (TASKS_PER_THREAD * threads),
         )
-        if self._waiting[0].files.name in self._retries:
-            size = 1
-        return tuple(self._waiting.popleft() for _ in range(max(size, 1)))
+        batch = [self._waiting.popleft()]
+        while len(batch) < size and len(self._waiting[0].units) <= len(units):
+            batch.append(self._waiting.popleft())
+        return tuple(batch)
 
-    def _collect(self, finished: list[Future]) -> None:
-        succeeded = [future for future in finished if future.status == "finished"]
-        try:
-            for reports in self._client.gather(succeeded):
-                for report in reports:
-                    self._tracker.record(report)
-        except KilledWorker:  # a result was lost with its worker, and so was the second attempt
-            succeeded = []
-        except (CancelledError, OSError) as error:
-            raise RunError(f"the Dask scheduler dropped the run's tasks ({error})") from error
-        for future in finished:
-            batch, piece = self._running.pop(future)
-            if future.cancelled():
-                raise RunError("the Dask scheduler was lost, or cancelled the run's tasks")
-            if future not in succeeded:
-                cause = future.exception() if future.status == "error" else None
-                if cause is not None and not isinstance(cause, KilledWorker):
-                    raise cause
-                self._retry(batch, piece)
-
-    def _retry(self, batch: Batch, piece: Piece) -> None:
-        """Workers die of pre-emption as well as of one mock, so the suspects go again, singly."""
-        for work in batch.work:
-            name = work.files.name
-            units = tuple(subset for mock, subset in piece.units if mock == name)
-            if not units or name in self._tracker.failures:
+    def _collect(self) -> None:
+        finished = []
+        with contextlib.suppress(queue.Empty):
+            finished.append(self._finished.get(timeout=POLL_SECONDS))
+        finished += [self._finished.get() for _ in range(self._finished.qsize())]
+        for fetched in finished:
+            if not (flight := self._running.get(fetched)):
+                continue  # withdrawn
+            try:
+                reports = fetched.result()
+            except KilledWorker:
+                self._set_aside(flight)
                 continue
-            self._retries[name] += 1
-            if self._retries[name] <= MOST_RETRIES * (self._job.workflow.subsets + 1):
-                self._waiting.appendleft(replace(work, units=units))
+            except (concurrent.futures.CancelledError, OSError) as error:
+                raise RunError(f"{SCHEDULER_LOST}, or it cancelled the run's tasks") from error
+            del self._running[fetched], flight.pieces[fetched]
+            for report in reports:
+                self._record(report)
+            self._lost_in_a_row = 0
+            if flight.worker:
+                self._deaths[flight.work[0].files.name] = 0
+
+    def _record(self, report: Report) -> None:
+        self._tracker.record(report)
+        for message in report.warnings:
+            if message not in self._warned and len(self._warned) <= MOST_SHOWN:
+                self._warned.add(message)
+                is_last = len(self._warned) > MOST_SHOWN
+                warn("The workers have more warnings, which are not shown." if is_last else message)
+
+    def _withdraw(self, flight: _Flight) -> list[MockWork]:
+        """Stop waiting for a batch, and return what is left of it."""
+        left = collections.defaultdict(list)
+        for fetched, (future, piece) in flight.pieces.items():
+            del self._running[fetched]
+            fetched.cancel()
+            future.release()
+            for name, subset in piece.units:
+                left[name].append(subset)
+        return [
+            replace(work, units=tuple(left[name]))
+            for work in flight.work
+            if (name := work.files.name) in left and name not in self._tracker.failures
+        ]
+
+    def _set_aside(self, flight: _Flight) -> None:
+        if not self._suspects and not self._deaths:
+            say("Workers keep dying. The mocks that they held will be tried singly at the end.")
+        self._lost_in_a_row += not flight.worker
+        if flight.worker:
+            self._dead_workers.add(flight.worker)
+        for work in self._withdraw(flight):
+            name = work.files.name
+            self._deaths[name] += bool(flight.worker)
+            if self._deaths[name] < MOST_DEATHS:
+                self._suspects.append(work)
             else:
                 cause = "workers kept dying on it, as they do when they run out of memory."
                 self._tracker.record(Report(failures={name: cause}))
+
+    def _try_suspects(self, workers: dict[str, int]) -> None:
+        flights = set(self._running.values())
+        if any(flight.worker is None for flight in flights):
+            return
+        self._dead_workers.intersection_update(workers)
+        idle = workers.keys() - self._dead_workers - {flight.worker for flight in flights}
+        for flight in flights:
+            if flight.worker not in workers:
+                self._set_aside(flight)
+        for worker in sorted(idle)[: len(self._suspects)]:
+            self._submit((self._suspects.popleft(),), worker)
 
 
 def _split(units: list[Unit], most: int) -> list[tuple[Unit, ...]]:

@@ -30,21 +30,15 @@ _MAY_CHANGE = {"files", "count", "subsets"}
 def describe(workflow: Workflow, inputs: Inputs, ledger: Ledger) -> schema.Manifest:
     """The manifest of a new store for this workflow."""
     settings: dict[str, Any] = {"seed": workflow.seed}
-    shared = {}
     for prefix, table in _tables(workflow):
         # Defaults are left out, so that keys added to covflow later do not contradict old stores.
         values = table.model_dump(mode="json", exclude_defaults=True, exclude=_MAY_CHANGE)
         for key, value in values.items():
-            if key in table.PATH_KEYS:
-                shared[f"{prefix}.{key}"] = [value]
-            else:
+            if key not in table.PATH_KEYS:
                 settings[f"{prefix}.{key}"] = value
     for name, tracer in workflow.tracers.items():
-        key = f"{_tracer_prefixes(name)[1]}.files"
-        if name in inputs.shared_randoms:
-            shared[key] = every_part([inputs.shared_randoms[name]])
-        elif tracer.randoms.files:
-            settings[key] = "one for each mock"
+        if tracer.randoms.files and name not in inputs.shared_randoms:
+            settings[f"{_tracer_prefixes(name)[1]}.files"] = "one for each mock"
     if not workflow.subsets:
         settings["randoms.subsets"] = 0
 
@@ -65,6 +59,7 @@ def describe(workflow: Workflow, inputs: Inputs, ledger: Ledger) -> schema.Manif
     portable = {
         key: value for key, value in workflow.written.items() if key not in ("cluster", "output")
     }
+    shared = shared_files(workflow, inputs)
     return schema.Manifest(
         statistics=statistics,
         settings=settings,
@@ -75,6 +70,19 @@ def describe(workflow: Workflow, inputs: Inputs, ledger: Ledger) -> schema.Manif
         workflow=json.dumps(portable),
         versions=[{package: importlib.metadata.version(package) for package in _PACKAGES}],
     )
+
+
+def shared_files(workflow: Workflow, inputs: Inputs) -> dict[str, list[str]]:
+    """By workflow key, the files that the counts of every mock depend on."""
+    shared = {
+        f"{prefix}.{key}": [value]
+        for prefix, table in _tables(workflow)
+        for key, value in table.model_dump(mode="json", exclude_defaults=True).items()
+        if key in table.PATH_KEYS
+    }
+    for name, paths in inputs.shared_randoms.items():
+        shared[f"{_tracer_prefixes(name)[1]}.files"] = every_part([paths])
+    return shared
 
 
 def _tracer_prefixes(name: str) -> tuple[str, str]:

@@ -1,25 +1,37 @@
 """A whole run: check, count what is missing, reduce."""
 
+import concurrent.futures
 import contextlib
+import functools
+import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 
 from distributed import Client
 
-from covflow.errors import warn
+from covflow.errors import InputError, warn
 from covflow.files import Location
 from covflow.flow import preflight
 from covflow.flow.clusters import connect
-from covflow.flow.graph import Graph, WorkerWatch
+from covflow.flow.graph import Graph
 from covflow.flow.inputs import Inputs, find_inputs
+from covflow.flow.interrupts import Interrupts, children_deaf_to_ctrl_c
 from covflow.flow.job import Job, forget_shared_randoms
 from covflow.flow.monitor import monitoring
 from covflow.flow.outcome import Outcome, reduce_store
 from covflow.flow.progress import Display, Tracker, say
-from covflow.flow.reconcile import Changes, plan_changes
+from covflow.flow.reconcile import Changes, plan_changes, shared_files
+from covflow.flow.relay import each_once
+from covflow.flow.tasks import Batch
+from covflow.flow.watch import WorkerWatch, in_background
 from covflow.flow.workflow import Workflow, load_workflow
-from covflow.store.folder import Folder
-from covflow.store.lease import lease
+from covflow.store.chunks import DAMAGED
+from covflow.store.counts import CountStore
+from covflow.store.folder import Folder, StorageError
+from covflow.store.lease import Lease, lease
 from covflow.store.ledger import Ledger
+
+_PARTING_SECONDS = 2
 
 
 def run(
@@ -47,32 +59,53 @@ def execute(
     workflow: Workflow, client: Client | None, output: Location | None, *, recount_changed: bool
 ) -> Outcome:
     folder = Folder(output or workflow.output)
-    inputs = find_inputs(workflow)
-    preflight.check_workflow(workflow, inputs)
-    with lease(folder):
-        ledger = Ledger.read(folder)
-        changes = plan_changes(workflow, inputs, folder, ledger, recount_changed=recount_changed)
-        ledger.workflow_path = workflow.path
-        for work in changes.work:
-            ledger.failures.pop(work.files.name, None)
-        if changes.work:
-            _count(workflow, inputs, changes, ledger, client)
-        else:
-            changes.apply()
-            ledger.save(folder)
-            say(f"All {changes.total_units:,} units are in the store: nothing to count.")
-        if changes.store.manifest.shard_shapes:
-            changes.store.pack()
-        return reduce_store(changes.store)
+    with each_once():
+        with _reaching_inputs(workflow):
+            inputs = find_inputs(workflow)
+            preflight.check_workflow(workflow, inputs)
+        with lease(folder) as held:
+            ledger = Ledger.read(folder)
+            changes = plan_changes(
+                workflow, inputs, folder, ledger, recount_changed=recount_changed
+            )
+            ledger.workflow_path = workflow.path
+            if changes.work:
+                _count(workflow, inputs, changes, ledger, client, held)
+            else:
+                held.check()
+                changes.apply()
+                ledger.save(folder)
+                say(f"All {changes.total_units:,} units are in the store: nothing to count.")
+            held.check()
+            if changes.store.manifest.shard_shapes:
+                changes.store.pack()
+            return _reduce(changes.store)
+
+
+@contextlib.contextmanager
+def _reaching_inputs(workflow: Workflow) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, OSError) or type(error).__module__.startswith("botocore"):
+            raise InputError(f"{workflow.path}: cannot reach the input files: {error}") from None
+        raise
 
 
 def _count(
-    workflow: Workflow, inputs: Inputs, changes: Changes, ledger: Ledger, client: Client | None
+    workflow: Workflow,
+    inputs: Inputs,
+    changes: Changes,
+    ledger: Ledger,
+    client: Client | None,
+    held: Lease,
 ) -> None:
     store = changes.store
     job = Job(replace(workflow, written={}), inputs.shared_randoms, store.manifest.identity)
-    missing = sum(len(work.units) for work in changes.work)
-    sample = preflight.sample_mocks([work.files for work in changes.work])
+    # Mocks that have failed before must not keep the others waiting, or make them look hopeless.
+    work = sorted(changes.work, key=lambda each: each.files.name in ledger.failures)
+    missing = sum(len(each.units) for each in work)
+    sample = preflight.sample_mocks([each.files for each in work])
     is_new = missing == changes.total_units
     with contextlib.ExitStack() as stack:
         stack.callback(forget_shared_randoms)
@@ -80,11 +113,16 @@ def _count(
         if preflight.fits_in_driver(job, sample[0]):
             problems = preflight.try_loading(job, sample, must_load=is_new)
             forget_shared_randoms()
+        interrupts = stack.enter_context(Interrupts())
         if client is None:
-            client = stack.enter_context(connect(workflow.cluster))
-        else:
-            stack.callback(_release_workers, client)
-        watch = WorkerWatch(client, workflow.cluster.patience)
+            # A local cluster starts in a moment. Any other may be worth giving up on.
+            is_local = workflow.cluster.kind == "local" and not workflow.cluster.address
+            with children_deaf_to_ctrl_c() if is_local else interrupts.immediate():
+                client = stack.enter_context(connect(workflow.cluster))
+        stack.callback(_release_workers, client)
+        checks = interrupts.check, functools.partial(held.check, afresh=False)
+        watch = WorkerWatch(client, workflow.cluster.patience, *checks)
+        watch.threads()
         if problems is None:
             say("Checking the first mock on a worker.")
             problems = watch.result(
@@ -93,18 +131,45 @@ def _count(
         for problem in problems:
             warn(problem)
 
+        held.check()
         changes.apply()
+        for each in work:
+            ledger.failures.pop(each.files.name, None)
         ledger.save(store.run_folder)
-        stack.callback(ledger.save, store.run_folder)
+        stack.callback(_save_if_possible, ledger, store.run_folder)
         say(f"Counting {missing:,} of {changes.total_units:,} units into {store.folder}")
-        tracker = Tracker(store.run_folder, ledger, changes.work, changes.total_units)
+        tracker = Tracker(store.run_folder, ledger, work, changes.total_units)
         stack.enter_context(monitoring(client, store, tracker))
         tracker.watchers.append(stack.enter_context(Display()))
-        Graph(client, job, store.writer(), tracker).run(changes.work, watch)
+        shared = itertools.chain.from_iterable(shared_files(workflow, inputs).values())
+        template = Batch(job, store.writer(), {path: ledger.files[path] for path in shared}, ())
+        Graph(client, template, tracker).run(work, watch)
+
+
+def _save_if_possible(ledger: Ledger, folder: Folder) -> None:
+    """An error here would hide the one that ended the run, and the ledger holds no count."""
+    with contextlib.suppress(StorageError):
+        ledger.save(folder)
 
 
 def _release_workers(client: Client) -> None:
-    """A cluster that is not ours lives on, and should not keep the run's randoms."""
+    """A cluster may live on, and should not keep the run's randoms."""
     if client.status == "running":
-        with contextlib.suppress(OSError):
-            client.run(forget_shared_randoms, on_error="ignore")
+        forget = functools.partial(client.run, forget_shared_randoms, on_error="ignore")
+        forgetting = in_background(client, forget)
+        concurrent.futures.wait([forgetting], _PARTING_SECONDS)
+        forgetting.cancel()
+
+
+def _reduce(store: CountStore) -> Outcome:
+    """Reading a chunk tests it, so the store gets no pass of its own unless one proves damaged."""
+    store.is_verified = True
+    try:
+        return reduce_store(store)
+    except InputError as error:
+        store.is_verified = False
+        if isinstance(error.__cause__, OSError):  # as from a full disk: no mistake of the user's
+            raise StorageError(str(error).partition(". The counts")[0]) from None
+        if not (store.progress(verify=True).states == DAMAGED).any():
+            raise
+    return reduce_store(store)

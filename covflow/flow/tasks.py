@@ -1,16 +1,20 @@
 """The functions that Dask runs. Units write their own results; only a report comes back."""
 
 import contextlib
+import functools
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from covflow.errors import InputError
+from covflow.errors import InputError, RunError
 from covflow.flow.inputs import MockFiles
 from covflow.flow.job import Job, LoadedMock
+from covflow.flow.relay import Caught, catching
 from covflow.store.counts import UnitWriter
-from covflow.store.folder import StorageError
 from covflow.store.ledger import FileRecord, Timing, fingerprint
+
+_CHECK_SECONDS = 1.0
+_SHARED_CHECK_SECONDS = 10
 
 DD = None  # in place of a subset's number
 Unit = tuple[str, int | None]  # the name of a mock, and a subset or DD
@@ -29,14 +33,15 @@ class Report:
     failures: dict[str, str] = field(default_factory=dict)
     timings: dict[str, Timing] = field(default_factory=dict)
     files: dict[str, FileRecord] = field(default_factory=dict)
+    warnings: Caught = field(default_factory=dict)
 
     @contextlib.contextmanager
     def attempt(self, kind: str, mock: str) -> Iterator[Timing]:
-        """Time one piece of work. If it fails, only its mock does, unless the store is at fault."""
+        """Time one piece of work. If it fails, only its mock does, unless the run is at fault."""
         timing, start, cpu_start = Timing(count=1), time.perf_counter(), time.thread_time()
         try:
             yield timing
-        except StorageError:
+        except RunError:
             raise
         except Exception as error:
             cause = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
@@ -53,6 +58,7 @@ class Batch:
 
     job: Job
     writer: UnitWriter
+    shared_files: dict[str, FileRecord]  # as they were when the run began
     work: tuple[MockWork, ...]
 
 
@@ -60,6 +66,7 @@ class Batch:
 class LoadedBatch:
     batch: Batch
     mocks: dict[str, LoadedMock]
+    fingerprints: dict[str, bytes]  # of the mocks that have files
     report: Report
 
     def __sizeof__(self) -> int:
@@ -77,36 +84,71 @@ class Piece:
 
 def load(batch: Batch) -> LoadedBatch:
     batch.writer.check_identity()
-    mocks, report = {}, Report()
-    for work in batch.work:
-        with report.attempt("load", work.files.name):
-            paths = work.files.paths()
-            before = fingerprint(paths, report.files)
-            mock = batch.job.load(work.files)
-            is_same = before == fingerprint(paths, report.files)
-            if paths and not (is_same and batch.writer.claim(work.row, before)):
-                raise InputError(f"{paths[0]} changed while it was being counted.")
-            mocks[mock.name] = mock
-    return LoadedBatch(batch, mocks, report)
+    loaded = LoadedBatch(batch, {}, {}, Report())
+    report = loaded.report
+    with catching(report.warnings):
+        for work in batch.work:
+            with report.attempt("load", work.files.name):
+                paths = work.files.paths()
+                before = fingerprint(paths, report.files)
+                mock = batch.job.load(work.files)
+                if paths:
+                    is_same = before == fingerprint(paths, report.files)
+                    if not (is_same and batch.writer.claim(work.row, before)):
+                        raise InputError(f"{paths[0]} changed while it was being counted.")
+                    loaded.fingerprints[mock.name] = before
+                loaded.mocks[mock.name] = mock
+    return loaded
 
 
 def count(loaded: LoadedBatch, piece: Piece) -> list[Report]:
     job, writer, report = loaded.batch.job, loaded.batch.writer, Report()
     rows = {work.files.name: work.row for work in loaded.batch.work}
-    for name, subset in piece.units:
-        if name not in loaded.mocks or name in report.failures:
-            continue
-        # After a worker is lost, Dask runs again even the tasks that it had all but finished.
-        if not writer.holds(rows[name], subset):
-            with report.attempt("dd" if subset is DD else "subset", name) as timing:
-                mock = loaded.mocks[name]
-                if subset is None:
-                    values = job.count_dd(mock, timing)
-                else:
-                    values = job.count_subset(mock, subset, timing)
-                if (name, subset) == piece.units[0]:
-                    writer.check_identity()
-                writer.write(rows[name], subset, values)
-        if name not in report.failures:
-            report.done.append((name, subset))
+    checked_at, checked_mock = -_CHECK_SECONDS, ""
+    with catching(report.warnings):
+        for name, subset in piece.units:
+            if name not in loaded.mocks:
+                # A load that was done again, after a worker was lost, has no other way to report.
+                report.failures[name] = loaded.report.failures[name]
+            if name in report.failures:
+                continue
+            # After a worker is lost, Dask runs again even the tasks that it had all but finished.
+            if not writer.holds(rows[name], subset):
+                with report.attempt("dd" if subset is DD else "subset", name) as timing:
+                    mock = loaded.mocks[name]
+                    if subset is None:
+                        values = job.count_dd(mock, timing)
+                    else:
+                        values = job.count_subset(mock, subset, timing)
+                    # A task can outlive its run, and the next may have other inputs.
+                    if time.monotonic() - checked_at >= _CHECK_SECONDS:
+                        writer.check_identity()
+                        _check_shared_files(loaded.batch)
+                        checked_at, checked_mock = time.monotonic(), ""
+                    if name != checked_mock and name in loaded.fingerprints:
+                        if not writer.claim(rows[name], loaded.fingerprints[name]):
+                            raise InputError("its files changed while it was being counted.")
+                        checked_mock = name
+                    writer.write(rows[name], subset, values)
+            if name not in report.failures:
+                report.done.append((name, subset))
     return [loaded.report, report] if piece.reports_loading else [report]
+
+
+def _check_shared_files(batch: Batch) -> None:
+    """A worker that joins late reads the randoms anew, and they must be those of the others."""
+    period = int(time.monotonic() / _SHARED_CHECK_SECONDS)
+    for path, record in batch.shared_files.items():
+        if _digest_here(path, record.stamp, record.digest, period) != record.digest:
+            raise RunError(f"{path} changed during the run. Restore it")
+
+
+_seen_here: dict[str, FileRecord] = {}  # a file can have another stamp on another machine
+
+
+@functools.lru_cache(maxsize=2**12)
+def _digest_here(path: str, stamp: str, digest: str, period: int) -> str:
+    """Looked up once in each `period`, as there may be many files and many more tasks."""
+    _seen_here.setdefault(path, FileRecord(stamp=stamp, digest=digest))
+    fingerprint([path], _seen_here)
+    return _seen_here[path].digest

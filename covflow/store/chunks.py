@@ -4,11 +4,13 @@ zarr's own API spends milliseconds on a chunk, and cannot say whether one is mis
 corrupt. The files are the ones that zarr would write.
 """
 
+import array
+import contextlib
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import IO
+from typing import IO, Literal
 
 import google_crc32c
 import numpy as np
@@ -20,8 +22,10 @@ MISSING, DAMAGED, DONE = range(3)
 ZSTD_LEVEL = 3
 _ABSENT = 2**64 - 1  # in the index of a shard
 _READ_AT_ONCE = 256
+_ZSTD = Zstd(level=ZSTD_LEVEL)
 
 Cell = tuple[int, int]  # the row of the mock, and the subset (0 where there is none)
+Evidence = Literal["name", "size", "checksum"]  # that a chunk is whole, from weak to strong
 
 
 def _sealed(content: bytes) -> bytes:
@@ -51,7 +55,7 @@ class UnitArray:
     def write(self, cell: Cell, values: np.ndarray | float) -> None:
         content = np.asarray(values, self.dtype).reshape(self.unit_shape).tobytes()
         if self.is_compressed:
-            content = bytes(Zstd(level=ZSTD_LEVEL).encode(content))
+            content = bytes(_ZSTD.encode(content))
         self.folder.write("c." + self._key(cell), _sealed(content))
 
     def read(self, cells: Sequence[Cell]) -> Iterator[np.ndarray | None]:
@@ -60,27 +64,35 @@ class UnitArray:
             if content is None or not _is_intact(content):
                 yield None
                 continue
-            raw = Zstd().decode(content[:-4]) if self.is_compressed else content[:-4]
+            raw = _ZSTD.decode(content[:-4]) if self.is_compressed else content[:-4]
             yield np.frombuffer(raw, self.dtype).reshape(self.unit_shape)
 
-    def states(self, shape: Cell, *, verify: bool) -> np.ndarray:
-        """MISSING, DAMAGED or DONE for each cell. Only `verify` looks inside the chunks."""
+    def has_loose_chunk(self, cell: Cell) -> bool:
+        return _is_intact(self.folder.read("c." + self._key(cell)) or b"")
+
+    def states(self, shape: Cell, evidence: Evidence) -> np.ndarray:
+        """MISSING, DAMAGED or DONE for each cell."""
         states = np.full(shape, MISSING, np.int8)
-        loose, shards = self._listing()
+        loose, shards = self._listing(with_sizes=evidence == "size")
         for shard in shards:
-            with self.folder.open(self._key(shard)) as file:
-                index = self._index(file)
+            try:
+                with self.folder.open(self._key(shard)) as file:
+                    index = self._index(file)
+            except FileNotFoundError:  # erased by a run in progress
+                continue
             region = states[self._region(shard)]
             held = DAMAGED if index is None else np.where(index[..., 0] == _ABSENT, MISSING, DONE)
             region[...] = np.broadcast_to(held, self._packing)[tuple(map(slice, region.shape))]
         inside = loose[(loose[:, :2] < shape).all(axis=1)]
-        states[inside[:, 0], inside[:, 1]] = np.where(inside[:, 2] > 4, DONE, DAMAGED)
-        if verify:
+        states[inside[:, 0], inside[:, 1]] = np.where(inside[:, 2], DONE, DAMAGED)
+        if evidence == "checksum":
             held_cells = np.argwhere(states == DONE)
             for start in range(0, len(held_cells), _READ_AT_ONCE):
                 cells = list(map(tuple, held_cells[start : start + _READ_AT_ONCE].tolist()))
                 for cell, content in zip(cells, self._contents(cells), strict=True):
-                    if content is None or not _is_intact(content):
+                    if content is None:  # erased by a run in progress
+                        states[cell] = MISSING
+                    elif not _is_intact(content):
                         states[cell] = DAMAGED
         return states
 
@@ -101,20 +113,20 @@ class UnitArray:
         self.folder.remove([self._key(shard) for shard in self._listing()[1]])
 
     def _key(self, cell: Cell) -> str:
-        indices = [*cell[: 1 + self.per_subset], *[0] * len(self.unit_shape)]
-        return ".".join(map(str, indices))
+        leading = f"{cell[0]}.{cell[1]}" if self.per_subset else str(cell[0])
+        return leading + ".0" * len(self.unit_shape)
 
-    def _listing(self) -> tuple[np.ndarray, list[Cell]]:
-        """Loose chunks as rows of (row, subset, size), and the shards."""
+    def _listing(self, *, with_sizes: bool = False) -> tuple[np.ndarray, list[Cell]]:
+        """Loose chunks as rows of (row, subset, whether it may be whole), and the shards."""
         subset = r"\.(\d+)" if self.per_subset else "()"
         pattern = re.compile(rf"(c\.)?(\d+){subset}(?:\.0){{{len(self.unit_shape)}}}")
-        loose: list[int] = []
+        loose = array.array("q")
         shards = []
-        for name, size in self.folder.sizes():
+        for name, size in self.folder.files(with_sizes=with_sizes):
             if match := pattern.fullmatch(name):
                 cell = int(match[2]), int(match[3] or 0)
                 if match[1]:
-                    loose += (*cell, size)
+                    loose.extend((*cell, size is None or size > 4))
                 elif self.shard_shape:
                     shards.append(cell)
         return np.array(loose, np.int64).reshape(-1, 3), shards
@@ -155,12 +167,9 @@ class UnitArray:
         return np.frombuffer(content[:-4], "<u8").reshape(*self._packing, 2)
 
     def _read_shard(self, shard: Cell, cells: Sequence[Cell]) -> dict[Cell, bytes]:
-        try:
-            # Index and chunks come from one open file, in case a run replaces the shard.
-            file = self.folder.open(self._key(shard))
-        except FileNotFoundError:
-            return {}
-        with file:
+        contents: dict[Cell, bytes] = {}
+        # Index and chunks come from one open file, in case a run replaces the shard.
+        with contextlib.suppress(FileNotFoundError), self.folder.open(self._key(shard)) as file:
             index = self._index(file)
             if index is None:
                 return {}
@@ -168,7 +177,6 @@ class UnitArray:
                 cell: index[cell[0] % self._packing[0], cell[1] % self._packing[1]].tolist()
                 for cell in cells
             }
-            contents = {}
             for run in _adjacent({c: p for c, p in places.items() if p[0] != _ABSENT}):
                 start, (last_offset, last_length) = places[run[0]][0], places[run[-1]]
                 file.seek(start)
@@ -176,7 +184,7 @@ class UnitArray:
                 for cell in run:
                     offset, length = places[cell]
                     contents[cell] = block[offset - start : offset - start + length]
-            return contents
+        return contents
 
     def _rewrite_shard(self, shard: Cell, changes: dict[Cell, bytes | None]) -> None:
         cells = self._cells_of(shard)

@@ -8,7 +8,7 @@ import numpy as np
 
 from covflow.errors import InputError
 from covflow.files import Location, locate, natural_key
-from covflow.store.chunks import DAMAGED, DONE, MISSING, Cell, UnitArray
+from covflow.store.chunks import DAMAGED, DONE, MISSING, Cell, Evidence, UnitArray
 from covflow.store.folder import Folder, StorageError
 from covflow.store.lease import lease
 from covflow.store.schema import (
@@ -41,6 +41,7 @@ class CountStore:
         self.run_folder = run_folder
         self.folder = run_folder / STORE_NAME
         self.manifest = manifest
+        self.is_verified = False  # set by a run, which has tested or written every chunk
 
     @classmethod
     def find(cls, run_folder: Folder) -> Self | None:
@@ -81,9 +82,10 @@ class CountStore:
         shape = len(self.manifest.mocks), 1 + self.manifest.subsets
         worst, best = np.full(shape, DONE, np.int8), np.full(shape, MISSING, np.int8)
         damaged = np.zeros(shape, bool)
+        evidence: Evidence = "name" if self.is_verified else "checksum" if verify else "size"
         for path, array in self.arrays.items():
             columns = slice(1, None) if array.per_subset else slice(0, 1)
-            states = array.states((shape[0], worst[0, columns].size), verify=verify)
+            states = array.states((shape[0], worst[0, columns].size), evidence)
             if path == FINGERPRINT:
                 # Counts whose input is unknown cannot be trusted.
                 worst[...] = np.minimum(worst, states)
@@ -112,9 +114,7 @@ class CountStore:
         self.arrays[FINGERPRINT].erase([(row, 0) for row in rows])
 
     def remove_partial_files(self) -> None:
-        groups = [self.folder / name for name in self.manifest.statistics]
-        for folder in (self.folder, *groups, *(array.folder for array in self.arrays.values())):
-            folder.remove_partial_files()
+        self.folder.remove_partial_files()
 
     def pack(self) -> None:
         """Move loose chunks into shards. The store is whole at every step."""
@@ -160,8 +160,9 @@ class UnitWriter:
             )
 
     def holds(self, row: int, subset: int | None) -> bool:
+        """Whether a unit that was missing when the run began has been written since."""
         return all(
-            next(array.read([_cell(row, subset)])) is not None
+            array.has_loose_chunk(_cell(row, subset))
             for path, array in self.arrays.items()
             if path != FINGERPRINT and array.per_subset == (subset is not None)
         )

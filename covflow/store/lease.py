@@ -6,7 +6,6 @@ sees the other.
 """
 
 import contextlib
-import json
 import os
 import random
 import socket
@@ -14,89 +13,137 @@ import threading
 import time
 import uuid
 from collections.abc import Iterator
-from typing import Any
+from pathlib import Path
 
 import psutil
+import pydantic
 
-from covflow.errors import InputError
+from covflow.errors import InputError, RunError
 from covflow.store.folder import Folder, StorageError
 
 _SUFFIX = ".lease"
+_ATTEMPTS = 5
 RENEW_SECONDS = 15
 EXPIRY_SECONDS = 120
 
+_held_here: set[str] = set()  # a notebook lives on after a lease that it could not remove
+
+
+class _Owner(pydantic.BaseModel):
+    host: str
+    pid: int
+    space: str
+    started: float | None
+    renewed: float
+
+    def __str__(self) -> str:
+        return f"process {self.pid} on {self.host}"
+
+    def is_alive(self, name: str) -> bool:
+        if (self.host, self.space) != (socket.gethostname(), _process_space()):
+            return time.time() - self.renewed < EXPIRY_SECONDS
+        if self.pid == os.getpid():
+            return name in _held_here
+        started = _start_time(self.pid)
+        return started is not None and abs(started - (self.started or 0)) < 2
+
+
+class Lease:
+    def __init__(self, folder: Folder) -> None:
+        self._folder, self._name = folder, uuid.uuid4().hex + _SUFFIX
+        self._is_lost = False
+        self._released = threading.Event()
+        self._renewer = threading.Thread(
+            target=self._keep_renewing, name="covflow-lease", daemon=True
+        )
+
+    def check(self, *, afresh: bool = True) -> None:
+        """A process that was suspended can wake to find that another has taken its place."""
+        if self._is_lost or (afresh and self._folder.read(self._name) is None):
+            self._is_lost = True
+            raise RunError(f"{self._folder} was removed, or another run has taken it over")
+
+    def _acquire(self) -> None:
+        _held_here.add(self._name)
+        for attempts_left in reversed(range(_ATTEMPTS)):
+            start = time.monotonic()
+            self._renew()
+            live, stale = _leases(self._folder, but=self._name)
+            if not live:
+                self._folder.remove(stale)
+                self._renewer.start()
+                return
+            self._folder.remove([self._name])
+            if attempts_left:
+                # Two that start together both step back, for much longer than an attempt takes.
+                time.sleep(random.uniform(0, 0.2 + 5 * (time.monotonic() - start)))
+        raise InputError(
+            f"{self._folder} is in use by {live[0]}. Wait for it or end it. If it died "
+            f"on another machine, try again in {EXPIRY_SECONDS} seconds."
+        )
+
+    def _renew(self) -> None:
+        owner = _Owner(
+            host=socket.gethostname(),
+            pid=os.getpid(),
+            space=_process_space(),
+            started=_start_time(os.getpid()),
+            renewed=time.time(),
+        )
+        self._folder.write(self._name, owner.model_dump_json().encode())
+
+    def _keep_renewing(self) -> None:
+        while not self._is_lost and not self._released.wait(RENEW_SECONDS):
+            with contextlib.suppress(RunError):  # the run itself reports it
+                self.check()
+                self._renew()
+
+    def _release(self, *, is_reachable: bool) -> None:
+        _held_here.discard(self._name)
+        self._released.set()
+        if self._renewer.is_alive():
+            self._renewer.join()
+        if is_reachable:
+            with contextlib.suppress(StorageError):  # it will be found stale
+                self._folder.remove([self._name])
+
 
 @contextlib.contextmanager
-def lease(folder: Folder) -> Iterator[None]:
+def lease(folder: Folder) -> Iterator[Lease]:
     """Hold the folder, or raise `InputError` naming the process that does."""
-    name = uuid.uuid4().hex + _SUFFIX
-    owner = {"host": socket.gethostname(), "pid": os.getpid(), "space": _process_space()}
-    owner["started"] = _start_time(os.getpid())
-
-    def renew() -> None:
-        folder.write(name, json.dumps(owner | {"renewed": time.time()}).encode())
-
-    def keep_renewing() -> None:
-        while not released.wait(RENEW_SECONDS):
-            with contextlib.suppress(StorageError):  # a full disk is reported by the run itself
-                renew()
-
-    for attempts_left in reversed(range(4)):
-        renew()
-        live, stale = _leases(folder, but=name)
-        if not live:
-            break
-        folder.remove([name])
-        if not attempts_left:
-            raise InputError(
-                f"{folder} is in use by {_describe(live[0])}. Wait for it or end it. If it died "
-                f"on another machine, try again in {EXPIRY_SECONDS} seconds."
-            )
-        time.sleep(random.uniform(0, 0.3))  # two that start together both step back
-
-    released = threading.Event()
-    renewer = threading.Thread(target=keep_renewing, name="covflow-lease", daemon=True)
-    renewer.start()
-    try:
-        folder.remove(stale)
-        yield
-    finally:
-        released.set()
-        renewer.join()
-        folder.remove([name])
+    held, is_reachable = Lease(folder), True
+    with folder.kept_only_if_used():
+        try:
+            try:
+                held._acquire()
+            except StorageError:
+                is_reachable = False  # and a second request would take as long to fail
+                raise
+            yield held
+        finally:
+            held._release(is_reachable=is_reachable)
 
 
 def holder(folder: Folder) -> str | None:
     """The process that is writing to the folder, if any."""
     live, _ = _leases(folder)
-    return _describe(live[0]) if live else None
+    return str(live[0]) if live else None
 
 
-def _describe(owner: dict[str, Any]) -> str:
-    return f"process {owner['pid']} on {owner['host']}"
-
-
-def _leases(folder: Folder, but: str = "") -> tuple[list[dict[str, Any]], list[str]]:
+def _leases(folder: Folder, but: str = "") -> tuple[list[_Owner], list[str]]:
     """The owners of the live leases, and the names of the stale ones."""
     live, stale = [], []
-    for name, _ in folder.sizes():
-        if name.endswith(_SUFFIX) and name != but:
-            try:
-                owner = json.loads(folder.read(name) or b"")
-            except ValueError:  # just released, or emptied by a crash
-                owner = None
-            if owner and _is_alive(owner):
+    for name in [name for name, _ in folder.files() if name.endswith(_SUFFIX) and name != but]:
+        content = folder.read(name)
+        if content is None:  # just released, and perhaps about to be taken again
+            continue
+        with contextlib.suppress(pydantic.ValidationError):  # emptied by a crash
+            owner = _Owner.model_validate_json(content)
+            if owner.is_alive(name):
                 live.append(owner)
-            elif folder.read(name) is not None:
-                stale.append(name)
+                continue
+        stale.append(name)
     return live, stale
-
-
-def _is_alive(owner: dict[str, Any]) -> bool:
-    if (owner["host"], owner["space"]) != (socket.gethostname(), _process_space()):
-        return time.time() - owner["renewed"] < EXPIRY_SECONDS
-    started = _start_time(owner["pid"])
-    return started is not None and abs(started - owner["started"]) < 2
 
 
 def _start_time(pid: int) -> float | None:
@@ -111,8 +158,9 @@ def _start_time(pid: int) -> float | None:
 
 
 def _process_space() -> str:
-    """Containers can share a host name and yet not see each other's processes."""
+    """Machines, containers and users can share a host name and not see each other's processes."""
     try:
-        return os.readlink("/proc/self/ns/pid")
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        return f"{boot} {os.readlink('/proc/self/ns/pid')} {os.getuid()}"
     except OSError:
         return ""

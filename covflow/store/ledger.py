@@ -3,6 +3,7 @@
 These differ from one run to the next, so they stay out of the store. Losing them loses no count.
 """
 
+import contextlib
 import hashlib
 import os
 from typing import Self
@@ -31,8 +32,10 @@ class Timing(pydantic.BaseModel):
     pairs: int = 0
 
     def add(self, other: "Timing") -> None:
-        for field in Timing.model_fields:
-            setattr(self, field, getattr(self, field) + getattr(other, field))
+        # Once for each unit, so it goes round pydantic's slow assignment.
+        totals = vars(self)
+        for field, value in vars(other).items():
+            totals[field] += value
 
 
 class Ledger(pydantic.BaseModel):
@@ -63,9 +66,13 @@ def file_stamp(path: str) -> str:
 def fingerprint(paths: list[str], known: dict[str, FileRecord]) -> bytes:
     """A digest of the whole contents of the files. `known` is consulted and brought up to date."""
     for path in paths:
-        if path not in known or known[path].stamp != file_stamp(path):
+        # The stamp is taken first: a file replaced while it is read is then read again next time.
+        stamp = ""
+        with contextlib.suppress(OSError):  # opening it says what is wrong
+            stamp = file_stamp(path)
+        if not stamp or path not in known or known[path].stamp != stamp:
             with open_binary(path) as file:
-                stamp, digest = file_stamp(path), hashlib.sha256()
+                digest = hashlib.sha256()
                 while block := file.read(2**22):
                     digest.update(block)
             known[path] = FileRecord(stamp=stamp, digest=digest.hexdigest())

@@ -1,0 +1,88 @@
+"""Waiting on a cluster without ever blocking on it, since any part of it can be lost."""
+
+import asyncio
+import concurrent.futures
+import time
+from collections.abc import Callable
+from typing import Any
+
+from distributed import Client, Future, KilledWorker
+
+from covflow.errors import RunError
+
+POLL_SECONDS = 0.05
+SCHEDULER_LOST = "the connection to the Dask scheduler was lost"
+WORKERS_DIE = "Look at their logs; they may need more memory"
+_CENSUS_SECONDS = 0.5
+_LEAST_SILENCE_SECONDS = 30  # a busy scheduler is not a lost one, however short the patience
+
+
+def in_background(client: Client, ask: Callable[[], Any]) -> concurrent.futures.Future:
+    """Call a method of the client on its own event loop, where it returns an awaitable."""
+
+    async def answer() -> Any:
+        return await ask()
+
+    loop: Any = client.loop
+    return asyncio.run_coroutine_threadsafe(answer(), loop.asyncio_loop)
+
+
+class WorkerWatch:
+    """Knows the workers, and gives up after too long without any.
+
+    Each of `checks` is called while waiting, and may raise to end the run.
+    """
+
+    def __init__(self, client: Client, patience: float, *checks: Callable[[], None]) -> None:
+        self.workers: dict[str, int] = {}  # the number of threads, by address
+        self._client, self._patience, self._checks = client, patience, checks
+        self._threads = 0
+        self._census: concurrent.futures.Future | None = None
+        self._polled, self._asked = time.monotonic(), -_CENSUS_SECONDS
+        self._silent = self._without_workers = 0.0
+
+    def threads(self) -> int:
+        for check in self._checks:
+            check()
+        if self._client.status != "running":
+            raise RunError(SCHEDULER_LOST)
+        now = time.monotonic()
+        # Time that this process spent suspended is not held against the cluster.
+        waited, self._polled = min(now - self._polled, 1), now
+        self._silent += waited
+        self._take_census(now)
+        self._without_workers = 0 if self._threads else self._without_workers + waited
+        if self._silent > max(self._patience, _LEAST_SILENCE_SECONDS):
+            raise RunError(f"the Dask scheduler has not answered for {self._silent:.0f} seconds")
+        if self._without_workers > self._patience and self._census is None:
+            raise RunError(
+                f"there has been no worker for {self._patience:g} seconds. Look at the workers' "
+                "logs, or raise cluster.patience"
+            )
+        return self._threads
+
+    def _take_census(self, now: float) -> None:
+        if self._census is None and now - self._asked >= _CENSUS_SECONDS:
+            self._asked, self._census = now, in_background(self._client, self._client.nthreads)
+            concurrent.futures.wait([self._census], POLL_SECONDS)
+        if self._census and self._census.done():
+            census, self._census = self._census, None
+            try:
+                self.workers = census.result()
+            except Exception as error:
+                raise RunError(SCHEDULER_LOST) from error
+            self._threads, self._silent = sum(self.workers.values()), 0
+
+    def result(self, future: Future) -> Any:
+        """Wait for one task, for as long as there is hope of a worker."""
+        fetched = in_background(self._client, future.result)
+        try:
+            while not concurrent.futures.wait([fetched], POLL_SECONDS).done:
+                self.threads()
+            return fetched.result()
+        except KilledWorker:
+            raise RunError(f"workers die on the first mock. {WORKERS_DIE}") from None
+        except concurrent.futures.CancelledError:
+            raise RunError(SCHEDULER_LOST) from None
+        finally:
+            fetched.cancel()
