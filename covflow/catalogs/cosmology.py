@@ -11,6 +11,7 @@ import pydantic
 from numpy.typing import ArrayLike
 from pydantic import Field
 
+from covflow.catalogs.filecache import once_per_file
 from covflow.catalogs.tables import read_table
 from covflow.errors import InputError, suggest, warn
 from covflow.settings import Number, Positive, Settings
@@ -92,8 +93,7 @@ class Cosmology(Settings):
     def _curve(self) -> "_Curve":
         if self.table is None:
             return _curve_of_parameters(self)
-        modified = os.stat(self.table).st_mtime_ns if os.path.isfile(self.table) else None
-        return _curve_of_table(self.table, modified)
+        return _curve_of_table(self.table)
 
 
 def as_cosmology(value: Any) -> Cosmology | None:
@@ -203,8 +203,8 @@ def _curve_of_model(model: Any) -> _Curve:
     return _Curve(redshifts, CubicSpline(u, slope).antiderivative()(u), slope)
 
 
-@functools.lru_cache(maxsize=16)
-def _curve_of_table(path: str, modified: int | None) -> _Curve:
+@once_per_file
+def _curve_of_table(path: str) -> _Curve:
     from scipy.interpolate import CubicSpline
 
     rows = read_table(path)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from covflow.catalogs.source import Source
 
 _UNNAMED = ("col1", "col2", "col3")
+_CACHED_ROWS = 1 << 13
 _POSITION_NAMES = ("pos", "position", "positions", "coordinates", "xyz")
 
 
@@ -101,13 +102,10 @@ class Loader:
         points = self.positions.room(rows.count)
         if source.sky:
             points[:] = self._from_sky(rows, source.sky)
+        elif len(position) == 1:
+            points[:] = rows.checked("position", position[0], width=3)
         else:
-            if len(position) == 1:
-                points[:] = rows.values("position", position[0], width=3)
-            else:
-                for axis, text in enumerate(position):
-                    points[:, axis] = rows.values("position", text)
-            rows.refuse_not_finite(points, "position", position)
+            _interleave([rows.checked("position", text) for text in position], points)
         if source.box_size:
             self._into_box(rows, points, position, np.array(source.box_size))
         if ranges := source.slab.ranges():
@@ -118,7 +116,7 @@ class Loader:
             points[: rows.count] = points[inside]
         self.positions.count += rows.count
         if source.weight:
-            self.weights.room(rows.count)[:] = rows.finite("weight", source.weight)
+            self.weights.room(rows.count)[:] = rows.checked("weight", source.weight)
             self.weights.count += rows.count
 
     def _from_sky(self, rows: Rows, sky: tuple[str, ...]) -> np.ndarray:
@@ -152,6 +150,14 @@ class Loader:
         outside = np.flatnonzero(((points < 0) | (points >= sides)).any(axis=1))
         wrapped = points[outside] % sides
         points[outside] = np.where(wrapped == sides, 0, wrapped)  # -1e-20 % L rounds to L
+
+
+def _interleave(columns: list[np.ndarray], points: np.ndarray) -> None:
+    """A few rows at a time, so that the second and third column find them in the cache."""
+    for start in range(0, len(points), _CACHED_ROWS):
+        rows = slice(start, start + _CACHED_ROWS)
+        for axis, column in enumerate(columns):
+            points[rows, axis] = column[rows]
 
 
 def _default_position(table: Table) -> tuple[str, ...]:

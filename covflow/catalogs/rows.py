@@ -61,9 +61,13 @@ class Rows:
             f"and {key} needs {width}. {remedy}."
         )
 
-    def values(self, key: str, text: str, width: int = 1) -> np.ndarray:
-        """`width` numbers for each row, in the file's type and not yet known to be finite."""
-        return self._shaped(self._evaluate(key, text, operators.numeric), key, text, width)
+    def checked(self, key: str, text: str, width: int = 1) -> np.ndarray:
+        """`width` finite numbers for each row, left in the file's type to spare a copy."""
+        values = self._shaped(self._evaluate(key, text, operators.numeric), key, text, width)
+        # NumPy tests adjacent, native values so much faster that gathering them first pays.
+        values = np.ascontiguousarray(values, values.dtype.newbyteorder("="))
+        self.refuse_not_finite(values, key, [text])
+        return values
 
     def condition(self, key: str, text: str) -> np.ndarray:
         return self._shaped(self._evaluate(key, text, operators.truth), key, text, 1)
