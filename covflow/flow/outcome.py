@@ -11,14 +11,16 @@ import xarray as xr
 from covflow.errors import InputError, suggest
 from covflow.files import Location
 from covflow.flow.reduce_settings import Projection, ReduceSettings
-from covflow.flow.reduction import reduce_run
+from covflow.flow.reduction import Reduction, reduce_run
 from covflow.flow.status import Status
 from covflow.flow.workflow import parent, with_absolute_paths
 from covflow.report.findings import RunFacts
 from covflow.store.counts import CountStore
 from covflow.store.dataset import counts_dataset
 from covflow.store.folder import Folder
+from covflow.store.foreign.xi_tables import find_xi
 from covflow.store.ledger import Ledger
+from covflow.store.schema import MAIN
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,6 +36,25 @@ class Outcome:
 
     def __repr__(self) -> str:
         return self.summary
+
+
+def reduce_folder(
+    path: Location,
+    *,
+    choices: Mapping[str, Any] | None = None,
+    names: Sequence[str] = (),
+    output: Location | None = None,
+) -> Outcome:
+    """Reduce the counts that a folder holds, or else the tables of ξ imported into it."""
+    xi = find_xi(path)
+    if xi is None:
+        return reduce_store(CountStore.open(path), choices=choices, names=names, output=output)
+    if names:
+        raise InputError(f"{path} holds one table of xi for each mock. Leave --statistic out.")
+    settings, folder = ReduceSettings.parse(choices or {}), Folder(output or path)
+    facts = RunFacts(title=Folder(path).location.rpartition("/")[2])
+    reduction = reduce_run(folder.location, {MAIN: (xi, settings.projection)}, settings, facts)
+    return _outcome(folder, reduction, [], True, {})
 
 
 def reduce_store(
@@ -67,17 +88,20 @@ def reduce_store(
         for name, projection in projections.items()
     }
     reduction = reduce_run(folder.location, statistics, settings, facts)
+    return _outcome(folder, reduction, lines, status.is_complete, status.failures)
+
+
+def _outcome(
+    folder: Folder,
+    reduction: Reduction,
+    lines: list[str],
+    is_complete: bool,
+    failures: dict[str, str],
+) -> Outcome:
     files = ", ".join(path.rpartition("/")[2] for path in reduction.files)
     summary = "\n".join([*lines, *reduction.lines, f"Results in {folder}: {files}"])
     covariance = reduction.dataset if "cov" in reduction.dataset else None
-    return Outcome(
-        folder.location,
-        status.is_complete,
-        status.failures,
-        covariance,
-        reduction.warnings,
-        summary,
-    )
+    return Outcome(folder.location, is_complete, failures, covariance, reduction.warnings, summary)
 
 
 def _choose(

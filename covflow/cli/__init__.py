@@ -3,25 +3,21 @@
 Each command imports what it needs when it runs, so that `covflow --help` answers at once.
 """
 
-import contextlib
 import dataclasses
 import inspect
 import json
 import signal
 import sys
 import tomllib
-import warnings
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from covflow.errors import CovflowWarning, InputError, RunError
+from covflow.cli import exchange
+from covflow.cli.reporting import INCOMPLETE, reporting
 
 if TYPE_CHECKING:
     from covflow.flow.outcome import Outcome
-
-INCOMPLETE, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 app = typer.Typer(
     help="From mock galaxy catalogues to the covariance of the correlation function.",
@@ -47,9 +43,23 @@ def init(name: Annotated[str, typer.Argument(help="The file to write.")] = "work
     """Write a commented workflow file that runs as it stands."""
     from covflow.flow.template import write_template
 
-    with _reporting():
+    with reporting():
         path = write_template(name)
     print(f"Wrote {path}. Edit it, or try it as it is with: covflow run {path}")
+
+
+@app.command()
+def plan(
+    workflow: WorkflowFile, output: Output = None, cluster: Cluster = None, workers: Workers = None
+) -> None:
+    """Check every input, time a sample, and forecast the cost of the run."""
+    with reporting():
+        from covflow.flow.plan import plan_run
+        from covflow.flow.workflow import load_workflow
+
+        forecast = plan_run(load_workflow(workflow).on_cluster(cluster, workers), output)
+    print("\n".join(forecast.lines()))
+    raise typer.Exit(INCOMPLETE if forecast.failures else 0)
 
 
 @app.command()
@@ -63,7 +73,7 @@ def run(
     ] = False,
 ) -> None:
     """Count what is missing, reduce and report."""
-    with _reporting():
+    with reporting():
         from covflow.flow.run import execute
         from covflow.flow.workflow import load_workflow
 
@@ -78,10 +88,16 @@ def status(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Say which units are done, missing, failed or damaged."""
-    with _reporting():
+    with reporting():
         from covflow.flow.status import Status
         from covflow.store.counts import CountStore
+        from covflow.store.foreign.xi_tables import find_xi
 
+        if xi := find_xi(folder):
+            mocks = xi.sizes["mock"]
+            text = f"It holds the imported xi of {mocks:,} mocks, and no counts."
+            print(json.dumps({"mocks": mocks, "complete_mocks": mocks}) if as_json else text)
+            return
         store = CountStore.open(folder)
         found = Status.of(store, store.progress(verify=verify))
     print(json.dumps(dataclasses.asdict(found), indent=2) if as_json else "\n".join(found.lines()))
@@ -104,23 +120,25 @@ def reduce(
     Each option replaces that key of the workflow's [reduce]. Write lists as 0,2,4 and edges as
     a list or as START:STOP:STEP.
     """
-    with _reporting():
-        from covflow.flow.outcome import reduce_store
-        from covflow.store.counts import CountStore
+    with reporting():
+        from covflow.flow.outcome import reduce_folder
 
         choices = {key: _setting(key, text) for key, text in keys.items() if text is not None}
-        store = CountStore.open(folder)
-        _finish(reduce_store(store, choices=choices, names=statistic or (), output=output))
+        _finish(reduce_folder(folder, choices=choices, names=statistic or (), output=output))
 
 
 @app.command()
 def pack(folder: RunFolder) -> None:
     """Shrink a store to a few files. It still opens, and can still grow."""
-    with _reporting():
+    with reporting():
         from covflow.store.counts import pack_store
 
         before, after = pack_store(folder)
     print(f"Packed {before:,} files into {after:,}.")
+
+
+app.command()(exchange.export)
+app.add_typer(exchange.importers, name="import")
 
 
 def _declare_reduce_options(with_keys: bool) -> None:
@@ -161,35 +179,6 @@ def _finish(outcome: "Outcome") -> None:
     for message in outcome.warnings:
         print(f"Warning: {message}", file=sys.stderr)
     raise typer.Exit(0 if outcome.is_complete else INCOMPLETE)
-
-
-@contextlib.contextmanager
-def _reporting() -> Iterator[None]:
-    """Turn what a user can cause into a message and an exit status."""
-
-    def show(message: Warning | str, category: type[Warning], *details: Any) -> None:
-        if issubclass(category, CovflowWarning):
-            print(f"Warning: {message}", file=sys.stderr)
-        else:
-            show_others(message, category, *details)
-
-    show_others = warnings.showwarning
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("default", CovflowWarning)
-            warnings.showwarning = show  # type: ignore[assignment]
-            yield
-    except InputError as error:
-        _stop(f"Error: {error}", BAD_INPUT)
-    except RunError as error:
-        _stop(f"Error: {error}. What was counted is kept; run again to go on.", INCOMPLETE)
-    except KeyboardInterrupt:
-        _stop("Interrupted. What was counted is kept; run again to go on.", INTERRUPTED)
-
-
-def _stop(message: str, exit_status: int) -> None:
-    print(message, file=sys.stderr)
-    raise typer.Exit(exit_status)
 
 
 def main(arguments: list[str] | None = None) -> None:

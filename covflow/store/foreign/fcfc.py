@@ -1,0 +1,87 @@
+"""The pair counts of FCFC (Zhao 2023), in text and binary.
+
+FCFC takes auto pairs in both orders, and lists the first axis fastest. Its norm for weighted auto
+pairs is W (W − 1); that is kept, so that ξ is the one that FCFC gives.
+"""
+
+import io
+import re
+import struct
+
+import numpy as np
+
+from covflow.catalogs.tables import decode_text, read_table
+from covflow.errors import InputError
+from covflow.files import open_binary
+from covflow.store.foreign.terms import Term, as_grid, bins_of, joined_edges
+
+_BINARY = re.compile(rb"# Created by FCFC[^\n]*format = 0\n")
+_SCHEMES = (("s",), ("s", "mu"), ("rp", "pi"))
+
+
+def read_fcfc(path: str, *, los: str) -> Term:
+    with open_binary(path) as file:
+        content = file.read()
+    if header := _BINARY.match(content):
+        try:
+            return _binary(path, io.BytesIO(content[header.end() :]), los)
+        except InputError:
+            raise
+        except (ValueError, IndexError, OverflowError, struct.error):
+            raise InputError(f"{path}: the file is truncated or damaged.") from None
+    return _text(path, decode_text(content, path), los)
+
+
+def _text(path: str, text: str, los: str) -> Term:
+    tracers = re.search(r"Numbers? of tracers:\s+(\d+)(?:\s+and\s+(\d+))?", text)
+    norm = re.search(r"total number of pairs\):\s+([0-9]+(\.[0-9]*)?([eE][-+]?[0-9]+)?)\s*\n", text)
+    if not (tracers and norm):
+        raise InputError(
+            f"{path} lacks the header in which FCFC gives the numbers of tracers and the "
+            "normalization. Give the files of PAIR_COUNT_FILE, as FCFC wrote them."
+        )
+    rows = read_table(path)
+    if rows.shape[1] == 3:
+        edges, shares = {"s": joined_edges(path, rows[:, 0], rows[:, 1])}, rows[:, 2]
+    elif rows.shape[1] == 5 and re.search(r"\b(mu|pi)_min\b", text):
+        grid = as_grid(path, rows, slow=2, fast=0)
+        first, second = ("rp", "pi") if "pi_min" in text else ("s", "mu")
+        edges = {
+            first: joined_edges(path, *grid[0, :, :2].T),
+            second: joined_edges(path, *grid[:, 0, 2:4].T),
+        }
+        if second == "mu":  # printed with ten digits, but always even
+            edges["mu"] = np.linspace(0, edges["mu"][-1], len(grid) + 1)
+        shares = grid[..., 4].T
+    else:
+        raise InputError(f"{path}: the columns are not those of FCFC's pair counts.")
+    is_auto = tracers[2] is None
+    pairs = float(norm[1]) / (2 if is_auto else 1)
+    points = float(tracers[1]), float(tracers[2] or tracers[1])
+    return Term(path, bins_of(path, edges, los), shares * pairs, pairs, is_auto, points)
+
+
+def _binary(path: str, stream: io.BytesIO, los: str) -> Term:
+    def record(kind: str) -> np.ndarray:
+        marker = stream.read(8)
+        data = stream.read(*struct.unpack("<Q", marker))
+        if stream.read(8) != marker:
+            raise ValueError("the record does not end as it began")
+        return np.frombuffer(data, kind)
+
+    is_double, _, is_periodic, is_cross, is_weighted, scheme, *shape = record("<i4").tolist()
+    real, number = "<f8" if is_double else "<f4", "<f8" if is_weighted else "<i8"
+    if is_periodic:
+        record(real)
+    dims = _SCHEMES[scheme]
+    edges = {dim: np.linspace(0, 1, shape[1] + 1) if dim == "mu" else record(real) for dim in dims}
+    totals, (norm,), _, counts = record(number), record("<f8"), record("<f8"), record(number)
+    orders = 1 if is_cross else 2
+    return Term(
+        path,
+        bins_of(path, edges, los),
+        counts.reshape(shape[::-1]).T / orders,
+        float(norm) / orders,
+        not is_cross,
+        None if is_weighted else (float(totals[0]), float(totals[-1])),
+    )
