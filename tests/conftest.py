@@ -43,3 +43,18 @@ def run(client, monkeypatch):
         return execute(load_workflow(path), client, output, recount_changed=recount_changed)
 
     return run_workflow
+
+
+@pytest.fixture
+def subsets_drawn(monkeypatch):
+    """The random points of every subset that is counted, by mock, tracer and subset."""
+    from covflow.flow import job
+
+    drawn, original = {}, job.Job.subset
+
+    def record(self, mock, tracer, subset):
+        drawn[mock.name, tracer, subset] = original(self, mock, tracer, subset)
+        return drawn[mock.name, tracer, subset]
+
+    monkeypatch.setattr(job.Job, "subset", record)
+    return drawn

@@ -11,7 +11,8 @@ from covflow.catalogs.source import Source
 from covflow.errors import InputError, warn
 from covflow.flow import preflight
 from covflow.flow.inputs import MockFiles, Paths, every_part
-from covflow.flow.job import Job, TooFewRandoms
+from covflow.flow.job import Job
+from covflow.flow.mocks import TooFewRandoms
 from covflow.flow.workflow import Workflow
 
 _THREADS = 8

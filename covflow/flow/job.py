@@ -15,8 +15,10 @@ from covflow.flow.workflow import Statistic, Workflow
 from covflow.pairs.count import PairCounter
 from covflow.pairs.measured_upweights import angular_upweights
 from covflow.pairs.pair_basis import project
+from covflow.pairs.periodic import period_lengths
 from covflow.pairs.upweights import AngularWeights
-from covflow.pairs.weighting import BIANCHI_PERCIVAL, BitConvention, plain_norm
+from covflow.pairs.weighting import BIANCHI_PERCIVAL, BitConvention, plain_norm, weigh_pairs
+from covflow.store import schema
 from covflow.store.ledger import Timing
 from covflow.store.schema import PRODUCTS, variable_path
 
@@ -33,6 +35,31 @@ def terms_of(workflow: Workflow, statistic: Statistic, *, per_subset: bool) -> l
         if len(statistic.tracers) == 1:
             del terms[1]
     return terms + [term + SQUARED for term in terms if workflow.randoms.squared_weights]
+
+
+def stored_statistic(workflow: Workflow, statistic: Statistic) -> schema.Statistic:
+    """What the store holds of a statistic."""
+    bins, has_subsets = statistic.bins, workflow.subsets > 0
+    tracers = [workflow.tracers[name] for name in statistic.tracers]
+    sources = [keys for t in tracers for keys in (t.mocks, t.randoms, t.shifted) if keys]
+    is_weighted = (
+        workflow.fibres or workflow.upweights or any(k.weight or k.bitweights for k in sources)
+    )
+    notes = {"weighted": float(bool(is_weighted))}
+    if workflow.randoms.dilution:
+        notes["dilution"] = workflow.randoms.dilution
+    if workflow.randoms.shared and len(tracers) == 2:
+        notes["shared_randoms"] = 1
+    return schema.Statistic(
+        edges={dim: edges.tolist() for dim, edges in bins.edges.items()},
+        los=bins.los,
+        mock_terms=terms_of(workflow, statistic, per_subset=False),
+        subset_terms=terms_of(workflow, statistic, per_subset=True) if has_subsets else [],
+        m_a=workflow.m_a if has_subsets else None,
+        analytic_period=None if has_subsets else period_lengths(workflow.period, bins).tolist(),
+        components=statistic.basis.size if statistic.basis else None,
+        notes=notes,
+    )
 
 
 @dataclass(frozen=True)
@@ -58,14 +85,27 @@ class Job(MockMaker):
                 mock.galaxies[tracer].indexed(self.counters[name])
         return mock
 
+    def check_weights(self, mock: LoadedMock) -> None:
+        """Raise what the first count would, of bitwise weights or of a basis, without counting."""
+        for name, statistic in self.workflow.statistics.items():
+            counter = self.counters[name]
+            sides = [mock.galaxies[tracer].indexed(counter) for tracer in statistic.tracers]
+            weigh_pairs(sides[0], sides[-1], counter.convention, None, counter.periods)
+            if statistic.basis:
+                randoms = self.subset(mock, self.pool_of(statistic.tracers[-1]), 0)
+                few = counter.index_all(sides[0].catalog[:100], randoms[:100])
+                project(counter, statistic.basis.build(), *few)
+
     def count_dd(self, mock: LoadedMock, timing: Timing) -> UnitValues:
         return self._count(mock, {"d": mock.galaxies}, timing)
 
     def count_subset(self, mock: LoadedMock, subset: int, timing: Timing) -> UnitValues:
         workflow = self.workflow
         draw = functools.cache(lambda pool: Points(self.subset(mock, pool, subset)))
-        shared = min(workflow.tracers) if workflow.randoms.shared else None
-        points = {"d": mock.galaxies, "r": {name: draw(shared or name) for name in mock.galaxies}}
+        points = {
+            "d": mock.galaxies,
+            "r": {name: draw(self.pool_of(name)) for name in mock.galaxies},
+        }
         if workflow.is_shifted:
             points["s"] = {name: draw(name + SHIFTED) for name in mock.galaxies}
         return self._count(mock, points, timing)

@@ -107,6 +107,10 @@ class MockMaker:
         )
         return self._with_properties(drawn)
 
+    def pool_of(self, tracer: str) -> str:
+        """The tracer whose randoms this one uses."""
+        return min(self.workflow.tracers) if self.workflow.randoms.shared else tracer
+
     def random_pool(self, mock: LoadedMock, pool: str) -> Catalog:
         if pool in mock.own_randoms:
             return mock.own_randoms[pool]

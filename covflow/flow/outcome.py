@@ -22,6 +22,8 @@ from covflow.store.foreign.xi_tables import find_xi
 from covflow.store.ledger import Ledger
 from covflow.store.schema import MAIN
 
+OBSERVED = "observed"  # the folder, within a run's, of the real catalogue's store
+
 
 @dataclass(frozen=True, repr=False)
 class Outcome:
@@ -87,8 +89,26 @@ def reduce_store(
         name: (counts_dataset(store, name, progress), projection)
         for name, projection in projections.items()
     }
-    reduction = reduce_run(folder.location, statistics, settings, facts)
-    return _outcome(folder, reduction, lines, status.is_complete, status.failures)
+    observed, lacking = _observed_counts(store, written, list(projections))
+    reduction = reduce_run(folder.location, statistics, settings, facts, observed=observed)
+    is_complete = status.is_complete and not lacking
+    return _outcome(folder, reduction, lines + lacking, is_complete, status.failures)
+
+
+def _observed_counts(
+    store: CountStore, written: dict[str, Any], names: list[str]
+) -> tuple[dict[str, xr.Dataset] | None, list[str]]:
+    """The counts of the real catalogue, if the workflow has one; or else what they lack."""
+    if not any(each.get("observed") for each in (written, *written.get("tracers", {}).values())):
+        return None, []
+    lacking = ["The observed catalogue is not completely counted, and is left out."]
+    own = CountStore.find(store.run_folder / OBSERVED)
+    if own is None:
+        return None, lacking
+    progress = own.progress(verify=True)
+    if not (status := Status.of(own, progress)).is_complete:
+        return None, [*lacking, *status.failures.values()]
+    return {name: counts_dataset(own, name, progress) for name in names}, []
 
 
 def _outcome(

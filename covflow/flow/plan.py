@@ -18,7 +18,7 @@ from covflow.flow.census import check_randoms, take_census
 from covflow.flow.cluster_settings import ClusterSettings
 from covflow.flow.graph import TASKS_PER_THREAD
 from covflow.flow.inputs import find_inputs
-from covflow.flow.job import forget_shared_randoms
+from covflow.flow.mocks import forget_shared_randoms
 from covflow.flow.reconcile import Changes, plan_changes
 from covflow.flow.storage_trial import StorageCosts, shard_count, try_storing
 from covflow.flow.tasks import DD, MockWork

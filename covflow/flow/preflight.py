@@ -10,8 +10,9 @@ from covflow.catalogs.overlap import mismatches
 from covflow.catalogs.subsets import subset_size
 from covflow.errors import CovflowWarning, InputError
 from covflow.files import locate
-from covflow.flow.inputs import Inputs, MockFiles, every_part
-from covflow.flow.job import Job, LoadedMock, TooFewRandoms
+from covflow.flow.inputs import SHIFTED, Inputs, MockFiles, every_part
+from covflow.flow.job import Job, stored_statistic
+from covflow.flow.mocks import LoadedMock, TooFewRandoms
 from covflow.flow.reduction import check_data_vector, check_reduction
 from covflow.flow.workflow import Workflow
 from covflow.pairs.bins import AXES
@@ -23,7 +24,12 @@ _MOST_TRIED = 10
 def check_workflow(workflow: Workflow, inputs: Inputs) -> None:
     """The checks that read no more than small tables and the headers of a few files."""
     cosmology, geometry = workflow.cosmology, workflow.geometry
-    _check_reduce_table(workflow)
+    if not workflow.is_observed:
+        _check_reduce_table(workflow)
+    if workflow.fibres:
+        workflow.fibres.check(workflow.los, workflow.period)
+    if workflow.upweights:
+        workflow.upweights.check(workflow.los)
     if geometry:
         geometry.check(cosmology)
     for name, tracer in workflow.tracers.items():
@@ -52,7 +58,17 @@ def _check_reduce_table(workflow: Workflow) -> None:
     try:
         for statistic in workflow.statistics.values():
             projection = statistic.projection or settings.projection
-            size += check_reduction(settings, projection, statistic.bins, subsets, m_a=workflow.m_a)
+            stored = stored_statistic(workflow, statistic)
+            size += check_reduction(
+                settings,
+                projection,
+                statistic.bins,
+                subsets,
+                m_a=workflow.m_a,
+                terms=stored.mock_terms + (stored.subset_terms or ["rr"]),
+                notes=stored.notes,
+                components=stored.components,
+            )
         check_data_vector(settings, size)
     except InputError as error:
         raise InputError(f"{workflow.path}: reduce: {error}") from None
@@ -60,8 +76,14 @@ def _check_reduce_table(workflow: Workflow) -> None:
 
 def check_headers(workflow: Workflow, mock: MockFiles) -> None:
     for name, tracer in workflow.tracers.items():
-        for keys, paths in ((tracer.mocks, mock.galaxies), (tracer.randoms, mock.randoms)):
-            for path in paths.get(name, ()):
+        for keys, paths in (
+            (tracer.mocks, mock.galaxies.get(name)),
+            (tracer.randoms, mock.randoms.get(name)),
+            (tracer.shifted, mock.randoms.get(name + SHIFTED)),
+            (tracer.parent, mock.parents.get(name)),
+        ):
+            for path in paths or ():
+                assert keys
                 keys.check(path, workflow.cosmology)
 
 
@@ -99,10 +121,11 @@ def try_loading(job: Job, mocks: list[MockFiles], *, must_load: bool) -> list[st
                 warnings.simplefilter("always", CovflowWarning)
                 mock = job.load(files)
                 problems = [str(w.message) for w in caught if w.category is CovflowWarning]
+                job.check_weights(mock)
                 # In a periodic box the two may differ by whole periods.
                 if (files.galaxies or mock.random_rows) and not job.workflow.period:
                     for name, galaxies in mock.galaxies.items():
-                        found = mismatches(galaxies.catalog, job.subset(mock, name, 0))
+                        found = mismatches(galaxies.catalog, job.subset(mock, job.pool_of(name), 0))
                         problems += [f"mock {files.name}: {problem}" for problem in found]
                 problems += _outside_period(job.workflow, mock)
             return problems

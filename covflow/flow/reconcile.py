@@ -11,11 +11,11 @@ import numpy as np
 
 from covflow.errors import InputError, listing
 from covflow.flow.inputs import Inputs, MockFiles, every_part
-from covflow.flow.job import subset_terms
+from covflow.flow.job import stored_statistic
+from covflow.flow.keys import BasisKeys
 from covflow.flow.progress import say
 from covflow.flow.tasks import DD, MockWork
 from covflow.flow.workflow import Workflow
-from covflow.pairs.periodic import period_lengths
 from covflow.settings import Settings
 from covflow.store import schema
 from covflow.store.chunks import DAMAGED
@@ -24,7 +24,7 @@ from covflow.store.folder import Folder
 from covflow.store.ledger import Ledger, fingerprint
 
 _PACKAGES = ("covflow", "numpy", "scipy", "numba", "astropy", "zarr")
-_MAY_CHANGE = {"files", "count", "subsets"}
+_MAY_CHANGE = {"files", "count", "subsets", "observations"}
 
 
 def describe(workflow: Workflow, inputs: Inputs, ledger: Ledger) -> schema.Manifest:
@@ -39,6 +39,11 @@ def describe(workflow: Workflow, inputs: Inputs, ledger: Ledger) -> schema.Manif
     for name, tracer in workflow.tracers.items():
         if tracer.randoms.files and name not in inputs.shared_randoms:
             settings[f"{_tracer_prefixes(name)[1]}.files"] = "one for each mock"
+    for prefix, table in _tables(workflow):
+        if isinstance(table, BasisKeys):
+            settings[f"{prefix}.function"] = table.function.rpartition(":")[2]
+        elif prefix.rpartition(".")[2] in ("shifted", "parent", "fibres"):
+            settings[prefix] = "given"  # even with no key set, it changes the counts
     if not workflow.subsets:
         settings["randoms.subsets"] = 0
 
@@ -46,16 +51,7 @@ def describe(workflow: Workflow, inputs: Inputs, ledger: Ledger) -> schema.Manif
     for name, statistic in workflow.statistics.items():
         if name != schema.MAIN:
             settings[f"statistics.{name}.tracers"] = list(statistic.tracers)
-        statistics[name] = schema.Statistic(
-            edges={dim: edges.tolist() for dim, edges in statistic.bins.edges.items()},
-            los=statistic.bins.los,
-            mock_terms=["dd"],
-            subset_terms=subset_terms(statistic) if workflow.subsets else [],
-            m_a=workflow.m_a if workflow.subsets else None,
-            analytic_period=None
-            if workflow.subsets
-            else period_lengths(workflow.period, statistic.bins).tolist(),
-        )
+        statistics[name] = stored_statistic(workflow, statistic)
     portable = {
         key: value for key, value in workflow.written.items() if key not in ("cluster", "output")
     }
@@ -64,7 +60,8 @@ def describe(workflow: Workflow, inputs: Inputs, ledger: Ledger) -> schema.Manif
         statistics=statistics,
         settings=settings,
         inputs={key: fingerprint(paths, ledger.files).hex() for key, paths in shared.items()},
-        has_fingerprints=bool(inputs.mocks[0].galaxies or inputs.mocks[0].randoms),
+        has_fingerprints=bool(inputs.mocks[0].paths()),
+        has_parents=workflow.fibres is not None,
         mocks=[mock.name for mock in inputs.mocks],
         subsets=workflow.subsets,
         workflow=json.dumps(portable),
@@ -75,7 +72,7 @@ def describe(workflow: Workflow, inputs: Inputs, ledger: Ledger) -> schema.Manif
 def shared_files(workflow: Workflow, inputs: Inputs) -> dict[str, list[str]]:
     """By workflow key, the files that the counts of every mock depend on."""
     shared = {
-        f"{prefix}.{key}": [value]
+        f"{prefix}.{key}": [table.file if isinstance(table, BasisKeys) else value]
         for prefix, table in _tables(workflow)
         for key, value in table.model_dump(mode="json", exclude_defaults=True).items()
         if key in table.PATH_KEYS
@@ -94,10 +91,16 @@ def _tracer_prefixes(name: str) -> tuple[str, str]:
 def _tables(workflow: Workflow) -> Iterator[tuple[str, Settings]]:
     for name, tracer in workflow.tracers.items():
         yield from zip(_tracer_prefixes(name), (tracer.mocks, tracer.randoms), strict=True)
-    if workflow.cosmology:
-        yield "cosmology", workflow.cosmology
-    if workflow.geometry:
-        yield "geometry", workflow.geometry
+        prefix = _tracer_prefixes(name)[1].removesuffix("randoms")
+        yield from (
+            (prefix + key, t) for key in ("shifted", "parent") if (t := getattr(tracer, key))
+        )
+    for name, statistic in workflow.statistics.items():
+        if statistic.basis:
+            yield "basis" if name == schema.MAIN else f"statistics.{name}.basis", statistic.basis
+    for key in ("cosmology", "geometry", "fibres", "upweights"):
+        if table := getattr(workflow, key):
+            yield key, table
 
 
 def _contradictions(stored: schema.Manifest, wanted: schema.Manifest) -> Iterator[str]:

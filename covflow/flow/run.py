@@ -4,7 +4,7 @@ import concurrent.futures
 import contextlib
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from distributed import Client
@@ -12,18 +12,20 @@ from distributed import Client
 from covflow.errors import InputError, warn
 from covflow.files import Location
 from covflow.flow import preflight
+from covflow.flow.cluster_settings import ClusterSettings
 from covflow.flow.clusters import connect
 from covflow.flow.graph import Graph
 from covflow.flow.inputs import Inputs, find_inputs
 from covflow.flow.interrupts import Interrupts, children_deaf_to_ctrl_c
-from covflow.flow.job import Job, forget_shared_randoms
+from covflow.flow.job import Job
+from covflow.flow.mocks import forget_shared_randoms
 from covflow.flow.monitor import monitoring
-from covflow.flow.outcome import Outcome, reduce_store
+from covflow.flow.outcome import OBSERVED, Outcome, reduce_store
 from covflow.flow.progress import Display, Tracker, say
-from covflow.flow.reconcile import Changes, plan_changes, shared_files
+from covflow.flow.reconcile import plan_changes, shared_files
 from covflow.flow.relay import each_once
 from covflow.flow.tasks import Batch
-from covflow.flow.watch import WorkerWatch, in_background
+from covflow.flow.watch import WorkerWatch, in_background, quiet_reconnection
 from covflow.flow.workflow import Workflow, load_workflow
 from covflow.store.chunks import DAMAGED
 from covflow.store.counts import CountStore
@@ -59,27 +61,77 @@ def execute(
     workflow: Workflow, client: Client | None, output: Location | None, *, recount_changed: bool
 ) -> Outcome:
     folder = Folder(output or workflow.output)
+    # The observed catalogue has a store of its own, as it has more subsets than the mocks.
+    wanted = [(workflow, folder), *[(own, folder / OBSERVED) for own in [workflow.observed] if own]]
     with each_once():
         with _reaching_inputs(workflow):
-            inputs = find_inputs(workflow)
-            preflight.check_workflow(workflow, inputs)
+            inputs = [find_inputs(each) for each, _ in wanted]
+            for (each, _), found in zip(wanted, inputs, strict=True):
+                preflight.check_workflow(each, found)
         with lease(folder) as held:
-            ledger = Ledger.read(folder)
-            changes = plan_changes(
-                workflow, inputs, folder, ledger, recount_changed=recount_changed
-            )
-            ledger.workflow_path = workflow.path
-            if changes.work:
-                _count(workflow, inputs, changes, ledger, client, held)
+            parts = [
+                _Part(each, found, place, recount_changed)
+                for (each, place), found in zip(wanted, inputs, strict=True)
+            ]
+            if any(part.work for part in parts):
+                _count(parts, workflow.cluster, client, held)
             else:
                 held.check()
-                changes.apply()
-                ledger.save(folder)
-                say(f"All {changes.total_units:,} units are in the store: nothing to count.")
+                for part in parts:
+                    part.begin()
             held.check()
-            if changes.store.manifest.shard_shapes:
-                changes.store.pack()
-            return _reduce(changes.store)
+            for part in parts:
+                if part.store.manifest.shard_shapes:
+                    part.store.pack()
+            return _reduce(parts[0].store)
+
+
+class _Part:
+    """One store of a run, and the work that it lacks."""
+
+    def __init__(
+        self, workflow: Workflow, inputs: Inputs, folder: Folder, recount_changed: bool
+    ) -> None:
+        self.ledger = ledger = Ledger.read(folder)
+        self.changes = plan_changes(
+            workflow, inputs, folder, ledger, recount_changed=recount_changed
+        )
+        ledger.workflow_path, self.store = workflow.path, self.changes.store
+        lean = replace(workflow, written={}, observed=None)
+        self.job = Job(lean, inputs.shared_randoms, self.store.manifest.identity)
+        # Mocks that have failed before must not keep the others waiting, or make them look hopeless.
+        self.work = sorted(self.changes.work, key=lambda each: each.files.name in ledger.failures)
+        self.missing = sum(len(each.units) for each in self.work)
+        shared = itertools.chain.from_iterable(shared_files(workflow, inputs).values())
+        self.shared_records = {path: ledger.files[path] for path in shared}
+
+    def trial(self) -> tuple[Callable[[], list[str]], bool]:
+        """The loading of a first mock, and whether the driver can do it."""
+        sample = preflight.sample_mocks([each.files for each in self.work])
+        is_new = self.missing == self.changes.total_units
+        attempt = functools.partial(preflight.try_loading, self.job, sample, must_load=is_new)
+        return attempt, preflight.fits_in_driver(self.job, sample[0])
+
+    def begin(self) -> None:
+        self.changes.apply()
+        for each in self.work:
+            self.ledger.failures.pop(each.files.name, None)
+        self.ledger.save(self.store.run_folder)
+        total = self.changes.total_units
+        if self.work:
+            say(f"Counting {self.missing:,} of {total:,} units into {self.store.folder}")
+        else:
+            say(f"All {total:,} units are in {self.store.folder}: nothing to count.")
+
+    def count(self, client: Client, watch: WorkerWatch) -> None:
+        folder = self.store.run_folder
+        with contextlib.ExitStack() as stack:
+            stack.callback(_save_if_possible, self.ledger, folder)
+            tracker = Tracker(folder, self.ledger, self.work, self.changes.total_units)
+            stack.enter_context(monitoring(client, self.store, tracker))
+            tracker.watchers.append(stack.enter_context(Display()))
+            template = Batch(self.job, self.store.writer(), self.shared_records, ())
+            Graph(client, template, tracker).run(self.work, watch)
 
 
 @contextlib.contextmanager
@@ -93,57 +145,36 @@ def _reaching_inputs(workflow: Workflow) -> Iterator[None]:
 
 
 def _count(
-    workflow: Workflow,
-    inputs: Inputs,
-    changes: Changes,
-    ledger: Ledger,
-    client: Client | None,
-    held: Lease,
+    parts: list[_Part], cluster: ClusterSettings, client: Client | None, held: Lease
 ) -> None:
-    store = changes.store
-    job = Job(replace(workflow, written={}), inputs.shared_randoms, store.manifest.identity)
-    # Mocks that have failed before must not keep the others waiting, or make them look hopeless.
-    work = sorted(changes.work, key=lambda each: each.files.name in ledger.failures)
-    missing = sum(len(each.units) for each in work)
-    sample = preflight.sample_mocks([each.files for each in work])
-    is_new = missing == changes.total_units
+    trials = [part.trial() for part in parts if part.work]
     with contextlib.ExitStack() as stack:
         stack.callback(forget_shared_randoms)
-        problems = None
-        if preflight.fits_in_driver(job, sample[0]):
-            problems = preflight.try_loading(job, sample, must_load=is_new)
-            forget_shared_randoms()
+        problems = [problem for attempt, is_small in trials if is_small for problem in attempt()]
+        forget_shared_randoms()
         interrupts = stack.enter_context(Interrupts())
         if client is None:
+            stack.enter_context(quiet_reconnection())
             # A local cluster starts in a moment. Any other may be worth giving up on.
-            is_local = workflow.cluster.kind == "local" and not workflow.cluster.address
+            is_local = cluster.kind == "local" and not cluster.address
             with children_deaf_to_ctrl_c() if is_local else interrupts.immediate():
-                client = stack.enter_context(connect(workflow.cluster))
+                client = stack.enter_context(connect(cluster))
         stack.callback(_release_workers, client)
         checks = interrupts.check, functools.partial(held.check, afresh=False)
-        watch = WorkerWatch(client, workflow.cluster.patience, *checks)
+        watch = WorkerWatch(client, cluster.patience, *checks)
         watch.threads()
-        if problems is None:
-            say("Checking the first mock on a worker.")
-            problems = watch.result(
-                client.submit(preflight.try_loading, job, sample, must_load=is_new, pure=False)
-            )
+        for attempt, is_small in trials:
+            if not is_small:
+                say("Checking the first mock on a worker.")
+                problems += watch.result(client.submit(attempt, pure=False))
         for problem in problems:
             warn(problem)
 
-        held.check()
-        changes.apply()
-        for each in work:
-            ledger.failures.pop(each.files.name, None)
-        ledger.save(store.run_folder)
-        stack.callback(_save_if_possible, ledger, store.run_folder)
-        say(f"Counting {missing:,} of {changes.total_units:,} units into {store.folder}")
-        tracker = Tracker(store.run_folder, ledger, work, changes.total_units)
-        stack.enter_context(monitoring(client, store, tracker))
-        tracker.watchers.append(stack.enter_context(Display()))
-        shared = itertools.chain.from_iterable(shared_files(workflow, inputs).values())
-        template = Batch(job, store.writer(), {path: ledger.files[path] for path in shared}, ())
-        Graph(client, template, tracker).run(work, watch)
+        for part in parts:
+            held.check()
+            part.begin()
+            if part.work:
+                part.count(client, watch)
 
 
 def _save_if_possible(ledger: Ledger, folder: Folder) -> None:

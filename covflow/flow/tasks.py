@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 
 from covflow.errors import InputError, RunError
 from covflow.flow.inputs import MockFiles
-from covflow.flow.job import Job, LoadedMock
+from covflow.flow.job import Job
+from covflow.flow.mocks import LoadedMock
 from covflow.flow.relay import Caught, catching
 from covflow.store.counts import UnitWriter
 from covflow.store.ledger import FileRecord, Timing, fingerprint

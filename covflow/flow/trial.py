@@ -12,7 +12,8 @@ from covflow.catalogs.catalog import Catalog
 from covflow.errors import InputError
 from covflow.flow import preflight
 from covflow.flow.inputs import MockFiles
-from covflow.flow.job import Job, LoadedMock, Points, UnitValues
+from covflow.flow.job import Job, UnitValues
+from covflow.flow.mocks import LoadedMock, Points
 from covflow.pairs.count import Counted, Indexed, PairCounter
 from covflow.pairs.tree import LEAF
 from covflow.store.ledger import Timing, fingerprint

@@ -21,19 +21,6 @@ from tests.workflows import COVFLOW, contents, from_files, run_command, write_po
 BINS = Bins(s=[10, 20, 30, 40], mu=np.linspace(0, 1, 5), los="z")
 
 
-@pytest.fixture
-def subsets_drawn(monkeypatch):
-    """The random points of every subset that is counted, by mock, tracer and subset."""
-    drawn, original = {}, job.Job.subset
-
-    def record(self, mock, tracer, subset):
-        drawn[mock.name, tracer, subset] = original(self, mock, tracer, subset)
-        return drawn[mock.name, tracer, subset]
-
-    monkeypatch.setattr(job.Job, "subset", record)
-    return drawn
-
-
 def as_set(catalog):
     return set(map(tuple, catalog.positions))
 

@@ -144,3 +144,26 @@ def test_a_basis_of_pairs_runs_through_the_store(tmp_path, run, subsets_drawn):
 def test_keys_that_do_not_go_together(tmp_path, run, changes, message):
     with pytest.raises(InputError, match=message):
         run(write_workflow(tmp_path, **changes))
+
+
+def test_observations_of_a_mock_share_its_parent_and_can_grow(tmp_path, run):
+    fibres = {"rp": 2.0, "strategy": "OS2", "realisations": 64, "observations": 2}
+    upweights = {"rp": [0, 2, 5]}
+    few = covflow.open_counts(
+        run(write_workflow(tmp_path, fibres=fibres, upweights=upweights)).folder
+    ).load()
+    outcome = run(
+        write_workflow(tmp_path, fibres=fibres | {"observations": 3}, upweights=upweights)
+    )
+    counts = covflow.open_counts(outcome.folder)
+    assert counts.mock.values[:4].tolist() == ["0#0", "0#1", "0#2", "1#0"]
+    assert counts.parent.values[:4].tolist() == ["0", "0", "0", "1"]
+    assert counts.sel(mock=few.mock).identical(few)
+    assert (counts.dd_norm == 400 * 399 / 2).all()
+    assert outcome.covariance.attrs["n_mocks"] == 6
+
+    parents = covflow.open_counts(run(write_workflow(tmp_path, name="parents")).folder)
+    ratios = (
+        counts.dd.sum(["s", "mu"]).values.reshape(6, 3).T / parents.dd.sum(["s", "mu"]).values
+    ).ravel()
+    assert abs(ratios.mean() - 1) < 4 * ratios.std() / np.sqrt(17) < 0.05
