@@ -9,7 +9,14 @@ import xarray as xr
 from covflow.errors import InputError, listing, warn
 from covflow.flow.assessment import collecting
 from covflow.flow.reduce_settings import Projection
-from covflow.reduce.correlation import check_estimator, correlation, count_subsets, why_no_b
+from covflow.reduce.basis_bins import bin_basis
+from covflow.reduce.correlation import (
+    check_amplitude_choices,
+    check_estimator,
+    correlation,
+    count_subsets,
+    why_no_b,
+)
 from covflow.reduce.diagnostics import undefined_bins
 from covflow.reduce.estimators import LANDY_SZALAY, Estimator
 from covflow.reduce.joint import join_statistics
@@ -27,14 +34,39 @@ def check_statistic(
     stored: Mapping[str, np.ndarray],
     projection: Projection,
     triplets: xr.Dataset | None,
-) -> Layout:
-    """Refuse choices that `counts` cannot serve, from their names and attrs alone."""
+) -> int:
+    """The number of bins. Refuses what `counts` cannot serve, from their names and attrs alone."""
+    if not _is_amplitudes(counts, projection):
+        layout = _layout(stored, projection)
+        _estimator(counts, projection, triplets)
+        if triplets is not None:
+            triplet_ratio(triplets, layout, tuple(stored))
+        return layout.size
+    choices = projection.choices({})
+    check_amplitude_choices(choices | {"triplets": triplets})
+    if _estimator(counts, projection, None).name == "hamilton":
+        raise InputError("hamilton is not linear in the counts, so it has no form for a basis.")
+    if "component" not in counts.dims:
+        return bin_basis(choices["basis"], stored, choices.get("s", choices.get("theta"))).size
+    if fixed := [key for key in choices if key != "estimator"]:
+        raise InputError(
+            f"the counts are summed over [basis] pair by pair, so {listing(fixed)} cannot be "
+            "chosen in the reduction. Leave that out."
+        )
+    return counts.sizes["component"]
+
+
+def _is_amplitudes(counts: xr.Dataset, projection: Projection) -> bool:
+    return projection.basis is not None or "component" in counts.dims
+
+
+def _edges(counts: xr.Dataset) -> dict[str, np.ndarray]:
+    return {} if "component" in counts.dims else stored_edges(counts)
+
+
+def _layout(stored: Mapping[str, np.ndarray], projection: Projection) -> Layout:
     choices = projection.choices(stored)
-    layout = lay_out(stored, **{k: v for k, v in choices.items() if k not in _NOT_OF_THE_BINS})
-    _estimator(counts, projection, triplets)
-    if triplets is not None:
-        triplet_ratio(triplets, layout, tuple(stored))
-    return layout
+    return lay_out(stored, **{k: v for k, v in choices.items() if k not in _NOT_OF_THE_BINS})
 
 
 def _estimator(
@@ -67,14 +99,15 @@ def _size(name: str, data: xr.Dataset, projection: Projection, triplets: xr.Data
                 "to pair counts. Leave that out."
             )
         return data.sizes["bin"]
-    layout = check_statistic(data, stored_edges(data), projection, triplets)
-    weights = layout.weights
+    size = check_statistic(data, _edges(data), projection, triplets)
+    is_binned = not _is_amplitudes(data, projection)
+    weights = _layout(stored_edges(data), projection).weights if is_binned else None
     if weights is not None and np.linalg.matrix_rank(weights, tol=1e-9) < weights.shape[1]:
         warn(
             f"{len(weights)} mu bins cannot tell {weights.shape[1]} multipoles apart, so their "
             "covariance is singular with any number of mocks. Use more mu bins or fewer ells."
         )
-    return layout.size
+    return size
 
 
 def measure(statistics: Statistics, triplets: xr.Dataset | None, *, for_lc: bool) -> xr.Dataset:
@@ -99,9 +132,9 @@ def measure(statistics: Statistics, triplets: xr.Dataset | None, *, for_lc: bool
 
 def _can_predict_b(counts: xr.Dataset, projection: Projection, triplets: xr.Dataset | None) -> bool:
     # Counts that do not say whether they are weighted were not made by a run.
-    if "weighted" not in counts.attrs:
+    if "weighted" not in counts.attrs or _is_amplitudes(counts, projection):
         return False
-    layout = check_statistic(counts, stored_edges(counts), projection, triplets)
+    layout = _layout(stored_edges(counts), projection)
     estimator = _estimator(counts, projection, triplets)
     return not why_no_b(counts, estimator, layout, has_triplets=triplets is not None)
 
@@ -110,7 +143,7 @@ def _correlation(
     counts: xr.Dataset, projection: Projection, triplets: xr.Dataset | None, *, predict_b: bool
 ) -> xr.Dataset:
     used = triplets if predict_b or projection.remove_bias else None
-    choices = projection.choices(stored_edges(counts))
+    choices = projection.choices(_edges(counts))
     return correlation(counts, **choices, predict_b=predict_b, triplets=used)
 
 

@@ -9,6 +9,7 @@ import pydantic
 from pydantic import BeforeValidator, Field
 
 from covflow.errors import InputError
+from covflow.flow.basis_settings import BasisChoice
 from covflow.settings import Count, Edges, Integer, MuEdges, Number, Positive, Settings
 
 DEFAULT_ELLS = (0, 2, 4)
@@ -42,6 +43,12 @@ class Projection(Settings):
         None, description="The limit of the integral for w_p; by default the last counted edge."
     )
     theta: Edges | None = Field(None, description="Edges in degrees, among the counted ones.")
+    rp_min: Positive | None = Field(
+        None, description="Truncate the multipoles: leave out the cells that reach below this r_p."
+    )
+    basis: BasisChoice | None = Field(
+        None, description='Amplitudes in place of bins: {kind="splines", range=[36,156], size=15}.'
+    )
     estimator: Literal["landy-szalay", "hamilton", "davis-peebles", "hewett", "natural"] | None = (
         Field(None, description="landy-szalay (default), hamilton, davis-peebles, hewett, natural.")
     )
@@ -60,6 +67,8 @@ class Projection(Settings):
         chosen = {
             key: value for key, value in given.items() if value is not None and value is not False
         }
+        if self.basis:
+            return chosen | {"basis": self.basis.build()}
         mu = stored.get("mu")
         if self.ells is None and self.mu is None and mu is not None and covers_all_angles(mu):
             # n bins in |mu| hold only n independent even multipoles.

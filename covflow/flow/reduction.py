@@ -25,6 +25,7 @@ from covflow.reduce.covariance import (
 )
 from covflow.reduce.diagnostics import diagnose
 from covflow.reduce.labels import bin_coords
+from covflow.reduce.observations import Parents
 from covflow.report.findings import Findings, RunFacts
 from covflow.report.page import render_report
 from covflow.report.summary import summarise
@@ -58,16 +59,20 @@ def check_reduction(
     m_a: float = 1.0,
     terms: Collection[str] = (),
     notes: Mapping[str, float] | None = None,
+    components: int | None = None,
 ) -> int:
     """Refuse choices that counts in `bins` with K `subsets` (0 for analytic RR) cannot serve.
 
     `terms` and `notes` are the names and attrs that the counts will have, by default those of one
-    tracer. Returns the number of bins of the statistic; pass the sum to `check_data_vector`.
+    tracer; per-pair counts have `components`.
+    Returns the number of bins of the statistic; pass the sum to `check_data_vector`.
     """
     inputs = Inputs.read(settings)
     names = terms or (("dd", "dr", "rr") if subsets else ("dd", "rr"))
     outline = xr.Dataset(dict.fromkeys(names, 0), attrs=notes)
-    size = check_statistic(outline, bins.edges, projection, inputs.triplets).size
+    if components:
+        outline.coords["component"] = range(components)
+    size = check_statistic(outline, bins.edges, projection, inputs.triplets)
     check_covariance_size(size)
     settings.method_for(subsets, m_a)
     inputs.check_size(settings, size, whole=False)
@@ -103,13 +108,19 @@ def reduce_run(
         method = settings.method_for(count_subsets(widest), widest.attrs.get("m_a"))
 
         xi = measure(statistics, inputs.triplets, for_lc=method == "lc")
-        if xi.sizes["mock"] < 2:
-            mean = {"mean": xi["xi"].variable.squeeze("mock")}
-            found = Findings(xr.Dataset(mean, bin_coords(xi), {"n_mocks": 1}))
+        if len(Parents.of(xi)) < 2:
+            mean = {"mean": xi["xi"].variable.mean("mock", skipna=False)}
+            named = {"estimator": xi.attrs["estimator"]} if "estimator" in xi.attrs else {}
+            found = Findings(xr.Dataset(mean, bin_coords(xi), {"n_mocks": 1} | named))
         else:
             cov = _covariance(xi, method, settings)
             found = assess(cov, xi, settings, inputs, _seconds(facts, count_subsets(xi)))
         found.cov = found.cov.assign(_beside_the_mean(xi, found))
+        found.bases = {
+            name if len(statistics) > 1 else "": projection.basis.build()
+            for name, (_, projection) in statistics.items()
+            if projection.basis
+        }
         if observed:
             found.cov = measure_observed(found.cov, statistics, observed, inputs.triplets)
     # Only LC looks at single subsets, so only there do their empty bins matter.
@@ -118,6 +129,8 @@ def reduce_run(
 
     lines = summarise(found)
     results = found.flattened().assign(xi=xi["xi"].variable.transpose("mock", "bin"))
+    if "parent" in xi.coords:
+        results.coords["parent"] = xi["parent"].variable
     results.attrs |= {"summary": lines, "settings": settings.model_dump_json(exclude_none=True)}
     files = write_results(folder, results, render_report(found, facts, results.attrs["settings"]))
     return Reduction(results, lines, found.warnings, files)

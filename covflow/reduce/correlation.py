@@ -1,13 +1,15 @@
 """ξ of every mock, from its stored pair counts."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from covflow.errors import InputError, warn
+from covflow.errors import InputError, listing, warn
+from covflow.reduce.bases import Functions
 from covflow.reduce.blocks import for_each_block
+from covflow.reduce.continuous import amplitudes
 from covflow.reduce.count_noise import SQUARED, is_symmetric, weighted_without_squares
 from covflow.reduce.diagnostics import undefined_bins
 from covflow.reduce.estimators import ESTIMATORS, LANDY_SZALAY, Estimator, choose_estimator
@@ -32,6 +34,8 @@ def correlation(
     pi: ArrayLike | None = None,
     pi_max: float | None = None,
     theta: ArrayLike | None = None,
+    rp_min: float | None = None,
+    basis: Functions | None = None,
     estimator: str = LANDY_SZALAY,
     poisson_errors: bool = False,
     remove_bias: bool = False,
@@ -56,6 +60,9 @@ def correlation(
     | rp, pi    | `pi`            | ξ(r_p, π); with `pi_max` too, w_p from those bins |
     | theta     |                 | w(θ)                                              |
 
+    `rp_min` leaves the cells that reach into r_p < rp_min out of the multipoles. With a `basis`, or
+    from per-pair counts, the bins are the amplitudes of the Continuous-Function Estimator.
+
     The result has `xi` (mock, bin) from all subsets pooled, `xi_subset` (mock, subset, bin) from
     each alone, and coordinates that say what each bin is. Where RR is empty, ξ is NaN and a
     warning says so.
@@ -74,8 +81,16 @@ def correlation(
     array([[0.5]])
     """
     counts = _checked(counts)
+    binning: dict[str, Any] = {"ells": ells, "s": s, "mu": mu, "rp": rp, "pi": pi, "theta": theta}
+    binning |= {"pi_max": pi_max, "rp_min": rp_min}
+    if basis is not None or "component" in counts["dd"].dims:
+        extras = {"poisson_errors": poisson_errors, "remove_bias": remove_bias}
+        check_amplitude_choices(binning | extras | {"predict_b": predict_b, "triplets": triplets})
+        xi = amplitudes(counts, basis=basis, estimator=estimator, s=theta if s is None else s)
+        _dilution(counts, ESTIMATORS[estimator])
+        return xi
     stored = stored_edges(counts)
-    layout = lay_out(stored, ells=ells, s=s, mu=mu, rp=rp, pi=pi, pi_max=pi_max, theta=theta)
+    layout = lay_out(stored, **binning)
     chosen = check_estimator(
         counts, estimator, poisson_errors, remove_bias, has_triplets=triplets is not None
     )
@@ -182,6 +197,14 @@ def check_estimator(
     if remove_bias and counts.attrs.get("dilution", 1) < 1 and not has_triplets:
         raise InputError("remove_bias needs triplets where the randoms are diluted.")
     return estimator
+
+
+def check_amplitude_choices(choices: Mapping[str, Any]) -> None:
+    given = [key for key, value in choices.items() if value is not None and value is not False]
+    if unused := [key for key in given if key not in ("basis", "estimator", "s", "theta")]:
+        raise InputError(
+            f"{listing(unused)} cannot be applied to the amplitudes of a basis. Leave that out."
+        )
 
 
 def why_no_b(

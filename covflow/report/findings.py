@@ -1,6 +1,6 @@
 """What a reduction found, and what else its report says about the run."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import xarray as xr
@@ -44,6 +44,7 @@ class Findings:
     factors: xr.Dataset | None = None
     parameters: xr.Dataset | None = None
     recommendation: xr.Dataset | None = None
+    bases: Mapping[str, Callable] = field(default_factory=dict)  # of amplitudes, by statistic
     warnings: list[str] = field(default_factory=list)
 
     @property

@@ -62,7 +62,11 @@ def _plots(found: Findings) -> Iterator[tuple[str, str, Callable]]:
     if "cov" in cov:
         shown += " Error bars, drawn for up to seven curves, are one mock's."
     for name in dict.fromkeys(curve.statistic for curve in curves(cov)):
-        yield "Correlation function", shown, partial(plots.plot_xi, cov, statistic=name)
+        if name in found.bases:
+            band = "ξ from the mean amplitudes of the mocks; a band is the error of one."
+            yield "Correlation function", band, partial(_plot_curve, found, name)
+        else:
+            yield "Correlation function", shown, partial(plots.plot_xi, cov, statistic=name)
     lc = cov if found.is_lc else None
     catalogue: list[tuple[str, str, Callable, Any]] = [
         (
@@ -117,6 +121,19 @@ def _plots(found: Findings) -> Iterator[tuple[str, str, Callable]]:
     for title, caption, plot, data in catalogue:
         if data is not None:
             yield title, caption, partial(plot, data)
+
+
+def _plot_curve(found: Findings, statistic: str, ax: Any) -> None:
+    from covflow.report.continuous import plot_continuous_xi
+
+    cov, basis = found.cov, found.bases[statistic]
+    if statistic:
+        rows = np.flatnonzero(cov["statistic"].values == statistic)
+        cov = cov.isel(bin=rows, bin2=rows, missing_dims="ignore")
+    plot_continuous_xi(cov, basis, ax, label=f"{statistic} mocks".strip())
+    if "observed" in cov:
+        observed = cov[["observed"]].rename(observed="mean")
+        plot_continuous_xi(observed, basis, ax, label="observed")
 
 
 def _draw(plot: Callable) -> str:

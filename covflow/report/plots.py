@@ -61,6 +61,8 @@ def plot_xi(data: xr.Dataset, ax: Axes | None = None, *, statistic: str | None =
     has_observed = np.isfinite(observed[np.concatenate([curve.rows for curve in shown])]).any()
     separation = np.arange(len(mean)) if first.axis == "bin" else data[first.axis].values
     power, label = _SCALED.get((first.axis, first.across), (0, "ξ"))
+    if "component" in data.coords and data["component"].values[first.rows[0]] >= 0:
+        label = "amplitude"
     shades = None
     if len(shown) > len(COLOURS) and first.across:
         across = np.concatenate([data[first.across].values[curve.rows] for curve in shown])

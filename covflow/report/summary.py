@@ -82,8 +82,12 @@ def describe_statistic(dataset: xr.Dataset) -> str:
     for name, members in by_statistic.items():
         first = members[0]
         kind = {"s": "xi(s)", "rp": "w_p(r_p)", "theta": "w(theta)", "bin": "xi"}[first.axis]
-        if first.ell is not None:
+        if "component" in dataset.coords and dataset["component"].values[first.rows[0]] >= 0:
+            kind = "basis amplitudes"
+        elif first.ell is not None:
             kind = f"multipoles {listing(dict.fromkeys(curve.ell for curve in members))}"
+            if "rp_min" in dataset.coords and (cut := dataset["rp_min"].values[first.rows[0]]) > 0:
+                kind += f" truncated at r_p = {cut:g}"
         elif first.across:
             kind = "xi(s, mu)" if first.across == "mu" else "xi(r_p, pi)"
         descriptions.append(f"{name} ({kind})" if name else kind)
