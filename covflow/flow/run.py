@@ -23,7 +23,7 @@ from covflow.flow.progress import Display, Tracker, say
 from covflow.flow.reconcile import Changes, plan_changes, shared_files
 from covflow.flow.relay import each_once
 from covflow.flow.tasks import Batch
-from covflow.flow.watch import WorkerWatch, in_background
+from covflow.flow.watch import WorkerWatch, in_background, quiet_reconnection
 from covflow.flow.workflow import Workflow, load_workflow
 from covflow.store.chunks import DAMAGED
 from covflow.store.counts import CountStore
@@ -115,6 +115,7 @@ def _count(
             forget_shared_randoms()
         interrupts = stack.enter_context(Interrupts())
         if client is None:
+            stack.enter_context(quiet_reconnection())
             # A local cluster starts in a moment. Any other may be worth giving up on.
             is_local = workflow.cluster.kind == "local" and not workflow.cluster.address
             with children_deaf_to_ctrl_c() if is_local else interrupts.immediate():

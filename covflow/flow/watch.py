@@ -2,8 +2,10 @@
 
 import asyncio
 import concurrent.futures
+import contextlib
+import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from distributed import Client, Future, KilledWorker
@@ -25,6 +27,22 @@ def in_background(client: Client, ask: Callable[[], Any]) -> concurrent.futures.
 
     loop: Any = client.loop
     return asyncio.run_coroutine_threadsafe(answer(), loop.asyncio_loop)
+
+
+@contextlib.contextmanager
+def quiet_reconnection() -> Iterator[None]:
+    """A client that is closed while it looks for its lost scheduler logs a long traceback."""
+
+    def is_news(record: logging.LogRecord) -> bool:
+        error = record.exc_info and record.exc_info[1]
+        return not isinstance(error, asyncio.CancelledError | OSError)
+
+    logger = logging.getLogger("distributed.client")
+    logger.addFilter(is_news)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_news)
 
 
 class WorkerWatch:
