@@ -109,6 +109,9 @@ def _coordinates(parts: Mapping[str, xr.Dataset]) -> dict:
     first = next(iter(parts.values()))
     if "mock" in first.coords:
         coordinates["mock"] = first["mock"].values
+    for xi in parts.values():
+        if "parent" in xi.coords:
+            coordinates["parent"] = xi["parent"].variable
     return coordinates
 
 
