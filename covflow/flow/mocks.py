@@ -86,7 +86,7 @@ class MockMaker:
             if len(catalog) < 2:
                 raise InputError(
                     f"{listing(files.galaxies.get(name, [files.name]))}: "
-                    f"{('no point', 'only one point')[len(catalog)]} to count, and a pair needs two."
+                    f"{('no point', 'only one point')[len(catalog)]} to count; a pair needs two."
                 )
             mock.galaxies[name] = Points(self._with_properties(catalog))
         self._draw_rows(mock, files)

@@ -99,7 +99,7 @@ class _Part:
         ledger.workflow_path, self.store = workflow.path, self.changes.store
         lean = replace(workflow, written={}, observed=None)
         self.job = Job(lean, inputs.shared_randoms, self.store.manifest.identity)
-        # Mocks that have failed before must not keep the others waiting, or make them look hopeless.
+        # Mocks that have failed before must not keep others waiting, or make them look hopeless.
         self.work = sorted(self.changes.work, key=lambda each: each.files.name in ledger.failures)
         self.missing = sum(len(each.units) for each in self.work)
         shared = itertools.chain.from_iterable(shared_files(workflow, inputs).values())

@@ -1,10 +1,10 @@
 """Timing a few mocks, and only a part of each where they are large."""
 
 import contextlib
-import functools
 import time
 import tracemalloc
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +14,9 @@ from covflow.flow import preflight
 from covflow.flow.inputs import MockFiles
 from covflow.flow.job import Job, UnitValues
 from covflow.flow.mocks import LoadedMock, Points
-from covflow.pairs.count import Counted, Indexed, PairCounter
+from covflow.pairs.count import PairCounter
+from covflow.pairs.indexed import Indexed
+from covflow.pairs.tallies import counts_whole_pairs
 from covflow.pairs.tree import LEAF
 from covflow.store.ledger import Timing, fingerprint
 
@@ -36,61 +38,45 @@ class SampledCounter(PairCounter):
 
     saved_seconds = 0.0  # what whole counts would have taken, less what these took
 
-    def count(self, first: Indexed, second: Indexed | None = None, *, threads: int = 1) -> Counted:
+    def traverse(
+        self, first: Indexed, second: Indexed | None, tally: Any
+    ) -> tuple[np.ndarray, int]:
         all_runs = first.tree.size // (_RUN * LEAF)
         if all_runs <= _PROBE_RUNS:
-            return super().count(first, second)
+            return super().traverse(first, second, tally)
         start = time.perf_counter()
-        counted, seconds = self._scaled(first, second, _PROBE_RUNS)
+        totals, pairs, seconds = self._scaled(first, second, tally, _PROBE_RUNS)
         runs = int(all_runs * COUNT_SECONDS / seconds)
         if runs >= all_runs:
-            counted, seconds = self._timed(first, second)
-        elif runs > _PROBE_RUNS:
-            counted, seconds = self._scaled(first, second, runs)
+            self.saved_seconds -= time.perf_counter() - start
+            return super().traverse(first, second, tally)
+        if runs > _PROBE_RUNS:
+            totals, pairs, seconds = self._scaled(first, second, tally, runs)
         self.saved_seconds += seconds - (time.perf_counter() - start)
-        return counted
+        return totals, pairs
 
-    def _timed(self, first: Indexed, second: Indexed | None) -> tuple[Counted, float]:
-        start = time.perf_counter()
-        return super().count(first, second), time.perf_counter() - start
-
-    def _scaled(self, first: Indexed, second: Indexed | None, runs: int) -> tuple[Counted, float]:
-        rng = np.random.default_rng(0)
+    def _scaled(
+        self, first: Indexed, second: Indexed | None, tally: Any, runs: int
+    ) -> tuple[np.ndarray, int, float]:
+        """The sums, the pairs and the seconds of the whole count, from `runs` runs of leaves."""
+        rng, all_runs = np.random.default_rng(0), first.tree.size // (_RUN * LEAF)
         # One run from each stretch of the tree: a fixed step would beat with its halvings.
-        bounds = np.linspace(0, first.tree.size // (_RUN * LEAF), runs + 1).astype(int)
+        bounds = np.linspace(0, all_runs, runs + 1).astype(int)
         leaves = np.add.outer(rng.integers(bounds[:-1], bounds[1:]) * _RUN, range(_RUN)).ravel()
-        _, fixed = self._timed(_part(first, leaves[:0]), second or first)
-        part, seconds = self._timed(_part(first, leaves), second or first)
-
-        # An auto count meets each pair once, where this met it from both ends.
-        factor = first.tree.size / (len(leaves) * LEAF) / (1 if second else 2)
-        counts = part.counts * factor
-        if first.weights is None and (second or first).weights is None:
-            counts = rng.poisson(counts).astype(float)  # to compress as whole counts do
-        sweeps = 2 if second is None and self.bins.los in ("firstpoint", "endpoint") else 1
-        seconds = fixed + max(seconds - fixed, 0) * factor * sweeps
-        return Counted(counts, part.norm, round(part.pairs * factor)), seconds
-
-
-def _part(indexed: Indexed, leaves: np.ndarray) -> Indexed:
-    """Some leaves, fit only to be the first of two catalogues."""
-    tree, rows = indexed.tree, np.add.outer(leaves * LEAF, np.arange(LEAF)).ravel()
-    part = tree._replace(
-        x=tree.x[rows],
-        y=tree.y[rows],
-        z=tree.z[rows],
-        size=len(rows),
-        leaf_nodes=tree.leaf_nodes[leaves],
-    )
-    weights = None if indexed.weights is None else indexed.weights[rows]
-    return replace(indexed, tree=part, weights=weights)
+        timed = []
+        for part in (leaves[:0], leaves):
+            start = time.perf_counter()
+            totals, pairs = self.traverse_leaves(first, second, tally, [part])
+            timed.append(time.perf_counter() - start)
+        factor = len(first.tree.leaf_nodes) / len(leaves)
+        totals *= factor
+        if counts_whole_pairs(tally):
+            totals = rng.poisson(totals).astype(float)  # to compress as whole counts do
+        return totals, round(pairs * factor), timed[0] + max(timed[1] - timed[0], 0) * factor
 
 
 class SampledJob(Job):
-    @functools.cached_property
-    def counters(self) -> dict[str, SampledCounter]:  # type: ignore[override]
-        statistics, period = self.workflow.statistics, self.workflow.period
-        return {name: SampledCounter(each.bins, period) for name, each in statistics.items()}
+    counter_class = SampledCounter
 
     def saved_seconds(self) -> float:
         return sum(counter.saved_seconds for counter in self.counters.values())

@@ -295,7 +295,8 @@ def _observed_keys(workflow: Workflow) -> Table | None:
     }
     if MAIN not in tracers:
         if common.get("shared"):
-            common |= [tracer.pop("randoms") for tracer in tracers.values()][0]
+            common |= tracers[min(tracers)]["randoms"]
+            tracers = {name: tables | {"randoms": {}} for name, tables in tracers.items()}
         return keys | {"tracers": tracers, "randoms": common}
     companions = {table: tracers[MAIN].pop(table, {}) for table in _COMPANIONS}
     return keys | companions | {"mocks": tracers[MAIN], "randoms": companions["randoms"] | common}

@@ -1,6 +1,5 @@
 """Counting pairs."""
 
-import itertools
 import numbers
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -123,11 +122,16 @@ class PairCounter:
         # The pieces and the order of their sum are fixed, so threads cannot change the rounding.
         leaves, size = len(first.tree.leaf_nodes), np.prod(self.bins.shape) * planes_of(tally)
         pieces = min(max(leaves // max(128, int(size) // 256), 1), 1024)
-        ranges = list(itertools.pairwise(leaves * piece // pieces for piece in range(pieces + 1)))
+        return self.traverse_leaves(first, second, tally, np.array_split(np.arange(leaves), pieces))
+
+    def traverse_leaves(
+        self, first: Indexed, second: Indexed | None, tally: Any, pieces: list[np.ndarray]
+    ) -> tuple[np.ndarray, int]:
+        """The same for some leaves of the first catalogue, in pieces that threads may share."""
         totals = np.zeros((*self.bins.shape, planes_of(tally)))
         for sweep in self.sweeps[second is None]:
             run = sweep.runner(first.tree, (second or first).tree, tally)
-            screened, recounted, pairs = _sum(self.in_order(run, ranges))
+            screened, recounted, pairs = _sum(self.in_order(run, pieces))
             totals += sweep.unfold(screened, recounted).reshape(totals.shape)
         return totals, pairs
 

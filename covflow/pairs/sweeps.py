@@ -37,13 +37,13 @@ class Sweep:
     screen_edges: np.ndarray  # of mu or pi, as the vector pass bins them
     share: float  # of a pair, each time it is entered
 
-    def runner(self, first: Tree, second: Tree, tally: Any) -> Callable[[tuple[int, int]], Any]:
-        """A function that counts a range of leaves, into the two sums that `unfold` takes."""
+    def runner(self, first: Tree, second: Tree, tally: Any) -> Callable[[np.ndarray], Any]:
+        """A function that counts some leaves, into the two sums that `unfold` takes."""
         kernel, planes = compiled_traversal(self.measure, tally), planes_of(tally)
         outer = len(self.binning.outer_edges) - 1
         size = outer * (len(self.screen_edges) - 1)
 
-        def run(leaves: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, int]:
+        def run(leaves: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
             screened = np.zeros(size * planes)
             recounted = np.zeros(outer * (len(self.binning.inner_edges) - 1) * planes)
             arguments = self.search, self.measure, self.binning, make_scratch(second, size, tally)

@@ -75,7 +75,7 @@ def _count_leaves(
     first: Tree,
     second: Tree,
     tally: Any,
-    leaves: tuple[int, int],
+    leaves: np.ndarray,
     search: Search,
     measure: Any,
     binning: Binning,
@@ -83,13 +83,13 @@ def _count_leaves(
     screened: np.ndarray,
     recounted: np.ndarray,
 ) -> int:
-    """Add the pairs of a range of leaves to `screened` and, the doubtful ones, to `recounted`.
+    """Add the pairs of some leaves to `screened` and, the doubtful ones, to `recounted`.
 
     Returns the number of pairs added to `screened`, whatever their weights.
     """
     tile, found, histogram = scratch.tile, scratch.found, scratch.histogram
     pairs, flushed = 0, 0
-    for leaf in range(leaves[0], leaves[1]):
+    for leaf in leaves:
         block, half = _describe_block(first, leaf, search, binning.t)
         for image in search.shifts:
             shift = (image[0], image[1], image[2])

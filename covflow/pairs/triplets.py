@@ -75,7 +75,7 @@ def _neighbours(counter: PairCounter, points: Indexed, span: tuple[int, int]) ->
     (sweep,) = counter.sweeps[False]
     # An odd stride keeps the bins of one point from competing for one set of the cache.
     tally = Neighbours(start, (stop - start) | 1)
-    screened, recounted, _ = sweep.runner(points.tree, points.tree, tally)(span)
+    screened, recounted, _ = sweep.runner(points.tree, points.tree, tally)(np.arange(*span))
     counts = sweep.unfold(screened, recounted).reshape(-1, tally.planes)[:, : stop - start]
     if all(edges[0] == 0 for edges in counter.bins.edges.values()):
         counts[0] -= 1  # each point has met itself
