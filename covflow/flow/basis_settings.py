@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from covflow.reduce.bases import Basis
 
 # For each kind, the sets of keys that describe it, and the keys that may be added.
-_KEYS = {
+_KEYS: dict[str, tuple[list[tuple[str, ...]], tuple[str, ...]]] = {
     "top-hats": ([("edges",), ("range", "size")], ()),
     "splines": ([("range", "size"), ("knots",)], ("degree",)),
     "table": ([("file",)], ("range",)),

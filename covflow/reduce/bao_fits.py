@@ -60,7 +60,7 @@ def fit_bao(
         raise InputError("fit_bao needs counts in narrow bins of s.")
     edges = choose_bins(stored, s).edges
     dilated = Dilated(template, edges[0], edges[-1], limits)
-    binned = bin_basis(bao_basis(template, range=edges[[0, -1]], alpha=alpha), stored, s)
+    binned = bin_basis(bao_basis(template, range=(edges[0], edges[-1]), alpha=alpha), stored, s)
     binned.warn_if_coarse()
     sides = np.empty((2, len(pairs.complete), len(edges) - 1))
 

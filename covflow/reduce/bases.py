@@ -64,11 +64,12 @@ def splines(
     *,
     knots: ArrayLike | None = None,
     degree: int = 3,
+    clamped: bool = True,
 ) -> Basis:
     """`size` B-splines on even knots across `range`, or those on the given `knots`.
 
-    The end knots are repeated, so that the functions add up to 1 over the whole range, and n knots
-    give n + degree − 1 functions.
+    n knots give n + degree − 1 functions, which add up to 1. The end knots are repeated; with
+    `clamped=False` they are continued outward, as in `cubic_splines`, which gives the same ξ(r).
 
     >>> splines((0, 10), 4)([5]).tolist()
     [[0.125, 0.375, 0.375, 0.125]]
@@ -90,6 +91,8 @@ def splines(
     padded, count = np.pad(inner, degree, mode="edge"), len(inner) + degree - 1
     _check_size(count)
     supports = np.column_stack([padded[:count], padded[degree + 1 :]])
+    if not clamped:
+        padded = np.pad(inner, degree, mode="reflect", reflect_type="odd")
     function = BSpline(padded, np.eye(count), degree)
     return Basis(function, range=(inner[0], inner[-1]), breaks=inner, supports=supports)
 

@@ -135,7 +135,7 @@ def _ends_outside(function: Functions, low: float, high: float) -> np.ndarray:
     One that never ends, such as 1 / r, is meant to be used over whatever range there is.
     """
     size = evaluate(function, np.linspace(low, high, 5)[1:-1]).shape[1]
-    below = np.linspace(0, low, 500)[1:] if low > 0 else []
+    below = np.linspace(0, low, 500)[1:] if low > 0 else np.empty(0)
     outside = np.append(below, np.geomspace(high, 10 * high, 2000))
     try:
         with np.errstate(all="ignore"):
