@@ -7,6 +7,7 @@ import covflow
 from covflow import InputError
 from covflow.continuous import amplitudes, bao_basis, splines, top_hats
 from covflow.flow.basis_settings import BasisChoice
+from covflow.flow.outcome import reduce_folder
 from covflow.flow.workflow import load_workflow
 from tests.workflows import write_workflow
 
@@ -66,6 +67,7 @@ def test_a_run_gives_amplitudes_and_another_basis_needs_no_counting(tmp_path, ru
     np.testing.assert_allclose(outcome.covariance["cov"], expected["cov"])
     assert "bin_error" in (tmp_path / "runs/work/xi.txt").read_text()
 
-    outcome = with_basis(kind="top-hats", edges=[10, 20, 40])
+    other = {"basis": {"kind": "top-hats", "edges": [10, 20, 40]}}
+    outcome = reduce_folder(outcome.folder, choices=other)
     expected = covflow.lc_covariance(covflow.correlation(counts, s=[10, 20, 40]))
     np.testing.assert_allclose(outcome.covariance["cov"], expected["cov"], rtol=1e-9)
