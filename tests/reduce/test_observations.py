@@ -16,7 +16,7 @@ UNEVEN = [1, 1, 1, 1, 2, 3, 6, 9]
 def matrices(n_bins):
     """The covariances of parents, of their observations, and of the randoms."""
     u, b, _ = correlated(n_bins)
-    return u / 2, 2 * np.diag(np.linspace(2, 1, n_bins)) + 0.5, 3 * (b + 0.5)
+    return 3 * u, 2 * np.diag(np.linspace(2, 1, n_bins)) + 0.5, 3 * (b + 0.5)
 
 
 def observed_xi(rng, sizes, u, e, b):
