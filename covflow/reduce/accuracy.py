@@ -76,7 +76,9 @@ def efficiency(
         grown = b * b_growth(pilot.m_a, design.m_a)
         lc = design.estimate(matrix(cov, "A"), grown, 2, _repeats(cov, grown / design.pooled))
         cost = costs.per_mock(design.m, 1), costs.per_mock(design.n_subsets, design.m_a)
-        rows.append([[chi2_n(cov, sample), chi2_n(cov, lc)], np.multiply(observations, cost)])
+        rows.append(
+            [[chi2_n(cov, sample), chi2_n(cov, lc)], [observations * each for each in cost]]
+        )
     dims = [name for name, values in axes.items() if values.ndim]
     table = np.reshape(rows, (*(axes[name].size for name in dims), 2, 2))
     result = xr.Dataset(
