@@ -139,7 +139,6 @@ def _choose(
             hint = suggest(name, store.manifest.statistics)
             raise InputError(f"{store.folder} has no statistic {name!r}. {hint}")
         keys = written.get("statistics", {}).get(name, {}).get("reduce", common) | dict(choices)
-        projections[name] = Projection.parse(
-            {k: keys[k] for k in keys if k in Projection.model_fields}
-        )
+        projection = Projection.parse({k: keys[k] for k in keys if k in Projection.model_fields})
+        projections[name] = with_absolute_paths(projection, workflow_folder)
     return settings, projections

@@ -231,7 +231,8 @@ def _statistics(keys: _FileKeys, tracers: list[str], folder: str) -> dict[str, S
             raise InputError(f"{where}: {error}") from None
         names = tuple(dict.fromkeys(given.tracers or tracers))
         basis = source.basis and with_absolute_paths(source.basis, folder)
-        statistics[name] = Statistic(names, bins, basis, given.reduce)
+        projection = given.reduce and with_absolute_paths(given.reduce, folder)
+        statistics[name] = Statistic(names, bins, basis, projection)
     if unused := set(tracers).difference(*(each.tracers for each in statistics.values())):
         raise InputError(f"tracers.{min(unused)} is in no statistic. Add one, or remove it.")
     return statistics
