@@ -167,20 +167,22 @@ def optimal_randoms(
     if cost is not None:
         _check_number("cost", cost, above=1 + xi)
         spare = cost - 1 - xi
-        ideal = spare / (2 + size) / size
-    else:
-        _check_number("variance", variance, above=0)
-        ideal = (2 + size) / float(variance or 0) / size
-    subsets = np.maximum([math.floor(ideal), math.ceil(ideal)], 1.0)
-    if cost is not None:
+        subsets = _nearest_counts(spare / (2 + size) / size)
         m = spare / (1 + np.sqrt(1 + spare / subsets))
     else:
+        _check_number("variance", variance, above=0)
+        assert variance is not None
+        subsets = _nearest_counts((2 + size) / variance / size)
         m = (1 + np.sqrt(1 + variance * size**2 * subsets)) / variance
     costs, variances = 1 + xi + 2 * m + m**2 / subsets, 2 / m + size**2 * subsets / m**2
     best = np.argmin(costs if cost is None else variances)
     found = {"m": m, "size": m / subsets, "cost": costs, "variance": variances}
     design = {name: values[best] for name, values in found.items()}
     return xr.Dataset({"subsets": int(subsets[best]), **design}, attrs={"xi": xi})
+
+
+def _nearest_counts(ideal: float) -> np.ndarray:
+    return np.maximum([np.floor(ideal), np.ceil(ideal)], 1)
 
 
 def triplet_ratio(fractions: xr.Dataset, layout: Layout, axes: tuple[str, ...]) -> np.ndarray:

@@ -77,7 +77,9 @@ def _plots(found: Findings) -> Iterator[tuple[str, str, Callable]]:
         ),
         (
             "A and B",
-            "The covariance with M randoms per galaxy is A + B / M. Gaps are negative estimates.",
+            "The covariance with M randoms per galaxy is A + B / M. Gaps are negative estimates."
+            + " The predicted B is approximate, and low where s nears the survey's thickness."
+            * ("predicted_B" in cov),
             plots.plot_a_and_b,
             lc,
         ),
