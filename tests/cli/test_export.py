@@ -22,6 +22,7 @@ def test_every_format_holds_the_same(succeed, refuse, run, tmp_path):
     np.testing.assert_array_equal(text[:, -6:], np.c_[stored["mean"], stored["cov"]])
     header = (tmp_path / "c.txt").read_text()
     assert "# n_mocks = 6\n" in header
+    assert "# statistic ell s s_low s_high rp rp_low rp_high pi_max mean cov_0 " in header
     with (
         np.load("c.npz") as npz,
         fits.open("c.fits", checksum=True) as hdus,
