@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 import sys
 import types
 from collections.abc import Iterator
@@ -10,39 +11,63 @@ import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
-from covflow.errors import InputError
+from covflow.flow import workers
+from covflow.flow.allocation import Steps
 from covflow.flow.cluster_settings import ClusterSettings
+from covflow.flow.fleet import fleet_client
+from covflow.flow.remote import address_client
+
+
+def connect(settings: ClusterSettings) -> contextlib.AbstractContextManager[Client]:
+    if settings.address:
+        return address_client(settings)
+    if settings.kind == "local":
+        return _local_client(settings)
+    if settings.kind == "allocation":
+        return fleet_client(settings, Steps(settings))
+    try:
+        if settings.kind == "slurm":
+            from covflow.flow.slurm import Jobs
+
+            return fleet_client(settings, Jobs(settings))
+        from covflow.flow.kubernetes import kubernetes_client
+
+        return kubernetes_client(settings)
+    except ModuleNotFoundError as error:
+        raise workers.missing_extra(settings.kind) from error
 
 
 @contextlib.contextmanager
-def connect(settings: ClusterSettings) -> Iterator[Client]:
-    with contextlib.ExitStack() as stack:
-        target = settings.address or stack.enter_context(_local_cluster(settings))
-        try:
-            client = Client(target, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise InputError(f"no Dask scheduler answers at {target}: {error}") from None
-        yield stack.enter_context(client)
-
-
-@contextlib.contextmanager
-def _local_cluster(settings: ClusterSettings) -> Iterator[LocalCluster]:
+def _local_client(settings: ClusterSettings) -> Iterator[Client]:
     with (
         dask.config.set({"distributed.worker.profile.enabled": False}),
         _script_hidden(),
+        _worker_environment(),
         LocalCluster(
             n_workers=settings.workers or max(CPU_COUNT // settings.threads, 1),
             threads_per_worker=settings.threads,
-            host="127.0.0.1",
-            # The dashboard listens on every interface unless it is given one.
-            dashboard_address="127.0.0.1:0",
-            worker_dashboard_address="127.0.0.1:0",
-            # With a limit, a worker that holds a large random file pauses for ever.
-            memory_limit=0,
+            host=workers.LOOPBACK,
+            dashboard_address=workers.ANY_LOOPBACK_PORT,
+            worker_dashboard_address=workers.ANY_LOOPBACK_PORT,
+            memory_limit=workers.NO_MEMORY_LIMIT,
             silence_logs=logging.CRITICAL,
         ) as cluster,
+        Client(cluster, set_as_default=False) as client,
     ):
-        yield cluster
+        yield client
+
+
+@contextlib.contextmanager
+def _worker_environment() -> Iterator[None]:
+    """BLAS reads its variables on import, so a worker must inherit them."""
+    before = {name: os.environ[name] for name in workers.ENVIRONMENT if name in os.environ}
+    os.environ.update(workers.ENVIRONMENT)
+    try:
+        yield
+    finally:
+        for name in workers.ENVIRONMENT:
+            os.environ.pop(name, None)
+        os.environ.update(before)
 
 
 @contextlib.contextmanager
