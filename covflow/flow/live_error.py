@@ -64,7 +64,7 @@ class LiveError:
 
     def __init__(self, store: CountStore) -> None:
         self.pilot: Pilot | None = None
-        self.obstacle = f"It needs {FEWEST_MOCKS} complete mocks."
+        self.obstacle = ""  # why there is no pilot, though there are mocks enough
         self._store = store
         self._settings = ReduceSettings.parse(json.loads(store.manifest.workflow).get("reduce", {}))
         self._parts: list[xr.Dataset] = []

@@ -1,6 +1,8 @@
 """Keeping count of a run in progress, and showing it."""
 
+import contextlib
 import datetime
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,11 +16,34 @@ from covflow.store.ledger import Ledger, Timing
 
 _SAVE_SECONDS = 10
 _LOG_SECONDS = 30
+_SETTLED_UNITS = 20  # for each thread; by then the units in flight hardly bias the pace
 
 
 def say(message: str) -> None:
     """A line about the run's progress. Results go to standard output, and these do not."""
-    Console(stderr=True).print(message, markup=False, highlight=False, emoji=False, soft_wrap=True)
+    # A closed pipe or terminal is no reason to lose a run.
+    with contextlib.suppress(OSError):
+        print(message, file=sys.stderr, flush=True)
+
+
+def duration(seconds: float) -> str:
+    """
+    >>> duration(75.2), duration(100_000)
+    ('0:01:15', '1 day, 3:46:40')
+    """
+    return str(datetime.timedelta(seconds=round(seconds)))
+
+
+def rate(per_second: float) -> str:
+    """
+    >>> rate(0), rate(2.134e8), rate(999_800), rate(4e12)
+    ('0', '213 M', '1 M', '4 T')
+    """
+    for prefix in ("", "k", "M", "G"):
+        if per_second < 999.5:
+            return f"{per_second:.3g} {prefix}".strip()
+        per_second /= 1000
+    return f"{per_second:.3g} T"
 
 
 @dataclass(frozen=True)
@@ -40,8 +65,8 @@ class Snapshot:
         if not self.threads:
             parts.append("waiting for workers")
         elif self.remaining_seconds is not None:
-            parts.append(f"{self.pairs_per_second:.2g} pairs/s")
-            parts.append(f"{datetime.timedelta(seconds=round(self.remaining_seconds))} left")
+            parts.append(f"{rate(self.pairs_per_second)} pairs/s")
+            parts.append(f"{duration(self.remaining_seconds)} left")
         return ", ".join(parts)
 
 
@@ -52,6 +77,7 @@ class Tracker:
         self.watchers: list[Callable[[Snapshot], None]] = []
         self.failures: dict[str, str] = {}
         self.counted = 0
+        self.completed: list[str] = []  # the mocks that this run has finished, in that order
         self._folder, self._ledger, self._total = folder, ledger, total
         self._missing = {each.files.name: set(each.units) for each in work}
         self._left = {"dd": sum(DD in each.units for each in work), "load": len(work)}
@@ -59,7 +85,11 @@ class Tracker:
         self._done_before = total - self._left["dd"] - self._left["subset"]
         self._failed = 0
         self._timings: dict[str, Timing] = {}
-        self._started = self._saved = time.monotonic()
+        self._started = self._saved = self._ticked = time.monotonic()
+        self._staffed_seconds = self._thread_seconds = 0.0
+
+    def has_work_on(self, mock: str) -> bool:
+        return mock in self._missing
 
     def record(self, report: Report) -> None:
         for name, subset in report.done:
@@ -67,6 +97,8 @@ class Tracker:
                 self._missing[name].remove(subset)
                 self._left["dd" if subset is DD else "subset"] -= 1
                 self.counted += 1
+                if not self._missing[name]:
+                    self.completed.append(name)
         for name, cause in report.failures.items():
             if name not in self.failures:
                 say(f"Mock {name} failed: {cause}")
@@ -79,26 +111,51 @@ class Tracker:
             for totals in (self._timings, self._ledger.timings):
                 totals.setdefault(kind, Timing()).add(timing)
         self._left["load"] -= report.timings.get("load", Timing()).count
+        unfinished = len(self._missing) - len(self.completed) - len(self.failures)
+        self._left["load"] = min(self._left["load"], unfinished)
         self._ledger.files.update(report.files)
 
     def mean_seconds(self, kind: str) -> float | None:
         timing = self._timings.get(kind)
         return timing.seconds / timing.count if timing else None
 
+    def stages(self) -> list[tuple[str, Timing, int]]:
+        """For each kind of work, what this run has done and how many pieces are left."""
+        return [
+            (kind, self._timings.get(kind, Timing()), max(self._left[kind], 0))
+            for kind in ("load", "dd", "subset")
+            if kind in self._timings or self._left[kind] > 0
+        ]
+
     def snapshot(self, threads: int) -> Snapshot:
-        elapsed = time.monotonic() - self._started
-        means = {kind: self.mean_seconds(kind) for kind, left in self._left.items() if left > 0}
-        remaining = None
-        if threads and None not in means.values():
-            remaining = (
-                sum(self._left[kind] * (mean or 0) for kind, mean in means.items()) / threads
-            )
         pairs = sum(timing.pairs for timing in self._timings.values())
-        done = self._done_before + self.counted
-        rate = pairs / max(elapsed, 1e-9)
-        return Snapshot(self._total, done, self._failed, threads, elapsed, rate, remaining)
+        return Snapshot(
+            total=self._total,
+            done=self._done_before + self.counted,
+            failed=self._failed,
+            threads=threads,
+            elapsed_seconds=time.monotonic() - self._started,
+            pairs_per_second=pairs / self._staffed_seconds if self._staffed_seconds else 0,
+            remaining_seconds=self._remaining_seconds(threads) if threads else None,
+        )
+
+    def _remaining_seconds(self, threads: int) -> float | None:
+        if not self._left["dd"] + self._left["subset"]:
+            return 0
+        means = {kind: self.mean_seconds(kind) for kind, left in self._left.items() if left > 0}
+        if None in means.values():
+            return None
+        work = sum(self._left[kind] * (mean or 0) for kind, mean in means.items())
+        busy = sum(timing.seconds for timing in self._timings.values())
+        if busy and self.counted >= _SETTLED_UNITS * threads:
+            work *= max(self._thread_seconds / busy, 1)  # threads also wait, for tasks and data
+        return work / threads
 
     def tick(self, threads: int) -> None:
+        now = time.monotonic()
+        self._staffed_seconds += (now - self._ticked) * bool(threads)
+        self._thread_seconds += (now - self._ticked) * threads
+        self._ticked = now
         snapshot = self.snapshot(threads)
         for watcher in self.watchers:
             watcher(snapshot)
@@ -112,9 +169,15 @@ class Display:
 
     def __init__(self) -> None:
         console = Console(stderr=True)
-        columns = bars.BarColumn(), bars.TextColumn("{task.description}")
-        self._has_bar = console.is_terminal or console.is_jupyter
-        self._bar = bars.Progress(*columns, console=console, disable=not self._has_bar)
+        columns = bars.BarColumn(20), bars.TextColumn("{task.description}")
+        self._has_bar = console.is_interactive or console.is_jupyter
+        self._bar = bars.Progress(
+            *columns,
+            console=console,
+            disable=not self._has_bar,
+            refresh_per_second=4,
+            redirect_stdout=sys.stdout is not None and sys.stdout.isatty(),
+        )
         self._task = self._bar.add_task("starting", total=None)
         self._logged = time.monotonic() - _LOG_SECONDS + 5
         self._latest: Snapshot | None = None
@@ -126,7 +189,8 @@ class Display:
 
     def __exit__(self, *_: object) -> None:
         if self._has_bar:
-            self._bar.stop()
+            with contextlib.suppress(OSError):
+                self._bar.stop()
         else:
             self._log()
 

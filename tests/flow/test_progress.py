@@ -1,0 +1,102 @@
+import io
+import re
+import sys
+import types
+
+import pytest
+
+from covflow.flow import progress
+from covflow.flow.inputs import MockFiles
+from covflow.flow.progress import Display, Snapshot, Tracker, say
+from covflow.flow.tasks import DD, MockWork, Report
+from covflow.store.folder import Folder
+from covflow.store.ledger import Ledger, Timing
+
+HALF_WAY = Snapshot(3000, 1500, 3, 4, 60.0, 2.134e8, 75.0)
+DESCRIPTION = "1,500/3,000 units, 3 failed, 213 M pairs/s, 0:01:15 left"
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    fake = types.SimpleNamespace(now=0.0, strftime=progress.time.strftime)
+    fake.monotonic = lambda: fake.now
+    monkeypatch.setattr(progress, "time", fake)
+    return fake
+
+
+@pytest.fixture
+def tracker(tmp_path, clock):
+    work = [MockWork(MockFiles(str(row)), row, (DD, 0, 1)) for row in range(100)]
+    return Tracker(Folder(tmp_path), Ledger(), work, 330)
+
+
+def finished(mock):
+    """Ten seconds of work, and a thousand pairs."""
+    timings = {
+        "load": Timing(count=1, seconds=1),
+        "dd": Timing(count=1, seconds=1, pairs=200),
+        "subset": Timing(count=2, seconds=8, pairs=800),
+    }
+    return Report(done=[(str(mock), unit) for unit in (DD, 0, 1)], timings=timings)
+
+
+def test_the_time_remaining_allows_for_idle_threads_but_not_for_the_queue(tracker, clock):
+    clock.now = 5000
+    tracker.tick(0)
+    assert tracker.snapshot(0).describe() == "30/330 units, waiting for workers"
+    assert tracker.snapshot(2).remaining_seconds is None
+    for mock in range(40):
+        clock.now += 8  # two threads could do it in 5
+        tracker.record(finished(mock))
+        tracker.tick(2)
+    assert tracker.snapshot(2).remaining_seconds == pytest.approx(60 * 8)
+    assert tracker.snapshot(4).remaining_seconds == pytest.approx(60 * 4)
+    assert tracker.snapshot(2).pairs_per_second == pytest.approx(1000 / 8)
+
+
+def test_a_unit_counts_once_and_a_failed_mock_leaves_no_work(tracker):
+    for mock in (1, 0, 1):
+        tracker.record(finished(mock))
+    tracker.record(Report(done=[("2", DD)], failures={str(row): "bad" for row in range(2, 100)}))
+    now = tracker.snapshot(1)
+    assert (now.done, now.failed, now.remaining_seconds) == (37, 293, 0)
+    assert tracker.completed == ["1", "0"]
+
+
+def test_a_log_gets_a_plain_line_every_half_minute(clock, capsys):
+    with Display() as display:
+        for clock.now in range(70):
+            display(HALF_WAY)
+    lines = capsys.readouterr().err.splitlines()
+    assert len(lines) == 4  # at 5, 35 and 65 seconds, and at the end
+    assert all(re.fullmatch(rf"[\d-]{{10}} [\d:]{{8}} {DESCRIPTION}", line) for line in lines)
+
+
+def test_a_terminal_gets_a_bar_with_messages_above_it(monkeypatch):
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setenv("COLUMNS", "80")
+    monkeypatch.setattr(sys, "stderr", terminal := Terminal())
+    with Display() as display:
+        display(HALF_WAY)
+        say("Mock [bold]7 failed")
+    assert "\x1b[2KMock [bold]7 failed\n" in terminal.getvalue()
+    assert DESCRIPTION in terminal.getvalue().rpartition("━")[2]
+
+
+def test_a_closed_pipe_does_not_end_a_run(monkeypatch):
+    attempts = []
+
+    class Closed(io.StringIO):
+        def write(self, text):
+            attempts.append(text)
+            raise BrokenPipeError
+
+    monkeypatch.setattr(sys, "stderr", Closed())
+    with Display() as display:
+        display(HALF_WAY)
+    assert DESCRIPTION in attempts[0]
