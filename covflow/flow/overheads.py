@@ -11,19 +11,18 @@ import numpy as np
 from covflow.flow import graph
 from covflow.flow.tasks import DD, MockWork
 
-TASK_SECONDS = 0.004  # of the driver, the scheduler and a worker together
+TASK_SECONDS = 0.006  # of the driver, the scheduler and a worker together
 # Starting and reporting are mostly imports and plain Python, so they are reckoned in multiples
 # of the time that a new process takes to import covflow.
-_STARTUP_IMPORTS = 3.0
-_REPORT_IMPORTS = 3.0
+_STARTUP_IMPORTS = 2.6
+_WARMING_IMPORTS = 0.2
+_REPORT_IMPORTS = 1.3
 _DECOMPOSITIONS = 5.0  # the linear algebra of a reduction, in eigendecompositions
 _SECONDS_PER_ELEMENT = 2e-6  # of the covariance: its errors, its text file and its pictures
 _LARGEST_TIMED = 400
 
 
-def count_tasks(
-    work: list[MockWork], means: dict[str, float], subsets: int, threads: int
-) -> tuple[int, int]:
+def count_tasks(work: list[MockWork], means: dict[str, float], threads: int) -> tuple[int, int]:
     """The tasks that `Graph` makes of units of these mean seconds, and its largest batch."""
     most, window = graph.MOST_UNITS_PER_TASK, graph.TASKS_PER_THREAD * threads
     timed = {kind: min(max(int(graph.TASK_SECONDS / t), 1), most) for kind, t in means.items()}
@@ -31,9 +30,11 @@ def count_tasks(
     while taken < len(work):
         # Nothing is batched until the first tasks have come back.
         fit = timed if tasks - batches >= window else {}
+        units = work[taken].units
+        subsets = len(units) - (DD in units)
         size = min(
             fit.get("load", 1),
-            fit.get("dd", 1),
+            fit.get("dd", 1) if DD in units else most,
             fit.get("subset", 1) // subsets if subsets else most,
             (len(work) - taken) // window,
         )
@@ -55,6 +56,11 @@ def import_seconds() -> float:
 def startup_seconds() -> float:
     """Of the driver, the scheduler and the workers, up to the first unit."""
     return _STARTUP_IMPORTS * import_seconds()
+
+
+def warming_seconds() -> float:
+    """The part of starting up that falls in a worker's first task: numba loads its kernels."""
+    return _WARMING_IMPORTS * import_seconds()
 
 
 def reporting_seconds(bins: int) -> float:

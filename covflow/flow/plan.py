@@ -1,6 +1,5 @@
 """`covflow plan`: check every input, time a sample, and forecast what is left of the run."""
 
-import datetime
 import math
 import os
 import time
@@ -15,10 +14,11 @@ from covflow.errors import warn
 from covflow.files import Location, is_url
 from covflow.flow import overheads, preflight
 from covflow.flow.census import check_randoms, take_census
-from covflow.flow.cluster_settings import ClusterSettings
+from covflow.flow.cluster_settings import ClusterSettings, memory_bytes
 from covflow.flow.graph import TASKS_PER_THREAD
 from covflow.flow.inputs import find_inputs
 from covflow.flow.job import forget_shared_randoms
+from covflow.flow.progress import duration
 from covflow.flow.reconcile import Changes, plan_changes
 from covflow.flow.storage_trial import StorageCosts, shard_count, try_storing
 from covflow.flow.tasks import DD, MockWork
@@ -79,9 +79,9 @@ class Forecast:
             f"in {_many(self.mocks, 'mock')}",
             "Tasks": f"about {self.tasks:,}",
             "Core-hours": f"{_figure(self.core_hours)} ({', '.join(shares)})",
-            "Wall time": f"{_clock(self.wall_seconds)} on {_many(self.workers, 'worker')} of "
-            f"{_many(self.threads, 'thread')} (start-up {_clock(self.startup_seconds)}, counting "
-            f"{_clock(self.counting_seconds)}, reduction {_clock(self.reduction_seconds)})",
+            "Wall time": f"{duration(self.wall_seconds)} on {_many(self.workers, 'worker')} of "
+            f"{_many(self.threads, 'thread')} (start-up {duration(self.startup_seconds)}, counting "
+            f"{duration(self.counting_seconds)}, reduction {duration(self.reduction_seconds)})",
             "Memory": f"{_size(self.worker_bytes)} for each worker",
             "To write": f"{_size(self.bytes)} in {self.files:,} files",
             "Once packed": f"{self.packed_files:,} files in the whole store",
@@ -159,13 +159,17 @@ def _with_times(
     each = {kind: trial.seconds(kind, sizes) + costs.write_seconds.get(kind, 0) for kind in numbers}
     seconds = {kind: float(each[kind] @ numbers[kind]) for kind in numbers if numbers[kind].any()}
     means = {kind: total / numbers[kind].sum() for kind, total in seconds.items()}
-    tasks, batch = overheads.count_tasks(work, means, workflow.subsets, threads)
+    tasks, batch = overheads.count_tasks(work, means, threads)
 
     longest = max(each[kind].max() for kind in seconds if kind != "load")
     # Whole units do not share out evenly, and at the end some threads have nothing left.
     shared = sum(seconds.values()) / cores + longest * (1 - 1 / cores) / 2
     shared += tasks * overheads.TASK_SECONDS / cores
     counting = max(shared, each["load"].max() + longest, tasks * overheads.TASK_SECONDS)
+
+    # Each worker does this once: it is start-up on the clock, and load in the ledger.
+    once = max(trial.first_load_seconds - each["load"].max(), 0) + overheads.warming_seconds()
+    seconds["load"] += min(workers, len(work)) * float(once)
 
     # A loaded batch stays until its last task is done, and a few tasks wait for each thread.
     counts_per_batch = max(tasks * batch / len(work) - 1, 1)
@@ -212,6 +216,15 @@ def _warn_of_shortages(forecast: Forecast, cluster: ClusterSettings, folder: Fol
             f"the workers need {_size(needed)} of memory, and this machine has {_size(memory)}. "
             "Use fewer workers with more threads each, which share their randoms."
         )
+    if (
+        cluster.memory
+        and not _is_local(cluster)
+        and forecast.worker_bytes > memory_bytes(cluster.memory)
+    ):
+        warn(
+            f"each worker needs {_size(forecast.worker_bytes)}, and cluster.memory is "
+            f"{cluster.memory}. Raise it, or lower cluster.threads."
+        )
     if is_url(folder.location):
         return
     path = Path(folder.location)
@@ -248,7 +261,3 @@ def _size(size: float) -> str:
     """
     power = min(int(math.log10(max(size, 1))) // 3, 4)
     return f"{_figure(size / 1000**power)} {('B', 'kB', 'MB', 'GB', 'TB')[power]}"
-
-
-def _clock(seconds: float) -> str:
-    return str(datetime.timedelta(seconds=round(seconds)))

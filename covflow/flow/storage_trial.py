@@ -50,7 +50,7 @@ def try_storing(workflow: Workflow, manifest: Manifest, samples: list[Sample]) -
         start = time.perf_counter()
         empty.save_manifest()
         metadata_seconds = time.perf_counter() - start
-        metadata = [p.stat().st_size for p in Path(empty.folder.location).rglob("*") if p.is_file()]
+        metadata = _file_sizes(empty.folder)
 
         store = CountStore(Folder(scratch), manifest.model_copy(update=small))
         writer, seconds = store.writer(), dict.fromkeys(kinds, 0.0)
@@ -63,7 +63,7 @@ def try_storing(workflow: Workflow, manifest: Manifest, samples: list[Sample]) -
         sizes, files = dict.fromkeys(kinds, 0.0), dict.fromkeys(kinds, 0)
         for array in store.arrays.values():
             kind = "subset" if array.per_subset else "dd"
-            sizes[kind] += np.mean([size for _, size in array.folder.sizes()])
+            sizes[kind] += float(np.mean(_file_sizes(array.folder)))
             files[kind] += 1
         per_mock, bins = _time_reducing(store, names)
     return StorageCosts(
@@ -78,6 +78,10 @@ def try_storing(workflow: Workflow, manifest: Manifest, samples: list[Sample]) -
     )
 
 
+def _file_sizes(folder: Folder) -> list[int]:
+    return [path.stat().st_size for path in Path(folder.location).rglob("*") if path.is_file()]
+
+
 def _time_reducing(store: CountStore, names: list[str]) -> tuple[float, int]:
     """The seconds that each further mock adds, and the number of bins."""
     seconds = []
@@ -85,10 +89,10 @@ def _time_reducing(store: CountStore, names: list[str]) -> tuple[float, int]:
         start = time.perf_counter()
         xi = measure_mocks(store, chosen)
         seconds.append(time.perf_counter() - start)
-    start = time.perf_counter()
-    store.progress(verify=True)
-    verifying = (time.perf_counter() - start) / len(names)
-    return verifying + max(seconds[2] - seconds[1], 0) / (len(names) - 1), xi.sizes["bin"]
+    store.is_verified, start = True, time.perf_counter()  # as at the end of a run
+    store.progress()
+    listing = (time.perf_counter() - start) / len(names)
+    return listing + max(seconds[2] - seconds[1], 0) / (len(names) - 1), xi.sizes["bin"]
 
 
 def shard_count(manifest: Manifest) -> int:
