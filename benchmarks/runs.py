@@ -150,7 +150,10 @@ def table(columns: dict[str, dict[str, str]]) -> None:
 def scale(options: argparse.Namespace) -> None:
     def measure(mocks: int, subsets: int, unbatched: bool) -> dict[str, float]:
         with separate_cluster(2) as (address, scheduler):
-            keys = small_mocks(mocks, subsets) | {"cluster": {"address": address}}
+            cluster = {"cluster": {"address": address}}
+            # A first small run makes the scheduler and the workers import what they need.
+            in_fresh_process("drive", small_mocks(8, 2) | cluster, None, scheduler, unbatched)
+            keys = small_mocks(mocks, subsets) | cluster
             return in_fresh_process("drive", keys, options.folder, scheduler, unbatched)
 
     columns = {}

@@ -25,7 +25,7 @@ from validation.processes import Cluster, Command
 
 KILLS = ("worker", "scheduler", "driver")
 DAMAGE = ("flipped", "emptied", "truncated", "deleted")
-KINDS = (*KILLS, *DAMAGE[:2], *KILLS, *DAMAGE[2:])
+KINDS = (*KILLS, *DAMAGE, *KILLS)
 MOCKS, SUBSETS, POINTS = 24, 4, 3000
 UNITS = MOCKS * (1 + SUBSETS)
 _TRIES = 3  # on a busy machine a run can finish before the kill is sent

@@ -114,13 +114,15 @@ def _count(
             problems = preflight.try_loading(job, sample, must_load=is_new)
             forget_shared_randoms()
         interrupts = stack.enter_context(Interrupts())
+        lives_on = client is not None or bool(workflow.cluster.address)
         if client is None:
             stack.enter_context(quiet_reconnection())
             # A local cluster starts in a moment. Any other may be worth giving up on.
-            is_local = workflow.cluster.kind == "local" and not workflow.cluster.address
+            is_local = workflow.cluster.kind == "local" and not lives_on
             with children_deaf_to_ctrl_c() if is_local else interrupts.immediate():
                 client = stack.enter_context(connect(workflow.cluster))
-        stack.callback(_release_workers, client)
+        if lives_on:
+            stack.callback(_release_workers, client)
         checks = interrupts.check, functools.partial(held.check, afresh=False)
         watch = WorkerWatch(client, workflow.cluster.patience, *checks)
         watch.threads()
@@ -154,7 +156,7 @@ def _save_if_possible(ledger: Ledger, folder: Folder) -> None:
 
 
 def _release_workers(client: Client) -> None:
-    """A cluster may live on, and should not keep the run's randoms."""
+    """A cluster that is not ours lives on, and should not keep the run's randoms."""
     if client.status == "running":
         forget = functools.partial(client.run, forget_shared_randoms, on_error="ignore")
         forgetting = in_background(client, forget)

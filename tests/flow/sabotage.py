@@ -5,7 +5,7 @@ import signal
 import time
 from pathlib import Path
 
-from covflow.flow import reduction
+from covflow.flow import reduction, watch
 from covflow.flow.job import Job
 
 
@@ -45,6 +45,10 @@ def hold_at(name, gate):
             time.sleep(0.01)
 
     _before("count_subset", wait)
+
+
+def allow_no_silence():
+    watch._LEAST_SILENCE_SECONDS = 0
 
 
 def hang_reducing(sign):

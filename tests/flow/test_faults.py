@@ -73,8 +73,8 @@ def after_calls(monkeypatch, calls, action):
 
 
 def test_a_short_campaign(capsys):
-    assert faults.main(["--faults", "10"]) == 0, capsys.readouterr().out
-    assert "10 of 10" in capsys.readouterr().out
+    assert faults.main(["--faults", "7"]) == 0, capsys.readouterr().out
+    assert "7 of 7" in capsys.readouterr().out
 
 
 def test_a_lost_worker_costs_only_its_unit_in_flight(tmp_path, store, resumes):
@@ -130,18 +130,27 @@ def test_a_run_without_workers_gives_up(tmp_path, store, resumes, workers):
     resumes(workflow)
 
 
-@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "frozen"])
-def test_a_lost_scheduler_holds_nothing_up(tmp_path, store, resumes, number):
-    workflow = write_workflow(tmp_path)
+@pytest.mark.parametrize(
+    ("number", "status", "message"),
+    [
+        (signal.SIGKILL, 1, "the connection to the Dask scheduler was lost"),
+        (signal.SIGSTOP, 1, "the Dask scheduler has not answered for"),
+        (signal.SIGSTOP, 130, "Interrupted"),
+    ],
+    ids=["killed", "frozen", "frozen and interrupted"],
+)
+def test_a_lost_scheduler_holds_nothing_up(tmp_path, store, resumes, number, status, message):
+    workflow = write_workflow(tmp_path, cluster={"patience": 5})
     hold = partial(sabotage.hold_at, "4", tmp_path / "never")
-    with Cluster(tmp_path, 1, hold) as cluster, start(workflow, cluster) as command:
+    with (
+        Cluster(tmp_path, 1, hold) as cluster,
+        start(workflow, cluster, prepare=sabotage.allow_no_silence) as command,
+    ):
         command.reach(lambda: subsets_in(store) >= 4)
         os.kill(cluster.scheduler.pid, number)
-        if number == signal.SIGKILL:
-            assert_ends(command, 1, "the connection to the Dask scheduler was lost")
-        else:
+        if status == 130:
             command.process.terminate()
-            assert_ends(command, 130, "Interrupted")
+        assert_ends(command, status, message)
     resumes(workflow)
 
 
