@@ -111,6 +111,8 @@ def _expand_range(value: Any) -> Any:
 
 
 def _expand_mu(value: Any) -> Any:
+    if isinstance(value, str) and value.isdecimal():
+        value = int(value)
     if isinstance(value, int) and not isinstance(value, bool):
         value = {"start": 0, "stop": 1, "count": value}
     return _expand_range(value)

@@ -25,8 +25,19 @@ def client():
     """A cluster inside the test process, which starts much faster than one of processes."""
     from distributed import Client
 
-    options = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": None}
-    with Client(processes=False, set_as_default=False, **options) as started:
+    # Without an address, even a scheduler that has no dashboard serves HTTP on every interface.
+    loopback = {"dashboard_address": "127.0.0.1:0"}
+    with Client(
+        processes=False,
+        set_as_default=False,
+        n_workers=1,
+        threads_per_worker=2,
+        host="127.0.0.1",
+        protocol="tcp://",
+        dashboard_address=None,
+        worker_dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False} | loopback,
+    ) as started:
         yield started
 
 

@@ -185,5 +185,7 @@ def main(arguments: list[str] | None = None) -> None:
     arguments = sys.argv[1:] if arguments is None else arguments
     # Slurm and Kubernetes end a job with SIGTERM, which should clean up as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if signal.getsignal(signal.SIGHUP) is signal.SIG_DFL:
+        signal.signal(signal.SIGHUP, signal.default_int_handler)  # a dropped ssh, unless nohup
     _declare_reduce_options(with_keys=arguments[:1] == ["reduce"])
     app(arguments, prog_name="covflow")

@@ -94,7 +94,7 @@ def _by_name(workflow: Workflow, patterns: Paths, key: str) -> dict[str, Paths]:
     for pattern in patterns:
         groups.append(defaultdict(list))
         for path in _matches(workflow, pattern, key):
-            if name := _name_of(path, pattern, workflow.folder):
+            if name := name_of(path, pattern, workflow.folder):
                 groups[-1][name].append(path)
     merged: dict[str, Paths] = {
         name: tuple(dict.fromkeys(path for group in groups for path in group.get(name, ())))
@@ -113,7 +113,7 @@ def _by_name(workflow: Workflow, patterns: Paths, key: str) -> dict[str, Paths]:
     return merged
 
 
-def _name_of(path: str, pattern: str, folder: str) -> str | None:
+def name_of(path: str, pattern: str, folder: str) -> str | None:
     """The text at {mock}; or the path from the first wildcard's folder on, less its extension.
 
     Either way a mock's name does not depend on which other files there are.

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from covflow.errors import InputError, listing
 from covflow.files import expand, natural_key, resolve
-from covflow.flow.inputs import PLACEHOLDER, _name_of
+from covflow.flow.inputs import PLACEHOLDER, name_of
 
 SUBSET = "{subset}"
 
@@ -19,8 +19,8 @@ def match_files(pattern: str) -> Files:
     subset_pattern = pattern.replace(PLACEHOLDER, "*").replace(SUBSET, PLACEHOLDER)
     found: Files = defaultdict(dict)
     for path in expand(glob):
-        mock = _name_of(path, mock_pattern, ".") if PLACEHOLDER in pattern else ""
-        subset = _name_of(path, subset_pattern, ".") if SUBSET in pattern else ""
+        mock = name_of(path, mock_pattern, ".") if PLACEHOLDER in pattern else ""
+        subset = name_of(path, subset_pattern, ".") if SUBSET in pattern else ""
         if mock is None or subset is None:
             continue
         if subset in found[mock]:

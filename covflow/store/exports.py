@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from covflow.pairs.bins import LIMITS
-from covflow.store.results import _label_columns
+from covflow.store.results import label_columns
 
 _LABELS = [
     "statistic",
@@ -47,7 +47,7 @@ def _place(label: str) -> tuple[int, str]:
 
 
 def _text(results: xr.Dataset) -> bytes:
-    labels, notes = _label_columns(results)
+    labels, notes = label_columns(results)
     header = [f"{key} = {value}" for key, value in results.attrs.items()]
     header += [*notes, "A row for each bin; cov_0, cov_1, ... are its row of the covariance"]
     header.append(" ".join([*labels, "mean", *(f"cov_{n}" for n in range(results.sizes["bin"]))]))

@@ -141,7 +141,7 @@ def _how_made(results: xr.Dataset) -> str:
     )
 
 
-def _label_columns(results: xr.Dataset) -> tuple[dict[str, np.ndarray], list[str]]:
+def label_columns(results: xr.Dataset) -> tuple[dict[str, np.ndarray], list[str]]:
     """The coordinates of the bins as numbers, and header lines that explain them."""
     columns = {
         str(name): each.values for name, each in results.coords.items() if each.dims == ("bin",)
@@ -159,7 +159,7 @@ def _label_columns(results: xr.Dataset) -> tuple[dict[str, np.ndarray], list[str
 
 
 def _write_xi(path: Path, results: xr.Dataset) -> None:
-    columns, notes = _label_columns(results)
+    columns, notes = label_columns(results)
     columns["mean"] = results["mean"].values
     header = [f"The mean of xi over the mocks; {_how_made(results)}", *notes]
     if "cov" in results:
@@ -178,7 +178,7 @@ def _write_xi(path: Path, results: xr.Dataset) -> None:
 
 
 def _write_matrix(path: Path, results: xr.Dataset) -> None:
-    columns, notes = _label_columns(results)
+    columns, notes = label_columns(results)
     header = [
         f"The covariance of xi in {results.sizes['bin']} bins; {_how_made(results)}",
         f"Rows and columns are the rows of {XI}, in the same order:",
