@@ -1,3 +1,4 @@
+from . import continuous as continuous
 from .catalogs.catalog import Catalog as Catalog
 from .catalogs.source import read_catalog as read_catalog
 from .errors import CovflowWarning as CovflowWarning
@@ -6,6 +7,7 @@ from .errors import RunError as RunError
 from .flow.run import run as run
 from .pairs.bins import Bins as Bins
 from .pairs.count import count_pairs as count_pairs
+from .pairs.measured_upweights import angular_upweights as angular_upweights
 from .pairs.pair_basis import PairBasis as PairBasis
 from .pairs.pair_basis import cubic_splines as cubic_splines
 from .pairs.pair_basis import project_pairs as project_pairs
@@ -25,6 +27,8 @@ from .reduce.parameters import parameter_covariance as parameter_covariance
 from .reduce.precision import precision_matrix as precision_matrix
 from .reduce.precision import sample_corrections as sample_corrections
 from .reduce.precision import sellentin_heavens as sellentin_heavens
+from .reduce.randoms import optimal_randoms as optimal_randoms
+from .reduce.randoms import randoms_budget as randoms_budget
 from .reduce.recommend import recommend as recommend
 from .store.dataset import open_counts as open_counts
 from .store.results import open_covariance as open_covariance

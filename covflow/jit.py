@@ -9,7 +9,7 @@ from typing import Any
 import numba
 from numba.core.registry import cpu_target
 
-INLINED: dict[str, Any] = {"error_model": "numpy", "forceinline": True, "_nrt": False}
+INLINED: Any = {"error_model": "numpy", "forceinline": True, "_nrt": False}
 
 
 @functools.cache

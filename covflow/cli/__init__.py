@@ -57,9 +57,10 @@ def plan(
         from covflow.flow.plan import plan_run
         from covflow.flow.workflow import load_workflow
 
-        forecast = plan_run(load_workflow(workflow).on_cluster(cluster, workers), output)
-    print("\n".join(forecast.lines()))
-    raise typer.Exit(INCOMPLETE if forecast.failures else 0)
+        stores = load_workflow(workflow).on_cluster(cluster, workers).stores(output)
+        forecasts = [plan_run(*store) for store in stores]
+    print("\n\nThe observed catalogue:\n".join("\n".join(each.lines()) for each in forecasts))
+    raise typer.Exit(INCOMPLETE if any(each.failures for each in forecasts) else 0)
 
 
 @app.command()

@@ -18,6 +18,7 @@ from covflow.reduce.covariance import lc_covariance
 from covflow.reduce.covcov import covcov
 from covflow.reduce.definite import eigenvalue_check
 from covflow.reduce.labels import name_bins
+from covflow.reduce.observations import Parents
 from covflow.reduce.parameters import parameter_covariance
 from covflow.reduce.precision import precision_matrix, sample_corrections
 from covflow.reduce.recommend import recommend
@@ -151,7 +152,7 @@ def _add_accuracy(
                 found.efficiency = efficiency(cov, m=sizes, seconds=seconds)
     else:
         xi = xi[["xi"]]
-    if xi.sizes["mock"] >= 4:
+    if len(Parents.of(xi)) >= 4:
         operations = xi["xi"].size * xi.sizes["bin"] * (1 + xi.sizes.get("subset", 0))
         repeats = int(np.clip(_CONVERGENCE_OPERATIONS / operations, 1, _MOST_REPEATS))
         with _optional("convergence curve"):
@@ -164,9 +165,9 @@ def _warn_of_a_noisy_inverse(found: Findings) -> None:
     edge = denoised_modes(cov).limits(Design.of(cov)).edge if found.is_lc else cov.sizes["bin"]
     if cov.attrs["n_mocks"] < 2 * edge:
         warn(
-            f"{cov.attrs['n_mocks']:,} mocks are under twice the {edge:,.0f} at which such a "
-            "covariance stops being invertible, so its inverse is very noisy and fits with it will "
-            "scatter much more than they report. Use more mocks or fewer bins."
+            f"{cov.attrs['n_mocks']:,} mocks are few for {cov.sizes['bin']:,} bins: the inverse of "
+            "this covariance is very noisy, and fits with it will scatter much more than they "
+            f"report. Use at least {2 * edge:,.0f} mocks, or fewer bins."
         )
 
 

@@ -56,9 +56,9 @@ class BasisChoice(Settings):
         if self.file:
             return self._from_table(self.file)
         if self.function and self.range:
-            from covflow.flow.keys import _import_function
+            from covflow.flow.keys import import_function
 
-            return Basis(_import_function(*self.function.rsplit(":", 1)), range=self.range)
+            return Basis(import_function(*self.function.rsplit(":", 1)), range=self.range)
         degree = 0 if self.kind == "top-hats" else 3 if self.degree is None else self.degree
         knots = self.knots if self.edges is None else self.edges
         return splines(self.range, self.size, knots=knots, degree=degree)

@@ -9,7 +9,7 @@ from covflow.catalogs.formats.parts import find_parts, whole_name
 from covflow.errors import InputError, listing, warn
 from covflow.files import expand, natural_key, resolve
 from covflow.flow.keys import Files
-from covflow.flow.workflow import Tracer, Workflow
+from covflow.flow.workflow import OBSERVED, Tracer, Workflow
 from covflow.store.schema import OBSERVATION
 
 PLACEHOLDER = "{mock}"
@@ -112,7 +112,7 @@ def _matches(workflow: Workflow, pattern: str, key: str) -> list[str]:
 def _by_name(workflow: Workflow, patterns: Paths, key: str) -> dict[str, Paths]:
     """Files that agree in the text at {mock} make one catalogue; otherwise each is a mock."""
     if workflow.is_observed:
-        return {"observed": tuple(p for each in patterns for p in _matches(workflow, each, key))}
+        return {OBSERVED: tuple(p for each in patterns for p in _matches(workflow, each, key))}
     with_placeholder = [PLACEHOLDER in pattern for pattern in patterns]
     if any(with_placeholder) and not all(with_placeholder):
         raise InputError(f"{workflow.path}: {key}: put {PLACEHOLDER} in every pattern or in none.")

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from covflow.catalogs.catalog import Catalog
 from covflow.catalogs.subsets import subset_size
 from covflow.errors import InputError
 from covflow.flow.inputs import SHIFTED, MockFiles
 from covflow.flow.mocks import LoadedMock, MockMaker, Points
 from covflow.flow.workflow import Statistic, Workflow
+from covflow.pairs.bins import TIED_SIGHTS
 from covflow.pairs.count import PairCounter
 from covflow.pairs.measured_upweights import angular_upweights
 from covflow.pairs.pair_basis import project
@@ -32,7 +34,9 @@ def terms_of(workflow: Workflow, statistic: Statistic, *, per_subset: bool) -> l
     terms = ["dd"]
     if per_subset:
         terms = ["ds", "sd", "ss", "rr"] if workflow.is_shifted else ["dr", "rd", "rr"]
-        if len(statistic.tracers) == 1:
+        # A line of sight that is tied to one point of a pair makes RD differ from DR.
+        is_tied = len(statistic.bins.dims) == 2 and statistic.bins.los in TIED_SIGHTS
+        if len(statistic.tracers) == 1 and not is_tied:
             del terms[1]
     return terms + [term + SQUARED for term in terms if workflow.randoms.squared_weights]
 
@@ -50,6 +54,8 @@ def stored_statistic(workflow: Workflow, statistic: Statistic) -> schema.Statist
         notes["dilution"] = workflow.randoms.dilution
     if workflow.randoms.shared and len(tracers) == 2:
         notes["shared_randoms"] = 1
+    if len(tracers) == 1 and {"rd", "sd"} & set(terms_of(workflow, statistic, per_subset=True)):
+        notes["one_tracer"] = 1
     return schema.Statistic(
         edges={dim: edges.tolist() for dim, edges in bins.edges.items()},
         los=bins.los,
@@ -147,10 +153,13 @@ class Job(MockMaker):
             counts, norm, pairs = counter.count(*indexed, upweights=upweights)
         timing.kernel_seconds += time.perf_counter() - start
         timing.pairs += pairs
-        if self.workflow.fibres and sides[0].catalog.bitweights is not None:
-            # These counts estimate the parent's, so they take its norms.
+        is_measured = self.workflow.upweights and not self.workflow.upweights.table
+        has_bits = any(side.catalog.bitweights is not None for side in sides)
+        if self.workflow.fibres and has_bits and not is_measured:
+            # These counts estimate the parent's, so they take its norms. Measured upweights
+            # have already scaled them to their own.
             (targets,) = mock.parents.values()
-            norm = plain_norm(targets, *(side.catalog for side in sides[1:]))
+            norm = plain_norm(targets, *_randoms_among(sides, term))
         return values | {term: counts, f"{term}_norm": norm}
 
     def _upweights(self, mock: LoadedMock, term: str, sides: list[Points]) -> AngularWeights | None:
@@ -162,7 +171,8 @@ class Job(MockMaker):
         (targets,), convention = mock.parents.values(), self._convention()
         return angular_upweights(
             targets,
-            *(side.catalog for side in sides),
+            sides[term.index("d")].catalog,
+            *_randoms_among(sides, term),
             theta=keys.theta,
             rp=keys.rp,
             los=workflow.los if keys.rp else None,
@@ -178,3 +188,7 @@ class Job(MockMaker):
             (t.mocks for t in self.workflow.tracers.values()), key=lambda m: len(m.bitweights)
         )
         return BitConvention(keys.convention or BIANCHI_PERCIVAL, keys.realisations)
+
+
+def _randoms_among(sides: list[Points], term: str) -> list[Catalog]:
+    return [side.catalog for side, kind in zip(sides, term, strict=False) if kind != "d"]

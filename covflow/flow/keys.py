@@ -89,12 +89,12 @@ class BasisKeys(Settings):
         return self.function.rpartition(":")[0]
 
     def build(self) -> PairBasis:
-        function = _import_function(self.file, self.function.rpartition(":")[2])
+        function = import_function(self.file, self.function.rpartition(":")[2])
         return PairBasis(function, size=self.size, s=self.s, properties=self.properties)
 
 
 @once_per_file
-def _import_function(path: str, name: str) -> Callable[..., Any]:
+def import_function(path: str, name: str) -> Callable[..., Any]:
     specification = importlib.util.spec_from_file_location("covflow_basis", path)
     if is_url(path) or specification is None or specification.loader is None:
         raise InputError(f"{path}: the file of a basis must be on a local or shared disk.")

@@ -13,7 +13,7 @@ from covflow.files import Location
 from covflow.flow.reduce_settings import Projection, ReduceSettings
 from covflow.flow.reduction import Reduction, reduce_run
 from covflow.flow.status import Status
-from covflow.flow.workflow import parent, with_absolute_paths
+from covflow.flow.workflow import OBSERVED, parent, with_absolute_paths
 from covflow.report.findings import RunFacts
 from covflow.store.counts import CountStore
 from covflow.store.dataset import counts_dataset
@@ -21,8 +21,6 @@ from covflow.store.folder import Folder
 from covflow.store.foreign.xi_tables import find_xi
 from covflow.store.ledger import Ledger
 from covflow.store.schema import MAIN
-
-OBSERVED = "observed"  # the folder, within a run's, of the real catalogue's store
 
 
 @dataclass(frozen=True, repr=False)

@@ -20,7 +20,7 @@ from covflow.flow.interrupts import Interrupts, children_deaf_to_ctrl_c
 from covflow.flow.job import Job
 from covflow.flow.mocks import forget_shared_randoms
 from covflow.flow.monitor import monitoring
-from covflow.flow.outcome import OBSERVED, Outcome, reduce_store
+from covflow.flow.outcome import Outcome, reduce_store
 from covflow.flow.progress import Display, Tracker, say
 from covflow.flow.reconcile import plan_changes, shared_files
 from covflow.flow.relay import each_once
@@ -60,15 +60,13 @@ def run(
 def execute(
     workflow: Workflow, client: Client | None, output: Location | None, *, recount_changed: bool
 ) -> Outcome:
-    folder = Folder(output or workflow.output)
-    # The observed catalogue has a store of its own, as it has more subsets than the mocks.
-    wanted = [(workflow, folder), *[(own, folder / OBSERVED) for own in [workflow.observed] if own]]
+    wanted = [(each, Folder(place)) for each, place in workflow.stores(output)]
     with each_once():
         with _reaching_inputs(workflow):
             inputs = [find_inputs(each) for each, _ in wanted]
             for (each, _), found in zip(wanted, inputs, strict=True):
                 preflight.check_workflow(each, found)
-        with lease(folder) as held:
+        with lease(wanted[0][1]) as held:
             parts = [
                 _Part(each, found, place, recount_changed)
                 for (each, place), found in zip(wanted, inputs, strict=True)

@@ -27,6 +27,7 @@ class Status:
     failures: dict[str, str]
     damaged_mocks: list[str]
     running: str | None
+    imported: bool
 
     @classmethod
     def of(cls, store: CountStore, progress: Progress) -> Self:
@@ -49,6 +50,7 @@ class Status:
                 name: causes[name] for name, bad in zip(rows, has_failed, strict=True) if bad
             },
             damaged_mocks=[name for name, bad in zip(rows, damaged, strict=True) if bad.any()],
+            imported="imported from" in store.manifest.settings,
             running=holder(store.run_folder),
         )
 
@@ -68,6 +70,8 @@ class Status:
             lines.append(f"Mocks with damaged units: {listing(self.damaged_mocks, 20)}.")
         if self.running:
             lines.append(f"The run is in progress, as {self.running}.")
+        elif not self.is_complete and self.imported:
+            lines.append("Import the counts again, into a new folder.")
         elif not self.is_complete:
             lines.append("Run the workflow again to count the rest.")
         return lines

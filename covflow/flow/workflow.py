@@ -26,6 +26,7 @@ from covflow.store.schema import MAIN
 
 # Names become folders in the store, beside those of its arrays.
 _NAME = re.compile(r"(?!(?:mock|fingerprint|main)$)[A-Za-z][A-Za-z0-9_-]{0,63}")
+OBSERVED = "observed"  # the name of the real catalogue, and of its folder within a run's
 _COMPANIONS = ("randoms", "shifted", "parent")  # tables that go with the galaxies of a tracer
 
 Table = dict[str, Any]
@@ -96,6 +97,12 @@ class Workflow:
 
     def on_cluster(self, cluster: str | None, workers: int | None) -> Self:
         return replace(self, cluster=self.cluster.overridden(cluster, workers))
+
+    def stores(self, output: Location | None) -> list[tuple["Workflow", str]]:
+        """Each workflow to count, with its folder. The observed catalogue has its own subsets."""
+        folder = resolve(output or self.output).rstrip("/")
+        own = [replace(self.observed, cluster=self.cluster)] if self.observed else []
+        return [(self, folder), *((each, f"{folder}/{OBSERVED}") for each in own)]
 
     @property
     def folder(self) -> str:

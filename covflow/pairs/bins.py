@@ -11,7 +11,8 @@ from covflow.errors import InputError, suggest
 from covflow.settings import MOST_BINS
 
 AXES = ("x", "y", "z")
-LINES_OF_SIGHT = (*AXES, "midpoint", "firstpoint", "endpoint")
+TIED_SIGHTS = ("firstpoint", "endpoint")
+LINES_OF_SIGHT = (*AXES, "midpoint", *TIED_SIGHTS)
 LIMITS = {
     "s": (0, math.inf),
     "mu": (-1, 1),

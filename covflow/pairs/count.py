@@ -12,7 +12,7 @@ from covflow.errors import InputError, listing, warn
 from covflow.pairs.bins import Bins, Period, bin_coordinates
 from covflow.pairs.indexed import Indexed, index_catalog
 from covflow.pairs.periodic import period_lengths
-from covflow.pairs.sweeps import axis_order, plan_sweeps
+from covflow.pairs.sweeps import Sweep, axis_order, plan_sweeps
 from covflow.pairs.tallies import planes_of
 from covflow.pairs.upweights import AngularWeights
 from covflow.pairs.weighting import BIANCHI_PERCIVAL, BitConvention, weigh_pairs
@@ -65,6 +65,12 @@ class Counted(NamedTuple):
 
 class PairCounter:
     """Counts in one set of bins. A catalogue is indexed once for all the counts it is in."""
+
+    bins: Bins
+    threads: int
+    convention: BitConvention
+    periods: np.ndarray
+    sweeps: dict[bool, list[Sweep]]  # by whether the count is within one catalogue
 
     def __init__(
         self,

@@ -1,5 +1,6 @@
 """Sums of basis functions over pairs, for bases that depend on more than separation."""
 
+import collections
 import functools
 import itertools
 from collections.abc import Callable, Sequence
@@ -147,7 +148,7 @@ def _compile(function: Callable[..., Any], size: int) -> tuple[Any, int]:
     except (NumbaError, TypeError) as error:
         raise InputError(f"numba cannot compile the basis {function.__name__}: {error}") from None
     returned = compiled.nopython_signatures[0].return_type
-    parts = getattr(returned, "types", ())
+    parts: Any = getattr(returned, "types", ())
     is_short = (
         len(parts) == 2 and isinstance(parts[0], types.Integer) and hasattr(parts[1], "types")
     )
@@ -173,9 +174,9 @@ def _compile(function: Callable[..., Any], size: int) -> tuple[Any, int]:
 
     # numba tells named tuples apart by their names, so each function needs its own.
     fields = ["first", "second", "first_properties", "second_properties", "planes"]
-    kind: Any = NamedTuple(f"Basis{next(_SERIAL)}", [(name, Any) for name in fields])  # type: ignore[misc]
-    kind.enter, kind.is_users = enter, True
-    return kind, width
+    named_tuple: Any = collections.namedtuple
+    base = named_tuple(f"Basis{next(_SERIAL)}", fields)
+    return type(base.__name__, (base,), {"enter": enter, "is_users": True}), width
 
 
 @vector_routine

@@ -62,7 +62,7 @@ class Sweep:
         for sign in self.binning.signs:
             target = np.searchsorted(edges, sign * _middles(self.screen_edges), side="right") - 1
             is_inside = (target >= 0) & (target < len(edges) - 1)
-            np.add.at(totals, (slice(None), target[is_inside]), screened[:, is_inside])
+            np.add.at(totals.swapaxes(0, 1), target[is_inside], screened.swapaxes(0, 1)[is_inside])
         return totals * self.share
 
 

@@ -32,9 +32,11 @@ def method(name: str) -> Callable[..., Any]:
 enter, factor = method("enter"), method("factor")
 
 
-@intrinsic
-def _popcount(_typing_context: Any, word: Any) -> Any:
+def _count_bits(_typing_context: Any, word: Any) -> Any:
     return types.uint64(word), lambda _context, builder, _signature, args: builder.ctpop(args[0])
+
+
+_popcount: Any = intrinsic(_count_bits)
 
 
 class Ones(NamedTuple):

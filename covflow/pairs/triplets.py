@@ -7,7 +7,7 @@ import numpy as np
 
 from covflow.catalogs.catalog import Catalog
 from covflow.errors import InputError
-from covflow.pairs.bins import Bins, Period, bin_coordinates
+from covflow.pairs.bins import TIED_SIGHTS, Bins, Period, bin_coordinates
 from covflow.pairs.count import PairCounter
 from covflow.pairs.indexed import Indexed
 from covflow.pairs.tallies import Neighbours
@@ -61,7 +61,7 @@ def _check(randoms: Catalog, bins: Bins, size: int) -> None:
         raise InputError(f"triplets in {size:,} bins are over the limit of {MOST_TRIPLET_BINS:,}.")
     if randoms.weights is not None or randoms.bitweights is not None:
         raise InputError("the pair and triplet fractions are defined for unweighted points.")
-    is_tied = bins.los in ("firstpoint", "endpoint")
+    is_tied = bins.los in TIED_SIGHTS
     if len(bins.dims) == 2 and (bins.edges[bins.dims[1]][0] < 0 or is_tied):
         raise InputError(
             "triplets need bins that do not depend on the order in a pair: unsigned "

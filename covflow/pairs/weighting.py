@@ -1,5 +1,6 @@
 """The weight of a pair, and the norm that goes with it."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,7 @@ from covflow.pairs.upweights import AngularWeights
 
 BIANCHI_PERCIVAL, DESI = CONVENTIONS = ("bianchi-percival", "desi")
 _ENOUGH_TO_SET_EVERY_BIT = 200
+_MOST_TABULATED_RUNS = 1025
 
 
 @dataclass(frozen=True)
@@ -105,7 +107,11 @@ def _pairwise(
         inverse = runs / (np.arange(lengths[0] + 1.0) + (convention.name == DESI))
 
     values, places = np.unique(np.concatenate([chosen, other_chosen]), return_inverse=True)
-    mean = mean_pair_weights(runs, values)
+    mean = (
+        _all_mean_pair_weights(runs)[values - 1][:, values - 1]
+        if runs <= _MOST_TABULATED_RUNS
+        else mean_pair_weights(runs, values)
+    )
     own, others = places[: len(chosen)], places[len(chosen) :]
     norm = np.bincount(own, first.weights, len(values)) @ mean
     norm = norm @ np.bincount(others, other.weights, len(values))
@@ -114,6 +120,11 @@ def _pairwise(
     bits = first.bits.ravel(), other.bits.ravel(), (0,) * first.bits.shape[1]
     tally = tallies.InverseProbabilities(first.weights, other.weights, upweight, *bits, inverse)
     return tally, float(norm)
+
+
+@functools.lru_cache(maxsize=2)
+def _all_mean_pair_weights(runs: int) -> np.ndarray:
+    return mean_pair_weights(runs, np.arange(1, runs + 1))
 
 
 def mean_pair_weights(runs: int, chosen: np.ndarray) -> np.ndarray:

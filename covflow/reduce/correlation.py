@@ -156,7 +156,7 @@ def count_subsets(counts: xr.Dataset) -> int:
 
 
 def _is_cross(counts: xr.Dataset) -> bool:
-    return "rd" in counts or "sd" in counts
+    return ("rd" in counts or "sd" in counts) and not counts.attrs.get("one_tracer")
 
 
 def _has_exact_rr(counts: xr.Dataset) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from covflow.errors import InputError, warn
+from covflow.pairs.bins import TIED_SIGHTS
 from covflow.reduce.count_noise import (
     SQUARED,
     CountNoise,
@@ -61,7 +62,7 @@ class Measurement:
         self.is_signed, self.is_symmetric = across[0] < 0, is_symmetric(across)
         # RD of one tracer is DR with the sign of μ or π reversed, and taking 2 DR would leave
         # noise in the odd multipoles. That is not so for a line of sight tied to one point.
-        is_tied = counts.attrs.get("los") in ("firstpoint", "endpoint")
+        is_tied = counts.attrs.get("los") in TIED_SIGHTS
         self.mirrors = self.is_symmetric and not plan.is_cross and not is_tied
 
     def add(self, first: int, block: Block) -> None:

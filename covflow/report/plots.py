@@ -12,6 +12,7 @@ from matplotlib.colors import Normalize
 from covflow.errors import InputError, suggest
 from covflow.reduce.covcov import covcov
 from covflow.reduce.labels import Curve, curves
+from covflow.report.continuous import plot_continuous_xi
 from covflow.report.style import (
     COLOURS,
     GREY,
@@ -27,6 +28,7 @@ from covflow.report.style import (
 
 __all__ = [
     "plot_a_and_b",
+    "plot_continuous_xi",
     "plot_convergence",
     "plot_correlation_matrix",
     "plot_covcov",

@@ -159,11 +159,20 @@ def test_observations_of_a_mock_share_its_parent_and_can_grow(tmp_path, run):
     assert counts.mock.values[:4].tolist() == ["0#0", "0#1", "0#2", "1#0"]
     assert counts.parent.values[:4].tolist() == ["0", "0", "0", "1"]
     assert counts.sel(mock=few.mock).identical(few)
-    assert (counts.dd_norm == 400 * 399 / 2).all()
     assert outcome.covariance.attrs["n_mocks"] == 6
+
+    plain = covflow.open_counts(run(write_workflow(tmp_path, name="plain", fibres=fibres)).folder)
+    assert (plain.dd_norm == 400 * 399 / 2).all(), "PIP estimates the parent's count"
 
     parents = covflow.open_counts(run(write_workflow(tmp_path, name="parents")).folder)
     ratios = (
         counts.dd.sum(["s", "mu"]).values.reshape(6, 3).T / parents.dd.sum(["s", "mu"]).values
     ).ravel()
     assert abs(ratios.mean() - 1) < 4 * ratios.std() / np.sqrt(17) < 0.05
+
+
+def test_a_line_of_sight_tied_to_one_point_needs_rd(tmp_path, run, subsets_drawn):
+    mock = Catalog(write_points(tmp_path / "m.fits", 300, 1))
+    outcome = run(write_workflow(tmp_path, mocks=from_files("m.fits"), bins={"los": "firstpoint"}))
+    bins, subset = Bins(**BINS.edges, los="firstpoint"), subsets_drawn["m", "main", 1]
+    np.testing.assert_array_equal(first_unit(outcome).rd, double_loop(subset, mock, bins))

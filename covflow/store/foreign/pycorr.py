@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from covflow.errors import InputError, listing
-from covflow.pairs.bins import Bins
+from covflow.pairs.bins import TIED_SIGHTS, Bins
 from covflow.store.foreign.pickles import load_pickled_dictionary
 from covflow.store.foreign.terms import Term, bins_of
 from covflow.store.schema import Statistic
@@ -76,11 +76,13 @@ def _swapped(dr: np.ndarray, bins: Bins) -> np.ndarray:
     """What `correlation` takes for RD where there is one tracer."""
     edges = list(bins.edges.values())[-1]
     symmetric = np.allclose(edges, -edges[::-1], rtol=0, atol=1e-9 * edges[-1])
-    return dr[..., ::-1] if symmetric and bins.los not in ("firstpoint", "endpoint") else dr
+    return dr[..., ::-1] if symmetric and bins.los not in TIED_SIGHTS else dr
 
 
 def pycorr_file(counts: xr.Dataset, statistic: Statistic, *, is_auto: bool) -> bytes:
     """The counts of one mock, summed over its subsets, as `TwoPointCorrelationFunction.save`."""
+    if statistic.components or "ss" in counts:
+        raise InputError("counts with shifted randoms or a basis of pairs cannot be exported.")
     bins = statistic.bins
     pooled = counts.sum("subset") if "subset" in counts.dims else counts
     terms = {t: (pooled[t].values, float(pooled[f"{t}_norm"])) for t in _NAMES if t in pooled}
@@ -99,7 +101,7 @@ def pycorr_file(counts: xr.Dataset, statistic: Statistic, *, is_auto: bool) -> b
         state[_NAMES[term]] = _counter(bins, orders * values) | {
             "wnorm": orders * norm,
             "autocorr": both_orders,
-            "is_reversible": both_orders or bins.los not in ("firstpoint", "endpoint"),
+            "is_reversible": both_orders or bins.los not in TIED_SIGHTS,
             "size1": sizes[term[0]],
             "size2": sizes[term[1]],
             "boxsize": np.array(statistic.analytic_period) if statistic.analytic_period else None,
