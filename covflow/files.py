@@ -28,6 +28,11 @@ def resolve(path: Location, folder: Location = ".") -> str:
     return os.path.abspath(os.path.join(folder, path))
 
 
+def folder_of(path: str) -> str:
+    """Of an absolute path or a URL."""
+    return path.rpartition("/")[0] or "/"
+
+
 def locate(path: Location) -> tuple[fsspec.AbstractFileSystem, str]:
     """The file system that holds `path`, and the path within it."""
     if not is_url(path):

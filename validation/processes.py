@@ -20,7 +20,7 @@ import psutil
 from distributed import Scheduler, Worker
 
 from covflow import cli
-from covflow.flow.clusters import _script_hidden
+from covflow.flow.clusters import script_hidden
 from covflow.flow.workers import ANY_LOOPBACK_PORT, ENVIRONMENT, LOOPBACK
 
 Preparation = Callable[[], None] | None  # called first in the new process
@@ -35,7 +35,7 @@ def _start(target: Callable[..., None], *arguments: object) -> BaseProcess:
     with mock.patch.dict(os.environ, ENVIRONMENT, PYTHONPATH=os.pathsep.join(path)):
         multiprocessing.forkserver.ensure_running()
     process = _CONTEXT.Process(target=target, args=arguments)
-    with _script_hidden():
+    with script_hidden():
         process.start()
     return process
 

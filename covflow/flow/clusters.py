@@ -41,7 +41,7 @@ def connect(settings: ClusterSettings) -> contextlib.AbstractContextManager[Clie
 def _local_client(settings: ClusterSettings) -> Iterator[Client]:
     with (
         dask.config.set({"distributed.worker.profile.enabled": False}),
-        _script_hidden(),
+        script_hidden(),
         _worker_environment(),
         LocalCluster(
             n_workers=settings.workers or max(CPU_COUNT // settings.threads, 1),
@@ -71,7 +71,7 @@ def _worker_environment() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _script_hidden() -> Iterator[None]:
+def script_hidden() -> Iterator[None]:
     """A spawned worker imports the main script, which would start the run again if unguarded."""
     script = sys.modules["__main__"]
     sys.modules["__main__"] = types.ModuleType("__main__")

@@ -3,8 +3,7 @@
 import os
 
 from covflow.errors import InputError, listing, suggest
-from covflow.files import Location, locate, resolve
-from covflow.flow.workflow import parent
+from covflow.files import Location, folder_of, locate, resolve
 from covflow.store.counts import CountStore
 from covflow.store.dataset import open_counts
 from covflow.store.exports import WRITERS, essentials
@@ -47,7 +46,7 @@ def export(
             f"{results.attrs['n_mocks']:,} mocks in {results.sizes['bin']:,} bins"
         )
     try:
-        Folder(parent(path)).write(path.rpartition("/")[2], content)
+        Folder(folder_of(path)).write(path.rpartition("/")[2], content)
     except StorageError as error:
         raise InputError(f"{error}.") from None
     return f"Wrote {what} to {file}."

@@ -6,6 +6,7 @@ import contextlib
 import itertools
 import queue
 import uuid
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from distributed import Client, Future, KilledWorker
@@ -82,9 +83,10 @@ class Graph:
     def _submit(self, work: tuple[MockWork, ...], worker: str | None = None) -> None:
         flight, serial = _Flight(work, worker), next(self._serial)
         units = [(each.files.name, subset) for each in work for subset in each.units]
+        most_subsets = per_task(self._tracker.mean_seconds("subset"))
         # The longer units go first, so that the workers finish together.
         groups = {
-            "subset": _split([unit for unit in units if unit[1] is not DD], self._fit("subset")),
+            "subset": _split([unit for unit in units if unit[1] is not DD], most_subsets),
             "dd": _split([unit for unit in units if unit[1] is DD], MOST_UNITS_PER_TASK),
         }
         # The dashboard draws one progress bar for each first word of a key.
@@ -114,22 +116,9 @@ class Graph:
                 raise RunError(SCHEDULER_LOST) from error
             raise
 
-    def _fit(self, kind: str) -> int:
-        """How many pieces of work of this kind fill a task; one until some have been timed."""
-        seconds = self._tracker.mean_seconds(kind)
-        return min(max(int(TASK_SECONDS / seconds), 1), MOST_UNITS_PER_TASK) if seconds else 1
-
     def _next_mocks(self, threads: int) -> tuple[MockWork, ...]:
-        # A run that adds subsets, or finishes another, has only some units of each mock to count.
         units = self._waiting[0].units
-        subsets = len(units) - (DD in units)
-        size = min(
-            self._fit("load"),
-            self._fit("dd") if DD in units else MOST_UNITS_PER_TASK,
-            self._fit("subset") // subsets if subsets else MOST_UNITS_PER_TASK,
-            # Batches shrink towards the end, so that the workers finish together.
-            len(self._waiting) // (TASKS_PER_THREAD * threads),
-        )
+        size = batch_size(units, self._tracker.mean_seconds, len(self._waiting), threads)
         batch = [self._waiting.popleft()]
         while len(batch) < size and len(self._waiting[0].units) <= len(units):
             batch.append(self._waiting.popleft())
@@ -206,6 +195,29 @@ class Graph:
                 self._set_aside(flight)
         for worker in sorted(idle)[: len(self._suspects)]:
             self._submit((self._suspects.popleft(),), worker)
+
+
+def per_task(seconds: float | None) -> int:
+    """How many pieces of work of this length fill a task; one until some have been timed."""
+    return min(max(int(TASK_SECONDS / seconds), 1), MOST_UNITS_PER_TASK) if seconds else 1
+
+
+def batch_size(
+    units: tuple[int | None, ...],
+    mean_seconds: Callable[[str], float | None],
+    waiting: int,
+    threads: int,
+) -> int:
+    """How many of the `waiting` mocks to load together, if each lacks these `units`."""
+    subsets = len(units) - (DD in units)
+    size = min(
+        per_task(mean_seconds("load")),
+        per_task(mean_seconds("dd")) if DD in units else MOST_UNITS_PER_TASK,
+        per_task(mean_seconds("subset")) // subsets if subsets else MOST_UNITS_PER_TASK,
+        # Batches shrink towards the end, so that the workers finish together.
+        waiting // (TASKS_PER_THREAD * threads),
+    )
+    return max(size, 1)
 
 
 def _split(units: list[Unit], most: int) -> list[tuple[Unit, ...]]:

@@ -8,11 +8,10 @@ from dataclasses import dataclass, field
 from covflow.catalogs.formats.parts import find_parts, whole_name
 from covflow.errors import InputError, listing, warn
 from covflow.files import expand, natural_key, resolve
-from covflow.flow.keys import Files
-from covflow.flow.workflow import OBSERVED, Tracer, Workflow
+from covflow.flow.keys import PLACEHOLDER, Files, Tracer
+from covflow.flow.workflow import OBSERVED, Workflow
 from covflow.store.schema import OBSERVATION
 
-PLACEHOLDER = "{mock}"
 SHIFTED = ".shifted"  # after the name of a tracer
 _WILDCARD = re.compile(r"(\{mock\}|\*\*/|\*|\?|\[[^\]/]+\])")
 _EXTENSION = re.compile(r"(\.[A-Za-z][A-Za-z0-9]*)?(\.(gz|bz2|xz))?$")

@@ -20,12 +20,12 @@ from covflow.pairs.pair_basis import project
 from covflow.pairs.periodic import period_lengths
 from covflow.pairs.upweights import AngularWeights
 from covflow.pairs.weighting import BIANCHI_PERCIVAL, BitConvention, plain_norm, weigh_pairs
+from covflow.reduce.count_noise import SQUARED
 from covflow.store import schema
 from covflow.store.ledger import Timing
 from covflow.store.schema import PRODUCTS, variable_path
 
 UnitValues = dict[str, np.ndarray | float]
-SQUARED = "_w2"
 
 
 def terms_of(workflow: Workflow, statistic: Statistic, *, per_subset: bool) -> list[str]:

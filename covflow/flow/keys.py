@@ -2,7 +2,8 @@
 
 import importlib.util
 from collections.abc import Callable
-from typing import Annotated, Any, ClassVar, Literal, Self
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
 
 import numpy as np
 import pydantic
@@ -13,14 +14,18 @@ from covflow.catalogs.generators import Generator
 from covflow.catalogs.source import Source
 from covflow.catalogs.tables import read_table
 from covflow.errors import InputError
-from covflow.files import is_url
+from covflow.files import is_url, resolve
 from covflow.pairs.bins import AXES
 from covflow.pairs.pair_basis import PairBasis
 from covflow.pairs.upweights import AngularWeights
 from covflow.settings import Count, Edges, Integer, MuEdges, Number, Positive, Settings
 
 MOST_SUBSETS = 10_000
+PLACEHOLDER = "{mock}"
+COMPANIONS = ("randoms", "shifted", "parent")  # tables that go with the galaxies of a tracer
 
+Table = dict[str, Any]
+AnySettings = TypeVar("AnySettings", bound=Settings)
 Names = Annotated[
     tuple[Annotated[str, Field(min_length=1)], ...],
     BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
@@ -63,6 +68,19 @@ class Randoms(Files):
     dilution: Annotated[Number, Field(gt=0, lt=1)] | None = None
     shared: pydantic.StrictBool = False
     squared_weights: pydantic.StrictBool = False
+
+
+@dataclass(frozen=True)
+class Tracer:
+    mocks: Mocks
+    randoms: Randoms
+    shifted: Files | None
+    parent: Files | None
+
+
+def shared_source(table: Table, name: str) -> Source:
+    """How a table that all tracers have in common reads files. Shared randoms inherit from it."""
+    return Source.parse({key: table[key] for key in table if key in Source.model_fields}, name)
 
 
 class BinKeys(Settings):
@@ -154,3 +172,15 @@ def _read_upweights(path: str, separation: str, los: str) -> AngularWeights:
         return AngularWeights(table[:, -1], theta=nodes)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def with_absolute_paths(settings: AnySettings, folder: str) -> AnySettings:
+    """Resolve the keys that each table lists in `PATH_KEYS` against the workflow's folder."""
+    changes: Table = {}
+    for key, value in settings:
+        if isinstance(value, Settings):
+            changes[key] = with_absolute_paths(value, folder)
+        elif isinstance(value, str) and key in settings.PATH_KEYS:
+            changes[key] = resolve(value, folder)
+    changed = {key: value for key, value in changes.items() if value != getattr(settings, key)}
+    return settings.model_copy(update=changed)

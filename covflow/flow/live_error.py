@@ -1,6 +1,5 @@
 """The error of the covariance while a run is in progress, at a cost that does not grow with it."""
 
-import json
 import math
 from dataclasses import dataclass
 
@@ -9,7 +8,8 @@ import xarray as xr
 
 from covflow.errors import InputError
 from covflow.flow.assessment import collecting
-from covflow.flow.reduce_settings import Projection, ReduceSettings
+from covflow.flow.reduce_settings import Projection
+from covflow.flow.stored_choices import stored_choices
 from covflow.reduce.accuracy import chi2_n
 from covflow.reduce.correlation import correlation
 from covflow.reduce.covariance import lc_covariance, sample_covariance
@@ -19,26 +19,25 @@ from covflow.reduce.wishart import wishart_sum
 from covflow.store.chunks import DONE
 from covflow.store.counts import CountStore, Progress
 from covflow.store.dataset import counts_dataset
+from covflow.store.ledger import Ledger
+from covflow.store.schema import parent_of
 
 FEWEST_MOCKS, MOST_MOCKS, MOST_BINS = 5, 256, 200
 _STEP_CHUNKS, _STEP_BYTES = 2000, 2**24
 _MOST_UNITS = 2**15  # read in all
 
 
-def measure_mocks(store: CountStore, names: list[str]) -> xr.Dataset:
-    """ξ of some complete mocks as the workflow defines it, without a look at any other."""
-    manifest, written = store.manifest, json.loads(store.manifest.workflow)
+def measure_mocks(
+    store: CountStore, names: list[str], projections: dict[str, Projection]
+) -> xr.Dataset:
+    """ξ of some complete mocks, without a look at any other."""
+    manifest = store.manifest
     others = list(set(manifest.mocks).difference(names))
     view = CountStore(store.run_folder, manifest.model_copy(update={"omitted_mocks": others}))
     states = np.broadcast_to(np.int8(DONE), (len(manifest.mocks), 1 + manifest.subsets))
     measured = {}
     with collecting([]):  # the reduction at the end of the run gives the warnings
-        for name in manifest.statistics:
-            own = written.get("statistics", {}).get(name, {})
-            keys = own.get("reduce", written.get("reduce", {}))
-            projection = Projection.parse(
-                {k: keys[k] for k in keys.keys() & Projection.model_fields}
-            )
+        for name, projection in projections.items():
             counts = counts_dataset(view, name, Progress(states, states == DONE))
             measured[name] = correlation(counts, **projection.choices(stored_edges(counts)))
         return join_statistics(measured) if len(measured) > 1 else next(iter(measured.values()))
@@ -53,10 +52,11 @@ class Pilot:
     mocks: int
     bins: int
     all_bins: int
+    observations: float = 1  # rows of the store for each independent mock
 
     def error(self, mocks: int) -> float:
         """The rms over i and j of σ(C_ij) / √(C_ii C_jj), for a covariance from `mocks`."""
-        return math.sqrt(self.chi2_2 / (mocks - 1))
+        return math.sqrt(self.chi2_2 / max(mocks / self.observations - 1, 1))
 
 
 class LiveError:
@@ -66,7 +66,7 @@ class LiveError:
         self.pilot: Pilot | None = None
         self.obstacle = ""  # why there is no pilot, though there are mocks enough
         self._store = store
-        self._settings = ReduceSettings.parse(json.loads(store.manifest.workflow).get("reduce", {}))
+        self._settings, self._projections = stored_choices(store, Ledger.read(store.run_folder))
         self._parts: list[xr.Dataset] = []
         self._taken = 0
         self._most = min(max(_MOST_UNITS // (1 + store.subsets), FEWEST_MOCKS), MOST_MOCKS)
@@ -89,7 +89,7 @@ class LiveError:
             return
         self._taken += len(names)
         try:
-            xi = measure_mocks(self._store, names)
+            xi = measure_mocks(self._store, names, self._projections)
             bins = xi.sizes["bin"]
             kept = xi[[name for name in ("xi", "xi_subset") if name in xi]]
             self._parts.append(kept.isel(bin=np.arange(0, bins, math.ceil(bins / MOST_BINS))))
@@ -110,6 +110,8 @@ class LiveError:
         xi = xi.isel(bin=is_defined)
         method = self._settings.method_for(self._store.subsets, xi.attrs.get("m_a"))
         cov = lc_covariance(xi, m=self._settings.m) if method == "lc" else sample_covariance(xi)
-        mocks = xi.sizes["mock"]
-        chi2_2 = chi2_n(cov, wishart_sum(cov)) * (mocks - 1)
-        return Pilot(chi2_2, method, mocks, xi.sizes["bin"], all_bins)
+        chi2_2 = chi2_n(cov, wishart_sum(cov)) * (cov.attrs["n_mocks"] - 1)
+        rows = self._store.rows()
+        mocks = set(map(parent_of, rows)) if self._store.manifest.has_parents else rows
+        sizes = xi.sizes["mock"], xi.sizes["bin"], all_bins
+        return Pilot(chi2_2, method, *sizes, len(rows) / len(mocks))

@@ -17,6 +17,7 @@ from covflow.flow.keys import Files
 from covflow.flow.workflow import Workflow
 from covflow.pairs.count import PairCounter
 from covflow.pairs.indexed import Indexed
+from covflow.store.ledger import file_stamp
 
 
 class TooFewRandoms(InputError):
@@ -75,9 +76,8 @@ class MockMaker:
         for name, tracer in workflow.tracers.items():
             if workflow.fibres:
                 observe = functools.partial(self._assign_fibres, files, name)
-                mock.parents[name], observation = _PARENT.get(
-                    (self.identity, files.source), name, observe
-                )
+                owner = self.identity, files.source, _stamps(files)
+                mock.parents[name], observation = _PARENT.get(owner, name, observe)
                 catalog = observation(files.observation)
             else:
                 catalog = self._galaxies(files, name)
@@ -166,11 +166,17 @@ class MockMaker:
         pools = sorted((self.shared_randoms | files.randoms).items())
         sharing: dict[tuple[Paths, str], list[str]] = {}
         for pool, paths in pools[:1] if self.workflow.randoms.shared else pools:
-            keys = self._keys_of(pool).model_dump_json(exclude={"weight", "files"})
+            keys = self._keys_of(pool).model_dump_json(exclude={"weight", "properties", "files"})
             sharing.setdefault((paths, keys), []).append(pool)
-        for (paths, _), names in sharing.items():
+        drawn: list[set[str]] = []
+        for (paths, _), names in sorted(sharing.items(), key=lambda each: SHIFTED in each[1][0]):
+            if self._are_displaced_copies(mock, names, drawn):
+                mock.random_rows.update(
+                    {n: mock.random_rows[n.removesuffix(SHIFTED)] for n in names}
+                )
+                continue
+            drawn.append(set(names))
             sizes = [self._subset_size(mock, pool) for pool in names]
-            # Shifted randoms take the rows of the unshifted ones, where there are as many.
             rng = random_stream(
                 self.workflow.seed, mock.name, "rows", names[0].removesuffix(SHIFTED)
             )
@@ -181,6 +187,26 @@ class MockMaker:
                 kind = InputError if names[0] in files.randoms else TooFewRandoms
                 raise kind(f"{listing(paths, 3)}, for mock {mock.name}: {error}") from None
             mock.random_rows.update(zip(names, np.hsplit(rows, np.cumsum(sizes)[:-1]), strict=True))
+
+    def _are_displaced_copies(
+        self, mock: LoadedMock, pools: list[str], drawn: list[set[str]]
+    ) -> bool:
+        """Whether shifted randoms can take the rows of the unshifted ones, and stay disjoint.
+
+        With other rows, a point could be in SS of one subset and in RR of another.
+        """
+        originals = {pool.removesuffix(SHIFTED) for pool in pools}
+        return any(originals <= together for together in drawn) and (
+            len({len(self.random_pool(mock, pool)) for pool in (*pools, *originals)}) == 1
+        )
+
+
+def _stamps(files: MockFiles) -> list[str] | None:
+    """A worker may still hold the parent of a file that has since been replaced."""
+    try:
+        return [file_stamp(path) for path in files.paths()]
+    except OSError:  # reading it says what is wrong
+        return None
 
 
 class _Latest:

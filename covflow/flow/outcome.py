@@ -8,12 +8,13 @@ from typing import Any
 import tomli_w
 import xarray as xr
 
-from covflow.errors import InputError, suggest
+from covflow.errors import InputError
 from covflow.files import Location
-from covflow.flow.reduce_settings import Projection, ReduceSettings
+from covflow.flow.reduce_settings import ReduceSettings
 from covflow.flow.reduction import Reduction, reduce_run
 from covflow.flow.status import Status
-from covflow.flow.workflow import OBSERVED, parent, with_absolute_paths
+from covflow.flow.stored_choices import stored_choices
+from covflow.flow.workflow import OBSERVED
 from covflow.report.findings import RunFacts
 from covflow.store.counts import CountStore
 from covflow.store.dataset import counts_dataset
@@ -67,8 +68,7 @@ def reduce_store(
     """Reduce the complete mocks. `choices` are keys of [reduce] that replace the workflow's."""
     ledger, written = Ledger.read(store.run_folder), json.loads(store.manifest.workflow)
     folder = Folder(output or store.run_folder.location)
-    workflow_folder = parent(ledger.workflow_path or store.folder.location)
-    settings, projections = _choose(store, written, choices or {}, names, workflow_folder)
+    settings, projections = stored_choices(store, ledger, choices=choices, names=names)
     progress = store.progress(verify=True)
     status = Status.of(store, progress)
     lines = [] if status.is_complete else status.lines()
@@ -120,23 +120,3 @@ def _outcome(
     summary = "\n".join([*lines, *reduction.lines, f"Results in {folder}: {files}"])
     covariance = reduction.dataset if "cov" in reduction.dataset else None
     return Outcome(folder.location, is_complete, failures, covariance, reduction.warnings, summary)
-
-
-def _choose(
-    store: CountStore,
-    written: dict[str, Any],
-    choices: Mapping[str, Any],
-    names: Sequence[str],
-    workflow_folder: str,
-) -> tuple[ReduceSettings, dict[str, Projection]]:
-    common = written.get("reduce", {})
-    settings = with_absolute_paths(ReduceSettings.parse(common | dict(choices)), workflow_folder)
-    projections = {}
-    for name in names or store.manifest.statistics:
-        if name not in store.manifest.statistics:
-            hint = suggest(name, store.manifest.statistics)
-            raise InputError(f"{store.folder} has no statistic {name!r}. {hint}")
-        keys = written.get("statistics", {}).get(name, {}).get("reduce", common) | dict(choices)
-        projection = Projection.parse({k: keys[k] for k in keys if k in Projection.model_fields})
-        projections[name] = with_absolute_paths(projection, workflow_folder)
-    return settings, projections

@@ -25,23 +25,15 @@ _LARGEST_TIMED = 400
 def count_tasks(work: list[MockWork], means: dict[str, float], threads: int) -> tuple[int, int]:
     """The tasks that `Graph` makes of units of these mean seconds, and its largest batch."""
     most, window = graph.MOST_UNITS_PER_TASK, graph.TASKS_PER_THREAD * threads
-    timed = {kind: min(max(int(graph.TASK_SECONDS / t), 1), most) for kind, t in means.items()}
     tasks, batches, taken, largest = 0, 0, 0, 1
     while taken < len(work):
         # Nothing is batched until the first tasks have come back.
-        fit = timed if tasks - batches >= window else {}
-        units = work[taken].units
-        subsets = len(units) - (DD in units)
-        size = min(
-            fit.get("load", 1),
-            fit.get("dd", 1) if DD in units else most,
-            fit.get("subset", 1) // subsets if subsets else most,
-            (len(work) - taken) // window,
-        )
-        batch = work[taken : taken + max(size, 1)]
+        timed = means if tasks - batches >= window else {}
+        size = graph.batch_size(work[taken].units, timed.get, len(work) - taken, threads)
+        batch = work[taken : taken + size]
         dd = sum(DD in each.units for each in batch)
         others = sum(len(each.units) for each in batch) - dd
-        tasks += 1 + math.ceil(dd / most) + math.ceil(others / fit.get("subset", 1))
+        tasks += 1 + math.ceil(dd / most) + math.ceil(others / graph.per_task(timed.get("subset")))
         batches, taken, largest = batches + 1, taken + len(batch), max(largest, len(batch))
     return tasks, largest
 

@@ -56,8 +56,8 @@ def check_workflow(workflow: Workflow, inputs: Inputs) -> None:
 def _check_reduce_table(workflow: Workflow) -> None:
     settings, subsets, size = workflow.reduce, workflow.subsets, 0
     try:
-        for statistic in workflow.statistics.values():
-            projection = statistic.projection or settings.projection
+        for name, projection in workflow.projections.items():
+            statistic = workflow.statistics[name]
             stored = stored_statistic(workflow, statistic)
             size += check_reduction(
                 settings,

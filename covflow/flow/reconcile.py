@@ -24,6 +24,7 @@ from covflow.store.folder import Folder
 from covflow.store.ledger import Ledger, fingerprint
 
 _PACKAGES = ("covflow", "numpy", "scipy", "numba", "astropy", "zarr")
+_EDGE_KEYS = ("upweights.theta", "upweights.rp")
 _MAY_CHANGE = {"files", "count", "subsets", "observations"}
 
 
@@ -103,13 +104,18 @@ def _tables(workflow: Workflow) -> Iterator[tuple[str, Settings]]:
             yield key, table
 
 
+def _same_edges(old: list[float], new: list[float]) -> bool:
+    """Logarithmic edges can differ in the last bit from one machine to another."""
+    return len(old) == len(new) and np.allclose(old, new, rtol=1e-13, atol=0)
+
+
 def _contradictions(stored: schema.Manifest, wanted: schema.Manifest) -> Iterator[str]:
     def shown(value: Any) -> str:
         return "not set" if value is None else f"{json.dumps(value):.80}"
 
     for key in stored.settings | wanted.settings:
         old, new = stored.settings.get(key), wanted.settings.get(key)
-        if old != new:
+        if not (_same_edges(old, new) if key in _EDGE_KEYS and old and new else old == new):
             yield f"{key} is {shown(new)} in the workflow and {shown(old)} in the store."
     for key in stored.inputs | wanted.inputs:
         if stored.inputs.get(key) != wanted.inputs.get(key):
@@ -125,9 +131,7 @@ def _contradictions(stored: schema.Manifest, wanted: schema.Manifest) -> Iterato
         if before.los != after.los:
             yield f"{prefix}bins.los is {after.los!r}, and {before.los!r} in the store."
         for dim in before.edges | after.edges:
-            old, new = before.edges.get(dim, []), after.edges.get(dim, [])
-            # Logarithmic edges can differ in the last bit from one machine to another.
-            if len(old) != len(new) or not np.allclose(old, new, rtol=1e-13, atol=0):
+            if not _same_edges(before.edges.get(dim, []), after.edges.get(dim, [])):
                 yield f"{prefix}bins.{dim} differs from the store's {before.bins}."
 
 

@@ -65,7 +65,7 @@ def try_storing(workflow: Workflow, manifest: Manifest, samples: list[Sample]) -
             kind = "subset" if array.per_subset else "dd"
             sizes[kind] += float(np.mean(_file_sizes(array.folder)))
             files[kind] += 1
-        per_mock, bins = _time_reducing(store, names)
+        per_mock, bins = _time_reducing(workflow, store, names)
     return StorageCosts(
         seconds,
         sizes,
@@ -82,12 +82,12 @@ def _file_sizes(folder: Folder) -> list[int]:
     return [path.stat().st_size for path in Path(folder.location).rglob("*") if path.is_file()]
 
 
-def _time_reducing(store: CountStore, names: list[str]) -> tuple[float, int]:
+def _time_reducing(workflow: Workflow, store: CountStore, names: list[str]) -> tuple[float, int]:
     """The seconds that each further mock adds, and the number of bins."""
-    seconds = []
+    seconds, projections = [], workflow.projections
     for chosen in (names[:1], names[:1], names):  # the first pays for imports
         start = time.perf_counter()
-        xi = measure_mocks(store, chosen)
+        xi = measure_mocks(store, chosen, projections)
         seconds.append(time.perf_counter() - start)
     store.is_verified, start = True, time.perf_counter()  # as at the end of a run
     store.progress()

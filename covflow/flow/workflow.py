@@ -1,11 +1,10 @@
 """A workflow: the tables of its file, checked against each other and put together."""
 
 import itertools
-import math
 import re
 from dataclasses import dataclass, replace
 from pathlib import PurePath
-from typing import Annotated, Any, Self, TypeVar
+from typing import Annotated, Self
 
 from pydantic import Field
 
@@ -14,9 +13,23 @@ from covflow.catalogs.fibres import Fibres
 from covflow.catalogs.geometry import Geometry
 from covflow.catalogs.source import Source
 from covflow.errors import InputError, suggest
-from covflow.files import Location, resolve
+from covflow.files import Location, folder_of, resolve
 from covflow.flow.cluster_settings import ClusterSettings
-from covflow.flow.keys import BasisKeys, BinKeys, Files, Mocks, Names, Randoms, Upweights
+from covflow.flow.keys import (
+    COMPANIONS,
+    BasisKeys,
+    BinKeys,
+    Files,
+    Mocks,
+    Names,
+    Randoms,
+    Table,
+    Tracer,
+    Upweights,
+    shared_source,
+    with_absolute_paths,
+)
+from covflow.flow.observed import observed_keys
 from covflow.flow.reduce_settings import Projection, ReduceSettings
 from covflow.flow.toml import read_toml
 from covflow.pairs.bins import Bins, Period
@@ -27,10 +40,6 @@ from covflow.store.schema import MAIN
 # Names become folders in the store, beside those of its arrays.
 _NAME = re.compile(r"(?!(?:mock|fingerprint|main)$)[A-Za-z][A-Za-z0-9_-]{0,63}")
 OBSERVED = "observed"  # the name of the real catalogue, and of its folder within a run's
-_COMPANIONS = ("randoms", "shifted", "parent")  # tables that go with the galaxies of a tracer
-
-Table = dict[str, Any]
-AnySettings = TypeVar("AnySettings", bound=Settings)
 
 
 class _StatisticKeys(Settings):
@@ -58,14 +67,6 @@ class _FileKeys(Settings):
     upweights: Upweights | None = None
     reduce: ReduceSettings = ReduceSettings.parse({})
     cluster: ClusterSettings = ClusterSettings()
-
-
-@dataclass(frozen=True)
-class Tracer:
-    mocks: Mocks
-    randoms: Randoms
-    shifted: Files | None
-    parent: Files | None
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ class Workflow:
 
     @property
     def folder(self) -> str:
-        return parent(self.path)
+        return folder_of(self.path)
 
     @property
     def period(self) -> Period:
@@ -132,6 +133,11 @@ class Workflow:
         return self.randoms.size
 
     @property
+    def projections(self) -> dict[str, Projection]:
+        common = self.reduce.projection
+        return {name: each.projection or common for name, each in self.statistics.items()}
+
+    @property
     def is_shifted(self) -> bool:
         return any(tracer.shifted for tracer in self.tracers.values())
 
@@ -145,7 +151,7 @@ def parse_workflow(written: Table, path: Location) -> Workflow:
     try:
         workflow = _parse(written, resolve(path))
         where += "for the observed catalogue, "
-        if observed := _observed_keys(workflow):
+        if observed := observed_keys(written, workflow.tracers, workflow.reduce.m):
             own = replace(_parse(observed, workflow.path), is_observed=True)
             return replace(workflow, observed=own)
         return workflow
@@ -154,15 +160,17 @@ def parse_workflow(written: Table, path: Location) -> Workflow:
 
 
 def _parse(written: Table, path: str) -> Workflow:
-    keys = with_absolute_paths(_FileKeys.parse(written), parent(path))
+    keys = with_absolute_paths(_FileKeys.parse(written), folder_of(path))
     for name in (*keys.tracers, *keys.statistics):
         if not _NAME.fullmatch(name):
             raise InputError(
                 f"{name!r} cannot name a tracer or a statistic. Use letters, digits, _ and -, "
                 "begin with a letter, and avoid main, mock and fingerprint."
             )
-    tracers = {name: _tracer(keys, name, parent(path)) for name in sorted(keys.tracers) or [MAIN]}
-    statistics = _statistics(keys, list(tracers), parent(path))
+    tracers = {
+        name: _tracer(keys, name, folder_of(path)) for name in sorted(keys.tracers) or [MAIN]
+    }
+    statistics = _statistics(keys, list(tracers), folder_of(path))
     output = keys.output or f"runs/{PurePath(path).stem}"
     settings = keys.cosmology, keys.geometry, keys.fibres, keys.upweights, keys.reduce, keys.cluster
     workflow = Workflow(path, written, keys.seed, output, tracers, statistics, *settings)
@@ -175,7 +183,7 @@ def _tracer(keys: _FileKeys, name: str, folder: str) -> Tracer:
     own = dict(keys.tracers.get(name, {}))
     prefix = f"tracers.{name}." if keys.tracers else ""
     given = {}
-    for table in (*_COMPANIONS, "observed"):
+    for table in (*COMPANIONS, "observed"):
         override = own.pop(table, {})
         if not isinstance(override, dict) or override.keys() & Randoms.COMMON_KEYS:
             raise InputError(f"{prefix}{table} is a table of files and columns, and no more.")
@@ -194,8 +202,7 @@ def _tracer(keys: _FileKeys, name: str, folder: str) -> Tracer:
     has_no_edges = bool(keys.geometry and all(keys.geometry.period or [None]))
     if has_no_edges and not given["randoms"] and not given["shifted"]:
         given["randoms"] = {"subsets": 0}
-    common = {key: value for key, value in keys.mocks.items() if key in Source.model_fields}
-    model = Source.parse(common, "mocks") if keys.randoms.get("shared") else mocks
+    model = shared_source(keys.mocks, "mocks") if keys.randoms.get("shared") else mocks
     randoms = Randoms.parse(read_like(model, "randoms"), f"{prefix}randoms")
     if randoms.subsets == 0 and (randoms.model_fields_set != {"subsets"} or not has_no_edges):
         raise InputError(
@@ -277,74 +284,3 @@ def _refuse_conflicts(workflow: Workflow) -> None:
     for message, applies in conflicts.items():
         if applies:
             raise InputError(f"{message}.")
-
-
-def _observed_keys(workflow: Workflow) -> Table | None:
-    """The workflow of the real catalogue, whose tables default to those of the mocks."""
-    written = workflow.written
-    tables = {
-        name: written.get("observed", {})
-        | written.get("tracers", {}).get(name, {}).get("observed", {})
-        for name in workflow.tracers
-    }
-    if not any(tables.values()):
-        return None
-    common = {k: v for k, v in written.get("randoms", {}).items() if k in Randoms.COMMON_KEYS}
-    subsets = written.get("observed", {}).get("subsets")
-    if subsets is None and workflow.subsets:
-        if not math.isfinite(workflow.reduce.m) or workflow.reduce.m % 1:
-            raise InputError("give observed.subsets, since m of [reduce] is not a whole number.")
-        subsets = int(workflow.reduce.m)
-    common |= {"subsets": subsets, "size": 1} if subsets else {"subsets": 0}
-
-    tracers = {name: _observed_tracer(workflow.tracers[name], tables[name]) for name in tables}
-    keys = {
-        k: v for k, v in written.items() if k not in ("observed", "fibres", "mocks", *_COMPANIONS)
-    }
-    if MAIN not in tracers:
-        if common.get("shared"):
-            common |= tracers[min(tracers)]["randoms"]
-            tracers = {name: tables | {"randoms": {}} for name, tables in tracers.items()}
-        return keys | {"tracers": tracers, "randoms": common}
-    companions = {table: tracers[MAIN].pop(table, {}) for table in _COMPANIONS}
-    return keys | companions | {"mocks": tracers[MAIN], "randoms": companions["randoms"] | common}
-
-
-def _observed_tracer(tracer: Tracer, given: Table) -> Table:
-    own = {key: value for key, value in given.items() if key != "subsets"}
-    if not own.get("files"):
-        raise InputError("observed.files is missing.")
-    keys = tracer.mocks.inherited(own)
-    if "bitweights" not in own:
-        bits = {"bitweights", "word_bits", "convention", "realisations"}
-        keys |= tracer.mocks.model_dump(include=bits, exclude_defaults=True)
-    for table in _COMPANIONS:
-        model, override = getattr(tracer, table), own.pop(table, {})
-        if not isinstance(override, dict):
-            raise InputError(f"observed.{table} is a table of files and columns.")
-        files = model.files if model else ()
-        if any("{mock}" in pattern for pattern in files) and "files" not in override:
-            raise InputError(f"give observed.{table}.files, as those of [{table}] are per mock.")
-        defaults = (
-            model.model_dump(exclude_defaults=True, exclude=Randoms.COMMON_KEYS) if files else {}
-        )
-        if "position" in override or "sky" in override:
-            defaults = {k: v for k, v in defaults.items() if k not in ("position", "sky")}
-        keys[table] = defaults | override
-    return keys | own
-
-
-def with_absolute_paths(settings: AnySettings, folder: str) -> AnySettings:
-    """Resolve the keys that each table lists in `PATH_KEYS` against the workflow's folder."""
-    changes: Table = {}
-    for key, value in settings:
-        if isinstance(value, Settings):
-            changes[key] = with_absolute_paths(value, folder)
-        elif isinstance(value, str) and key in settings.PATH_KEYS:
-            changes[key] = resolve(value, folder)
-    changed = {key: value for key, value in changes.items() if value != getattr(settings, key)}
-    return settings.model_copy(update=changed)
-
-
-def parent(path: str) -> str:
-    return path.rpartition("/")[0] or "/"

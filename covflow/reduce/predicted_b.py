@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from covflow.reduce.count_noise import CountNoise, effective_pairs, points_behind
+from covflow.reduce.count_noise import SQUARED, CountNoise, effective_pairs, points_behind
 from covflow.reduce.estimators import Estimator
 from covflow.reduce.projections import Layout
 from covflow.reduce.randoms import RandomsNoise
@@ -36,7 +36,7 @@ def predicted_b(
     """
     pairs = {
         term: effective_pairs(
-            mean[term], mean[f"{term}_w2"], mean[f"{term}_norm"], axes=len(stored)
+            mean[term], mean[term + SQUARED], mean[f"{term}_norm"], axes=len(stored)
         )
         for term in ("dd", "rr")
     }

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from covflow.errors import InputError
-from covflow.files import Location, locate, natural_key
+from covflow.files import Location, folder_of, locate, natural_key
 from covflow.store.chunks import DAMAGED, DONE, MISSING, Cell, Evidence, UnitArray
 from covflow.store.folder import Folder, StorageError
 from covflow.store.lease import lease
@@ -55,7 +55,7 @@ class CountStore:
         if store := cls.find(folder):
             return store
         if manifest := read_manifest(folder):
-            store = cls(Folder(folder.location.rpartition("/")[0] or "/"), manifest)
+            store = cls(Folder(folder_of(folder.location)), manifest)
             store.folder = folder
             return store
         raise InputError(

@@ -11,7 +11,7 @@ from covflow.errors import InputError, listing, suggest
 from covflow.files import Location
 from covflow.store.chunks import UnitArray
 from covflow.store.counts import CountStore, Progress
-from covflow.store.schema import FORMAT_VERSION, OBSERVATION
+from covflow.store.schema import FORMAT_VERSION, parent_of
 
 _BLOCK_BYTES = 2**24
 
@@ -47,10 +47,7 @@ def counts_dataset(store: CountStore, name: str, progress: Progress) -> xr.Datas
             variables[variable.name] = variable.dims, lazy
     coordinates = statistic.coordinates() | {"mock": np.array(list(rows), object)}
     if store.manifest.has_parents:
-        coordinates["parent"] = (
-            "mock",
-            np.array([n.rpartition(OBSERVATION)[0] for n in rows], object),
-        )
+        coordinates["parent"] = "mock", np.array([parent_of(row) for row in rows], object)
     if statistic.subset_terms:
         coordinates["subset"] = np.arange(store.subsets)
     attributes = statistic.attributes() | {"format_version": FORMAT_VERSION}

@@ -8,14 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from covflow.pairs.bins import LIMITS
 from covflow.store.results import label_columns
 
-_LABELS = [
-    "statistic",
-    "ell",
-    *(axis + end for axis in LIMITS for end in ("", "_low", "_high")),
-]
 # What says how a covariance was made, each with its FITS keyword and its meaning.
 _FACTS = {
     "method": ("METHOD", "lc (linear construction) or sample"),
@@ -34,16 +28,11 @@ def essentials(results: xr.Dataset) -> xr.Dataset:
     known = results.attrs | {"covflow_version": importlib.metadata.version("covflow")}
     labels = {
         name: ("bin", np.array(each.values.tolist()))  # text gets a fixed width
-        for name, each in sorted(results.coords.items(), key=lambda item: _place(str(item[0])))
+        for name, each in results.coords.items()
         if each.dims == ("bin",)
     }
     variables = {name: (results[name].dims, results[name].values) for name in ("mean", "cov")}
     return xr.Dataset(variables, labels, {key: known[key] for key in _FACTS if key in known})
-
-
-def _place(label: str) -> tuple[int, str]:
-    """zarr lists the labels in no fixed order, and scripts read columns by position."""
-    return (_LABELS.index(label) if label in _LABELS else len(_LABELS)), label
 
 
 def _text(results: xr.Dataset) -> bytes:

@@ -14,6 +14,7 @@ import xarray as xr
 
 from covflow.errors import InputError
 from covflow.files import Location, is_url, locate, resolve
+from covflow.pairs.bins import LIMITS
 
 FORMAT_VERSION = 1
 STORE, MATRIX, XI, REPORT = "covariance.zarr", "covariance.txt", "xi.txt", "report.html"
@@ -21,6 +22,11 @@ NAMES = (STORE, MATRIX, XI, REPORT)
 _STAGING = ".reducing-"
 _ABANDONED_SECONDS = 3600
 _FULL_PRECISION = "%.17g"
+_LABELS = [
+    "statistic",
+    "ell",
+    *(axis + end for axis in LIMITS for end in ("", "_low", "_high")),
+]
 _OPTIONAL_COLUMNS = {
     "observed": "xi of the observed catalogue",
     "poisson_error": "the Poisson error of one mock as it was counted (rms over the mocks)",
@@ -78,10 +84,18 @@ def open_covariance(folder: Location) -> xr.Dataset:
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(f"{path} cannot be read ({error}). Reduce the run again.") from error
     if results is not None:
-        return results
+        labels = {
+            name: results[name].variable for name in sorted(map(str, results.coords), key=_place)
+        }
+        return results.drop_vars(labels).assign_coords(labels)
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(f"{path} has format version {version}; upgrade covflow to read it.")
     raise InputError(f"{path} is not a covariance that covflow wrote.")
+
+
+def _place(label: str) -> tuple[int, str]:
+    """zarr lists the labels in no fixed order, and scripts read columns by position."""
+    return (_LABELS.index(label) if label in _LABELS else len(_LABELS)), label
 
 
 def open_fractions(path: Location) -> xr.Dataset:

@@ -83,6 +83,11 @@ def variable_path(statistic: str | None, name: str) -> str:
     return name if statistic in (None, MAIN) else f"{statistic}/{name}"
 
 
+def parent_of(row: str) -> str:
+    """The mock that a row named MOCK#i is an observation of."""
+    return row.rpartition(OBSERVATION)[0]
+
+
 class Manifest(pydantic.BaseModel):
     statistics: dict[str, Statistic]
     settings: dict[str, Any]  # by workflow key, all that the counts depend on

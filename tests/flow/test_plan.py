@@ -8,12 +8,13 @@ from covflow import Bins, Catalog, CovflowWarning, InputError
 from covflow.cli import app
 from covflow.flow import overheads, trial
 from covflow.flow.graph import Graph
+from covflow.flow.live_error import LiveError
 from covflow.flow.plan import plan_run
 from covflow.flow.progress import Tracker
 from covflow.flow.trial import Sample, SampledCounter, Trial
 from covflow.flow.workflow import load_workflow
 from covflow.pairs.count import PairCounter
-from covflow.store.counts import pack_store
+from covflow.store.counts import CountStore, pack_store
 from covflow.store.ledger import Timing
 from tests.workflows import contents, from_files, write_points, write_workflow
 
@@ -162,3 +163,22 @@ def test_the_tasks_are_those_that_the_graph_submits(tmp_path, run, monkeypatch):
     monkeypatch.setattr(Tracker, "mean_seconds", lambda t, kind: means[kind] if t.counted else None)
     run(write_workflow(tmp_path, mocks={"count": 80, "density": 2e-4}))
     assert overheads.count_tasks(batches, means, 2)[0] == pytest.approx(sum(tasks), rel=0.1)
+
+
+def test_the_observed_catalogue_is_checked_too(tmp_path):
+    path = write_workflow(tmp_path, observed={"files": "data.fits"})
+    with pytest.raises(InputError, match=r"no file matches .*data\.fits"):
+        plan(path)
+    write_points(tmp_path / "data.fits", 100, 0)
+    assert "The forecast leaves out 51 units of the observed catalogue." in plan(path).lines()
+
+
+def test_a_basis_of_the_reduction_is_found_beside_the_workflow(tmp_path, run):
+    (tmp_path / "own.py").write_text("def f(r):\n    return r\n")
+    basis = {"kind": "function", "function": "own.py:f", "range": [10, 40]}
+    path = write_workflow(tmp_path, bins=FINE, reduce={"ells": None, "basis": basis})
+    assert plan(path).units == 18
+    store = CountStore.open(run(path).folder)
+    live = LiveError(store)
+    live.advance(list(store.rows()))
+    assert (live.obstacle, live.pilot.bins) == ("", 1)

@@ -6,6 +6,11 @@ from astropy.table import Table
 
 import covflow
 from covflow import Bins, Catalog, InputError
+from covflow.flow.inputs import find_inputs
+from covflow.flow.live_error import LiveError
+from covflow.flow.mocks import MockMaker
+from covflow.flow.workflow import load_workflow
+from covflow.store.counts import CountStore
 from tests.oracle import double_loop
 from tests.workflows import from_files, write_points, write_workflow
 
@@ -176,3 +181,55 @@ def test_a_line_of_sight_tied_to_one_point_needs_rd(tmp_path, run, subsets_drawn
     outcome = run(write_workflow(tmp_path, mocks=from_files("m.fits"), bins={"los": "firstpoint"}))
     bins, subset = Bins(**BINS.edges, los="firstpoint"), subsets_drawn["m", "main", 1]
     np.testing.assert_array_equal(first_unit(outcome).rd, double_loop(subset, mock, bins))
+
+
+def test_shifted_randoms_follow_the_rows_of_tracers_that_read_one_file(
+    tmp_path, run, subsets_drawn
+):
+    randoms = write_points(tmp_path / "randoms.fits", 1000, 0)
+    tracers = {}
+    for shift, name in enumerate("ab", 1):
+        write_points(tmp_path / f"{name}0.fits", 200, shift)
+        Table(randoms + shift / 4, names=list("xyz")).write(tmp_path / f"s{name}0.fits")
+        tracers[name] = {
+            "files": f"{name}{{mock}}.fits",
+            "shifted": {"files": f"s{name}{{mock}}.fits"},
+        }
+    tracers["b"]["properties"] = {"height": "z"}
+    run(write_workflow(tmp_path, mocks=None, tracers=tracers, randoms={"files": "randoms.fits"}))
+    plain = {(name, k): subsets_drawn["0", name, k].positions for name in "ab" for k in (0, 1)}
+    assert len(np.unique(np.vstack(list(plain.values())), axis=0)) == 800
+    for (name, k), positions in plain.items():
+        shifted = subsets_drawn["0", f"{name}.shifted", k].positions
+        np.testing.assert_array_equal(shifted, positions + {"a": 0.25, "b": 0.5}[name])
+
+
+def test_a_worker_does_not_keep_the_parent_of_a_replaced_file(tmp_path):
+    workflow = load_workflow(
+        write_workflow(tmp_path, mocks=from_files("m.fits"), fibres={"rp": 2.0})
+    )
+    for size in (50, 60):
+        write_points(tmp_path / "m.fits", size, 1)
+        mock = MockMaker(workflow, {}, str(tmp_path)).make(find_inputs(workflow).mocks[0])
+        assert len(mock.parents["main"]) == size
+
+
+def test_edges_of_upweights_may_differ_in_the_last_bit(tmp_path, run):
+    def with_edge(edge):
+        keys = {"fibres": {"rp": 2.0, "strategy": "OS2"}, "upweights": {"rp": [0, edge]}}
+        return write_workflow(tmp_path, mocks={"count": 1}, **keys)
+
+    run(with_edge(5.0))
+    assert run(with_edge(float(np.nextafter(5, 6)))).is_complete
+    with pytest.raises(InputError, match=r"upweights\.rp is"):
+        run(with_edge(5.001))
+
+
+def test_the_live_error_falls_with_the_mocks_and_not_their_observations(tmp_path, run):
+    keys = {"fibres": {"rp": 2.0, "observations": 3}, "reduce": {"method": "sample"}}
+    workflow = write_workflow(tmp_path, mocks={"count": 3}, **keys)
+    store = CountStore.open(run(workflow).folder)
+    live = LiveError(store)
+    live.advance(list(store.rows()))
+    assert live.obstacle == ""
+    assert live.pilot.error(3 * 3) / live.pilot.error(9 * 3) == pytest.approx(np.sqrt(8 / 2))
