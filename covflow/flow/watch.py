@@ -31,18 +31,17 @@ def in_background(client: Client, ask: Callable[[], Any]) -> concurrent.futures.
 
 @contextlib.contextmanager
 def quiet_reconnection() -> Iterator[None]:
-    """A client that is closed while it looks for its lost scheduler logs a long traceback."""
+    """A client that loses its scheduler logs long tracebacks, and the run says it in a line."""
 
     def is_news(record: logging.LogRecord) -> bool:
         error = record.exc_info and record.exc_info[1]
         return not isinstance(error, asyncio.CancelledError | OSError)
 
-    logger = logging.getLogger("distributed.client")
-    logger.addFilter(is_news)
-    try:
+    with contextlib.ExitStack() as stack:
+        for logger in map(logging.getLogger, ("distributed.client", "distributed.batched")):
+            logger.addFilter(is_news)
+            stack.callback(logger.removeFilter, is_news)
         yield
-    finally:
-        logger.removeFilter(is_news)
 
 
 class WorkerWatch:

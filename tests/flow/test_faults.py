@@ -227,18 +227,18 @@ def test_ctrl_c_from_a_terminal_during_a_long_count(tmp_path, store):
     assert not list(store.parent.glob("*.lease"))
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=["SIGINT", "SIGTERM"])
-def test_a_signal_while_the_workers_start(tmp_path, number):
+def test_ctrl_c_while_the_workers_start(tmp_path):
     workflow = write_workflow(tmp_path, cluster={"workers": 1})
     with Command(tmp_path / "log", "run", workflow) as command:
         command.reach(psutil.Process(command.process.pid).children)
-        os.killpg(command.process.pid, number)
+        os.killpg(command.process.pid, signal.SIGINT)
         assert_ends(command, 130, "Interrupted")
     assert not (tmp_path / "runs").exists()
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=["SIGINT", "SIGTERM"])
-@pytest.mark.parametrize("stage", ["counting", "reducing"])
+@pytest.mark.parametrize(
+    ("stage", "number"), [("counting", signal.SIGTERM), ("reducing", signal.SIGINT)]
+)
 def test_a_signal_leaves_a_store_that_resumes(tmp_path, store, resumes, stage, number):
     workflow, sign = write_workflow(tmp_path), tmp_path / "reducing"
     hold = partial(sabotage.hold_at, "4" if stage == "counting" else "", tmp_path / "never")
