@@ -7,7 +7,7 @@ import pytest
 
 import covflow
 from covflow.cli import main
-from tests.workflows import write_workflow
+from tests.workflows import write_points, write_workflow
 
 
 @pytest.fixture
@@ -94,6 +94,15 @@ def test_a_mistake_gets_a_message_and_status_2(
     status, text = command(*arguments)
     assert status == 2
     assert message in text
+
+
+def test_plan_covers_the_observed_catalogue(tmp_path, command):
+    path = write_workflow(tmp_path, observed={"files": "data.fits"})
+    status, text = command("plan", path)
+    assert (status, "no file matches" in text) == (2, True)
+    write_points(tmp_path / "data.fits", 100, 0)
+    mocks, observed = command("plan", path)[1].split("The observed catalogue:")
+    assert ("18 of 18 units" in mocks, "51 of 51 units" in observed) == (True, True)
 
 
 def test_help_imports_nothing_heavy():

@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 
 from covflow.errors import InputError
 
+AXES = ("x", "y", "z")
+
 
 class Catalog:
     """Points in three dimensions, with optional weights.

@@ -194,9 +194,14 @@ class Geometry(Settings):
         return shells
 
 
+@functools.cache
+def _total_memory() -> int:
+    return psutil.virtual_memory().total
+
+
 def require_memory(size: float, what: str, remedy: str) -> None:
     """Refuse at once what would end in the process being killed."""
-    available = psutil.virtual_memory().total
+    available = _total_memory()
     if size > available:
         raise InputError(
             f"{what} would take {size / 1e9:,.0f} GB, and this machine has "

@@ -13,10 +13,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from covflow.catalogs.catalog import AXES
 from covflow.catalogs.regions import Region
 from covflow.catalogs.spectrum import Spectrum
 
-AXES = ("x", "y", "z")
 BYTES_PER_CELL = 32  # at the peak of `sample`, with all three components of u
 _CELLS_AT_ONCE = 1 << 18
 _FURTHEST_SHIFT = 6  # in units of the rms of u; about one point in 1e9 moves further

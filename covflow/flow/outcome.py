@@ -89,6 +89,11 @@ def reduce_store(
     }
     observed, lacking = _observed_counts(store, written, list(projections))
     reduction = reduce_run(folder.location, statistics, settings, facts, observed=observed)
+    if status.running and not status.is_complete and not output:
+        now = Status.of(store, store.progress())
+        if now.done > status.done and (now.is_complete or not now.running):
+            # The run ended meanwhile, and these results may have replaced its fuller ones.
+            return reduce_store(store, choices=choices, names=names)
     is_complete = status.is_complete and not lacking
     return _outcome(folder, reduction, lines + lacking, is_complete, status.failures)
 

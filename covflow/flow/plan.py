@@ -16,7 +16,6 @@ from covflow.flow import overheads, preflight
 from covflow.flow.census import check_randoms, take_census
 from covflow.flow.cluster_settings import ClusterSettings, memory_bytes
 from covflow.flow.graph import TASKS_PER_THREAD
-from covflow.flow.inputs import Inputs, find_inputs
 from covflow.flow.mocks import forget_shared_randoms
 from covflow.flow.progress import duration
 from covflow.flow.reconcile import Changes, plan_changes
@@ -93,14 +92,12 @@ class Forecast:
 def plan_run(workflow: Workflow, output: Location | None = None) -> Forecast:
     """Forecast `covflow run`. Nothing is written to the run's folder, and no cluster is started."""
     start = time.perf_counter()
-    (inputs, changes), *observed = (_checked(*each) for each in workflow.stores(output))
-    folder = changes.store.run_folder
+    folder, inputs = Folder(output or workflow.output), preflight.checked_inputs(workflow)
+    changes = plan_changes(workflow, inputs, folder, Ledger.read(folder), recount_changed=False)
     checking_seconds = time.perf_counter() - start
 
     census = take_census(workflow, [work.files for work in changes.work])
     notes = list(changes.notes)
-    if units := sum(len(work.units) for _, own in observed for work in own.work):
-        notes.append(f"The forecast leaves out {_many(units, 'unit')} of the observed catalogue.")
     if running := holder(folder):
         notes.append(f"A run is in progress, as {running}; this is what it has left.")
     empty = Forecast(len(inputs.mocks), changes.total_units, dict(census.failures), notes)
@@ -130,13 +127,6 @@ def plan_run(workflow: Workflow, output: Location | None = None) -> Forecast:
     forecast = _with_storage(forecast, changes, work, costs)
     _warn_of_shortages(forecast, workflow.cluster, folder)
     return forecast
-
-
-def _checked(workflow: Workflow, output: str) -> tuple[Inputs, Changes]:
-    folder, inputs = Folder(output), find_inputs(workflow)
-    preflight.check_workflow(workflow, inputs)
-    ledger = Ledger.read(folder)
-    return inputs, plan_changes(workflow, inputs, folder, ledger, recount_changed=False)
 
 
 def _is_local(cluster: ClusterSettings) -> bool:

@@ -10,7 +10,7 @@ from covflow.catalogs.overlap import mismatches
 from covflow.catalogs.subsets import subset_size
 from covflow.errors import CovflowWarning, InputError
 from covflow.files import locate
-from covflow.flow.inputs import SHIFTED, Inputs, MockFiles, every_part
+from covflow.flow.inputs import SHIFTED, Inputs, MockFiles, every_part, find_inputs
 from covflow.flow.job import Job, stored_statistic
 from covflow.flow.mocks import LoadedMock, TooFewRandoms
 from covflow.flow.reduction import check_data_vector, check_reduction
@@ -21,7 +21,18 @@ _SMALL_INPUT_BYTES = 2**28
 _MOST_TRIED = 10
 
 
-def check_workflow(workflow: Workflow, inputs: Inputs) -> None:
+def checked_inputs(workflow: Workflow) -> Inputs:
+    try:
+        inputs = find_inputs(workflow)
+        _check_workflow(workflow, inputs)
+    except Exception as error:
+        if isinstance(error, OSError) or type(error).__module__.startswith("botocore"):
+            raise InputError(f"{workflow.path}: cannot reach the input files: {error}") from None
+        raise
+    return inputs
+
+
+def _check_workflow(workflow: Workflow, inputs: Inputs) -> None:
     """The checks that read no more than small tables and the headers of a few files."""
     cosmology, geometry = workflow.cosmology, workflow.geometry
     if not workflow.is_observed:

@@ -4,7 +4,7 @@ import concurrent.futures
 import contextlib
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 from distributed import Client
@@ -15,7 +15,7 @@ from covflow.flow import preflight
 from covflow.flow.cluster_settings import ClusterSettings
 from covflow.flow.clusters import connect
 from covflow.flow.graph import Graph
-from covflow.flow.inputs import Inputs, find_inputs
+from covflow.flow.inputs import Inputs
 from covflow.flow.interrupts import Interrupts, children_deaf_to_ctrl_c
 from covflow.flow.job import Job
 from covflow.flow.mocks import forget_shared_randoms
@@ -62,10 +62,7 @@ def execute(
 ) -> Outcome:
     wanted = [(each, Folder(place)) for each, place in workflow.stores(output)]
     with each_once():
-        with _reaching_inputs(workflow):
-            inputs = [find_inputs(each) for each, _ in wanted]
-            for (each, _), found in zip(wanted, inputs, strict=True):
-                preflight.check_workflow(each, found)
+        inputs = [preflight.checked_inputs(each) for each, _ in wanted]
         with lease(wanted[0][1]) as held:
             parts = [
                 _Part(each, found, place, recount_changed)
@@ -132,16 +129,6 @@ class _Part:
             Graph(client, template, tracker).run(self.work, watch)
 
 
-@contextlib.contextmanager
-def _reaching_inputs(workflow: Workflow) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        if isinstance(error, OSError) or type(error).__module__.startswith("botocore"):
-            raise InputError(f"{workflow.path}: cannot reach the input files: {error}") from None
-        raise
-
-
 def _count(
     parts: list[_Part], cluster: ClusterSettings, client: Client | None, held: Lease
 ) -> None:
@@ -197,10 +184,8 @@ def _reduce(store: CountStore) -> Outcome:
     store.is_verified = True
     try:
         return reduce_store(store)
-    except InputError as error:
+    except InputError:
         store.is_verified = False
-        if isinstance(error.__cause__, OSError):  # as from a full disk: no mistake of the user's
-            raise StorageError(str(error).partition(". The counts")[0]) from None
         if not (store.progress(verify=True).states == DAMAGED).any():
             raise
     return reduce_store(store)

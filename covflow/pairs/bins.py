@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from covflow.catalogs.catalog import AXES
 from covflow.errors import InputError, suggest
 from covflow.settings import MOST_BINS
 
-AXES = ("x", "y", "z")
 TIED_SIGHTS = ("firstpoint", "endpoint")
 LINES_OF_SIGHT = (*AXES, "midpoint", *TIED_SIGHTS)
 LIMITS = {

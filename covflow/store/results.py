@@ -15,6 +15,7 @@ import xarray as xr
 from covflow.errors import InputError
 from covflow.files import Location, is_url, locate, resolve
 from covflow.pairs.bins import LIMITS
+from covflow.store.folder import StorageError
 
 FORMAT_VERSION = 1
 STORE, MATRIX, XI, REPORT = "covariance.zarr", "covariance.txt", "xi.txt", "report.html"
@@ -55,10 +56,8 @@ def write_results(folder: Location, results: xr.Dataset, report: str) -> list[st
             else:
                 _swap(staging, folder, written)
     except OSError as error:
-        raise InputError(
-            f"{folder}: cannot write the results: {error.strerror or error}. "
-            "The counts are untouched; reduce again when the folder can be written."
-        ) from error
+        cause = error.strerror or error
+        raise StorageError(f"{folder}: cannot write the results: {cause}") from error
     return [posixpath.join(folder, name) for name in written]
 
 

@@ -9,6 +9,7 @@ import xarray as xr
 
 import covflow
 from covflow import InputError
+from covflow.flow import outcome
 from covflow.store.counts import pack_store
 from covflow.store.folder import Folder
 from covflow.store.lease import lease
@@ -138,9 +139,9 @@ def test_a_mended_mock_is_counted_by_the_next_run(tmp_path, run, store):
     assert list(run(workflow).failures) == ["m5"]
     assert list(run(workflow).failures) == ["m5"]
     write_points(tmp_path / "m5.fits", 300, 5)
-    outcome = run(workflow)
-    assert outcome.is_complete
-    assert not outcome.failures
+    mended = run(workflow)
+    assert mended.is_complete
+    assert not mended.failures
 
 
 def test_a_moved_project_resumes(tmp_path, run, store, capsys):
@@ -161,3 +162,21 @@ def test_counts_without_their_manifest_are_not_adopted(tmp_path, run, store):
     (store / "zarr.json").unlink()
     with pytest.raises(InputError, match="holds counts but no"):
         run(write_workflow(tmp_path, **FILES, seed=8))
+
+
+def test_a_reduction_that_outlasts_the_run_does_not_leave_partial_results(
+    tmp_path, run, store, monkeypatch
+):
+    run(write_workflow(tmp_path, **FILES))
+    chunk, original = store / "dd/c.0.0.0", outcome.reduce_run
+    content = chunk.read_bytes()
+    chunk.unlink()
+
+    def finish_meanwhile(*arguments, **options):
+        chunk.write_bytes(content)
+        return original(*arguments, **options)
+
+    monkeypatch.setattr(outcome, "reduce_run", finish_meanwhile)
+    with lease(Folder(store.parent)):
+        outcome.reduce_folder(store.parent)
+    assert covflow.open_covariance(store.parent).attrs["n_mocks"] == 3

@@ -165,14 +165,6 @@ def test_the_tasks_are_those_that_the_graph_submits(tmp_path, run, monkeypatch):
     assert overheads.count_tasks(batches, means, 2)[0] == pytest.approx(sum(tasks), rel=0.1)
 
 
-def test_the_observed_catalogue_is_checked_too(tmp_path):
-    path = write_workflow(tmp_path, observed={"files": "data.fits"})
-    with pytest.raises(InputError, match=r"no file matches .*data\.fits"):
-        plan(path)
-    write_points(tmp_path / "data.fits", 100, 0)
-    assert "The forecast leaves out 51 units of the observed catalogue." in plan(path).lines()
-
-
 def test_a_basis_of_the_reduction_is_found_beside_the_workflow(tmp_path, run):
     (tmp_path / "own.py").write_text("def f(r):\n    return r\n")
     basis = {"kind": "function", "function": "own.py:f", "range": [10, 40]}

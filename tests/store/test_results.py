@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 import zarr
 
-from covflow.errors import InputError
+from covflow.errors import InputError, RunError
 from covflow.reduce.correlation import correlation
 from covflow.reduce.covariance import lc_covariance
 from covflow.store.results import NAMES, open_covariance, write_results
@@ -54,7 +54,7 @@ def test_a_failure_halfway_leaves_the_earlier_results(tmp_path, monkeypatch):
         return rename(source, target)
 
     monkeypatch.setattr(Path, "rename", fail_on_the_new_report)
-    with pytest.raises(InputError, match="No space left"):
+    with pytest.raises(RunError, match="No space left"):
         write_results(tmp_path, LC * 2, "later")
     np.testing.assert_array_equal(open_covariance(tmp_path)["cov"], LC["cov"])
     assert (tmp_path / "report.html").read_text() == "earlier"
