@@ -11,7 +11,7 @@ import numpy as np
 import peers
 from cases import cases
 
-LONG_SECONDS = 10  # a run that takes longer is not repeated
+LONG_SECONDS = 6  # a run that takes longer is not repeated
 
 
 def agreement(ours, theirs):

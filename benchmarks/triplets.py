@@ -5,11 +5,14 @@ python benchmarks/triplets.py [--points N] [--rounds N]
 
 import argparse
 import functools
+import os
 import statistics
-import time
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
 from cases import SLAB_POINTS, S, uniform
+from peers import timed
 
 import covflow
 from covflow import Bins
@@ -21,14 +24,12 @@ BINS = {
 }
 
 
-def cpu_seconds(function, points, rounds):
-    function(points[:1000])  # which compiles the kernel
-    times = []
-    for _ in range(rounds):
-        start = time.process_time()
-        function(points)
-        times.append(time.process_time() - start)
-    return statistics.median(times)
+def median_seconds(functions, points, rounds):
+    """The functions take turns, so that a change in the machine's speed falls on both."""
+    for function in functions:
+        function(points[:1000])  # which compiles the kernel
+    times = [[timed(function, points)[0] for function in functions] for _ in range(rounds)]
+    return [statistics.median(each) for each in zip(*times, strict=True)]
 
 
 def main():
@@ -39,10 +40,9 @@ def main():
     points = uniform(1, options.points)
     print("| Bins | RR | Triplets | Ratio |\n| --- | --- | --- | --- |")
     for title, bins in BINS.items():
-        pairs, triplets = (
-            cpu_seconds(functools.partial(function, bins=bins), points, options.rounds)
-            for function in (covflow.count_pairs, covflow.pair_and_triplet_fractions)
-        )
+        counters = covflow.count_pairs, covflow.pair_and_triplet_fractions
+        functions = [functools.partial(counter, bins=bins) for counter in counters]
+        pairs, triplets = median_seconds(functions, points, options.rounds)
         print(
             f"| {title} | {pairs:.2f} s | {triplets:.2f} s | {triplets / pairs:.1f} |", flush=True
         )

@@ -76,6 +76,7 @@ def execute(
                     part.begin()
             held.check()
             for part in parts:
+                part.store.remove_partial_files()  # of workers that were lost on the way
                 if part.store.manifest.shard_shapes:
                     part.store.pack()
             return _reduce(parts[0].store)

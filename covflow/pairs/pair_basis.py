@@ -3,6 +3,7 @@
 import collections
 import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -118,7 +119,7 @@ def project(
         raise InputError("a basis of pairs cannot be combined with bitwise weights.")
     _, norm = weigh_pairs(first, second, counter.convention, None, counter.periods)
     kind, width = _compile(basis.function, basis.size)
-    starts, span = basis.size - width + 1, width + width**2
+    starts, span = basis.size - width + 1, _window_length(width)
     # One more window than is valid catches a function that returns an index out of range.
     properties = [basis.properties_of(side) for side in sides]
     tally = kind(first.weights, sides[1].weights, *properties, (starts + 1) * span)
@@ -133,8 +134,17 @@ def project(
     for start, window in enumerate(windows[:-1]):
         place = slice(start, start + width)
         sums[place] += window[:width]
-        products[place, place] += window[width:].reshape(width, width)
+        products[place, place] += window[_padded(width) :][: width**2].reshape(width, width)
     return Projected(sums, products, norm, pairs)
+
+
+def _padded(length: int) -> int:
+    """Whole cache lines: a vector that straddles two cannot be read back soon after its store."""
+    return -(-length // 8) * 8
+
+
+def _window_length(width: int) -> int:
+    return _padded(width) + _padded(width**2)
 
 
 @functools.lru_cache(maxsize=16)
@@ -164,29 +174,41 @@ def _compile(function: Callable[..., Any], size: int) -> tuple[Any, int]:
     evaluate = (
         compiled if is_short else inline(lambda s, first, second: (0, compiled(s, first, second)))
     )
-    last, span = size - width + 1, width + width**2
+    last, span = size - width + 1, _window_length(width)
+    lanes = (0,) * width  # only its length is used, which the compiler then knows
 
-    def enter(self: Any, histogram: Any, slot: Any, row: Any, partner: Any, s: float) -> None:
-        start, values = evaluate(s, self.first_properties[row], self.second_properties[partner])
-        window = min(np.uint64(start), np.uint64(last))
-        place = slot * self.planes + np.int64(window) * span
-        _add_window(histogram, place, self.first[row] * self.second[partner], values)
+    def stage(self: Any, staged: Any, row: Any, partners: Any, count: int) -> None:
+        own = self.first_properties[row]
+        for pair in range(count):
+            s = math.sqrt(staged.squared_separations[pair])
+            start, values = evaluate(s, own, self.second_properties[partners[pair]])
+            # There is one bin, so pairs can take its copies strictly in turn.
+            window = np.int64(min(np.uint64(start), np.uint64(last)))
+            staged.places[pair] = ((pair & staged.copy_mask) * (last + 1) + window) * span
+            for number in range(width):
+                staged.values[np.uint64(pair * width + number)] = values[number]
+
+    def enter(self: Any, histogram: Any, slot: Any, row: Any, partner: Any, staged: Any) -> None:
+        room, pair = staged
+        place = np.int64(room.places[pair])
+        weight = self.first[row] * self.second[partner]
+        _add_window(histogram, place, weight, room.values, pair * width, lanes)
 
     # numba tells named tuples apart by their names, so each function needs its own.
     fields = ["first", "second", "first_properties", "second_properties", "planes"]
     named_tuple: Any = collections.namedtuple
     base = named_tuple(f"Basis{next(_SERIAL)}", fields)
-    return type(base.__name__, (base,), {"enter": enter, "is_users": True}), width
+    return type(base.__name__, (base,), {"stage": stage, "enter": enter, "width": width}), width
 
 
 @vector_routine
-def _add_window(histogram: Memory, place: Lanes, weight: Lanes, values: list[Lanes]) -> Lanes:
+def _add_window(
+    histogram: Memory, place: Lanes, weight: Lanes, values: Memory, start: Lanes, lanes: list[Lanes]
+) -> Lanes:
     """Add w f, and after it w f fᵀ, as two vectors."""
-    builder, width = place.builder, len(values)
-    vector = ir.VectorType(weight.element, width)(ir.Undefined)
-    for lane, value in enumerate(values):
-        vector = builder.insert_element(vector, value.value, I32(lane))
-    weighted = place.wrap(vector) * weight
+    builder, width = place.builder, len(lanes)
+    plain = values.load(start, width)
+    weighted = plain * weight
 
     def picked(source: ir.Value, lanes: np.ndarray) -> Lanes:
         order = ir.VectorType(I32, lanes.size)([I32(lane) for lane in lanes.ravel().tolist()])
@@ -194,6 +216,7 @@ def _add_window(histogram: Memory, place: Lanes, weight: Lanes, values: list[Lan
 
     rows, columns = np.indices((width, width))
     histogram[place] = histogram.load(place, width) + weighted
-    outer = picked(weighted.value, rows) * picked(vector, columns)
-    histogram[place + width] = histogram.load(place + width, width**2) + outer
+    outer = picked(weighted.value, rows) * picked(plain.value, columns)
+    after = place + _padded(width)
+    histogram[after] = histogram.load(after, width**2) + outer
     return place

@@ -3,9 +3,11 @@
 A tally is a named tuple with a method `enter`. It may keep several numbers for each bin, which
 are then side by side: number p of `slot` is at `slot * planes + p`. `row` and `partner` are the
 places of the two points in their trees.
+
+One that needs the separation also has `stage`, which works on many pairs at once in a `Staged`, so
+that its arithmetic can be vectorised. `enter` then gets that, and the pair's place in it.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -29,7 +31,14 @@ def method(name: str) -> Callable[..., Any]:
     return call
 
 
-enter, factor = method("enter"), method("factor")
+enter, stage, factor = method("enter"), method("stage"), method("factor")
+
+
+class Staged(NamedTuple):
+    squared_separations: np.ndarray
+    places: np.ndarray  # in the histogram
+    values: np.ndarray  # (pair, value), flat
+    copy_mask: int
 
 
 def _count_bits(_typing_context: Any, word: Any) -> Any:
@@ -44,7 +53,7 @@ class Ones(NamedTuple):
 
     unused: int = 0
 
-    def enter(self, histogram: Any, slot: Any, row: Any, partner: Any, s: float) -> None:
+    def enter(self, histogram: Any, slot: Any, row: Any, partner: Any, staged: Any) -> None:
         histogram[slot] += np.uint32(1)
 
 
@@ -54,7 +63,7 @@ class Neighbours(NamedTuple):
     first_row: int
     planes: int
 
-    def enter(self, histogram: Any, slot: Any, row: Any, partner: Any, s: float) -> None:
+    def enter(self, histogram: Any, slot: Any, row: Any, partner: Any, staged: Any) -> None:
         histogram[np.uint64(slot * self.planes + row - self.first_row)] += np.uint32(1)
 
 
@@ -93,7 +102,7 @@ class Products(NamedTuple):
     second: np.ndarray
     upweight: Any
 
-    def enter(self, histogram: Any, slot: Any, row: Any, partner: Any, s: float) -> None:
+    def enter(self, histogram: Any, slot: Any, row: Any, partner: Any, staged: Any) -> None:
         weight = self.first[row] * self.second[partner]
         histogram[slot] += weight * factor(self.upweight, row, partner)
 
@@ -108,18 +117,18 @@ class InverseProbabilities(NamedTuple):
     second_bits: np.ndarray
     words: tuple[int, ...]  # only its length is used, which the compiler then knows
     inverse: np.ndarray  # by the number of bits in common
+    fewest: np.uint64  # the bits in common below which a pair has no probability
 
-    def enter(self, histogram: Any, slot: Any, row: Any, partner: Any, s: float) -> None:
+    def enter(self, histogram: Any, slot: Any, row: Any, partner: Any, staged: Any) -> None:
         common, length = np.uint64(0), len(self.words)
         for word in range(length):
             mine, theirs = np.uint64(row * length + word), np.uint64(partner * length + word)
             common += _popcount(self.first_bits[mine] & self.second_bits[theirs])
         weight = self.first[row] * self.second[partner] * factor(self.upweight, row, partner)
-        inverse = self.inverse[common]
-        if math.isinf(inverse):
+        if common < self.fewest:
             histogram[np.uint64(2 * slot + 1)] += 1
         else:
-            histogram[np.uint64(2 * slot)] += weight * inverse
+            histogram[np.uint64(2 * slot)] += weight * self.inverse[common]
 
 
 def counts_whole_pairs(tally: Any) -> bool:

@@ -14,7 +14,7 @@ from covflow.jit import inline, jit
 from covflow.pairs.exact import ALONG_AXIS, Binning, bin_of_pair
 from covflow.pairs.lanes import WIDTH, aligned
 from covflow.pairs.screen import STRIDE, Block, Found, Tile, classify, gather
-from covflow.pairs.tallies import counts_whole_pairs, enter, planes_of
+from covflow.pairs.tallies import Staged, counts_whole_pairs, enter, planes_of, stage
 from covflow.pairs.tree import LEAF, Tree, nearby_leaves
 
 TILE = 1024
@@ -41,24 +41,31 @@ class Scratch(NamedTuple):
     tile: Tile
     found: Found
     histogram: np.ndarray  # (copy, bin, plane), flat
+    staged: Staged | None
 
 
 def make_scratch(second: Tree, size: int, tally: Any) -> Scratch:
     *coordinates, row, slots, partners, doubts = aligned(8 * _PADDED, np.uint32).reshape(8, -1)
     x, y, z, depth = (words.view(np.float32) for words in coordinates)
     is_whole, planes = counts_whole_pairs(tally), planes_of(tally)
-    copies = max(count for count in (1, 2, 4, 8) if count == 1 or count * size * planes <= 2048)
+    copies = max(count for count in (1, 2, 4, 8) if count == 1 or count * size * planes <= 3072)
     return Scratch(
         np.empty(len(second.leaf_nodes), np.int32),
         Tile(x, y, z, depth, row),
         Found(slots, None if is_whole else partners, doubts, np.int32(copies - 1), np.int32(size)),
         aligned(copies * size * planes, np.uint32 if is_whole else np.float64),
+        _staging_room(tally.width, copies) if hasattr(tally, "stage") else None,
     )
+
+
+def _staging_room(width: int, copies: int) -> Staged:
+    values = aligned(_PADDED * width, float)
+    return Staged(np.empty(_PADDED), np.empty(_PADDED, np.uint32), values, copies - 1)
 
 
 def compiled_traversal(measure: Any, tally: Any) -> Any:
     """The kernel for these kinds of bins and tally. One with a user's code is not kept on disk."""
-    return _compiled(_type_names((measure, tally)), not hasattr(tally, "is_users"))
+    return _compiled(_type_names((measure, tally)), not hasattr(tally, "stage"))
 
 
 @functools.cache
@@ -88,7 +95,7 @@ def _count_leaves(
     Returns the number of pairs added to `screened`, whatever their weights.
     """
     tile, found, histogram = scratch.tile, scratch.found, scratch.histogram
-    pairs, flushed = 0, 0
+    staged, pairs, flushed = scratch.staged, 0, 0
     for leaf in leaves:
         block, half = _describe_block(first, leaf, search, binning.t)
         for image in search.shifts:
@@ -126,18 +133,20 @@ def _count_leaves(
                     for start in range(0, filled, STRIDE):
                         hits = classify(point, tile, start, block, measure, found, hits)
 
+                    origin = _minus(position, shift)
+                    _stage(tally, staged, origin, second, row, found.partners, hits)
                     for hit in range(hits):
                         partner = _partner(found.partners, hit)
-                        s = _separation(position, second, partner, shift)
-                        enter(tally, histogram, found.slots[hit], row, partner, s)
+                        enter(tally, histogram, found.slots[hit], row, partner, (staged, hit))
                     for doubt in range(found.doubts[0]):
                         partner = found.doubts[doubt + 1]
                         other = _position(second, partner)
                         for sign in binning.signs:
                             place = bin_of_pair(position, other, shift, sign, binning)
                             if place >= 0:
-                                s = _separation(position, second, partner, shift)
-                                enter(tally, recounted, np.uint32(place), row, partner, s)
+                                alone = found.doubts[doubt + 1 :]
+                                _stage(tally, staged, origin, second, row, alone, 1)
+                                enter(tally, recounted, np.uint32(place), row, partner, (staged, 0))
                     found.doubts[0] = 0
                     pairs += hits
                 if pairs - flushed > _FLUSH_AFTER:
@@ -153,9 +162,14 @@ def _partner(partners: Any, hit: int) -> Any:
 
 
 @inline
-def _separation(position: Any, tree: Tree, row: int, shift: Any) -> float:
-    """The compiler drops this for the tallies that do not use it."""
-    return _length(_minus(_position(tree, row), _minus(position, shift)))
+def _stage(
+    tally: Any, staged: Any, origin: Any, tree: Tree, row: int, partners: Any, count: int
+) -> None:
+    if staged is not None:
+        for pair in range(count):
+            gap = _minus(_position(tree, partners[pair]), origin)
+            staged.squared_separations[pair] = gap[0] ** 2 + gap[1] ** 2 + gap[2] ** 2
+        stage(tally, staged, row, partners, count)
 
 
 @inline

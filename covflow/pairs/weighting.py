@@ -117,8 +117,11 @@ def _pairwise(
     norm = norm @ np.bincount(others, other.weights, len(values))
     if second is None:
         norm = (norm - np.square(first.weights) @ mean[own, own]) / 2
+    fewest = np.uint64(convention.name != DESI)
     bits = first.bits.ravel(), other.bits.ravel(), (0,) * first.bits.shape[1]
-    tally = tallies.InverseProbabilities(first.weights, other.weights, upweight, *bits, inverse)
+    tally = tallies.InverseProbabilities(
+        first.weights, other.weights, upweight, *bits, inverse, fewest
+    )
     return tally, float(norm)
 
 

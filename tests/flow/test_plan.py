@@ -127,14 +127,14 @@ def test_a_long_count_is_extrapolated_from_a_small_part(monkeypatch, is_auto):
     whole, sampled = PairCounter(bins), SampledCounter(bins)
     points = [rng.random((60_000, 3)) ** [1, 1, 1.3] * 400 for _ in range(1 if is_auto else 2)]
     indexed = [whole.index(Catalog(each)) for each in points]
-    truth, clock, count = whole.count(*indexed), [0], PairCounter.count
+    truth, clock, count = whole.count(*indexed), [0], PairCounter.traverse_leaves
 
     def count_and_tick(*arguments):
-        counted = count(*arguments)
-        clock[0] += counted.pairs
-        return counted
+        totals, pairs = count(*arguments)
+        clock[0] += pairs
+        return totals, pairs
 
-    monkeypatch.setattr(PairCounter, "count", count_and_tick)
+    monkeypatch.setattr(PairCounter, "traverse_leaves", count_and_tick)
     monkeypatch.setattr(trial, "time", type("Clock", (), {"perf_counter": lambda: clock[0]}))
     monkeypatch.setattr(trial, "COUNT_SECONDS", truth.pairs / 10)
     estimate = sampled.count(*indexed)

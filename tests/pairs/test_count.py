@@ -79,6 +79,8 @@ def assert_exact(first, second, bins, period=None):
 def test_counts_equal_the_double_loop(dims, seed, shape, spacings, los, flags):
     rng = np.random.default_rng(seed)
     signed, weighted, cross, periodic = flags
+    # Each combination is a kernel to compile, and weights are added after the bins are found.
+    weighted &= len(dims.split("-")) == 1 or spacings == ("linear", "linear")
     first = make_catalog(rng, shape, int(rng.integers(1, 400)), weighted)
     second = make_catalog(rng, shape, int(rng.integers(1, 400))) if cross else None
     period = None
