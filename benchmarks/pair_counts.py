@@ -1,10 +1,11 @@
 """Time `count_pairs` beside Corrfunc, TreeCorr and FCFC on one thread, and compare the counts.
 
-python benchmarks/pair_counts.py [--fcfc FOLDER] [--peers NAME ...] [--cases TEXT]
+python benchmarks/pair_counts.py [--fcfc FOLDER] [--peers NAME ...] [--cases PATTERN]
 """
 
 import argparse
 import functools
+import re
 import statistics
 
 import numpy as np
@@ -26,7 +27,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--fcfc", help="a build of FCFC with SIMD, in double precision")
     parser.add_argument("--peers", nargs="*", default=["Corrfunc", "TreeCorr"])
-    parser.add_argument("--cases", default="", help="only the cases with this in their name")
+    parser.add_argument("--cases", default="", help="a regular expression for the cases' names")
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     counters = {"covflow": lambda case: peers.timed(case.count)}
@@ -37,7 +38,7 @@ def main():
     print("| Case | Pairs | covflow, ns a pair | " + " | ".join(counters) + " |")
     print("| --- " * (3 + len(counters)) + "|")
     for title, case in cases().items():
-        if options.cases not in title:
+        if not re.search(options.cases, title):
             continue
         ours = case.count()  # which also compiles the kernel
         times, remarks = {name: [] for name in counters}, {}

@@ -41,6 +41,7 @@ def corrfunc(case):
         options |= {"periodic": case.period is not None, "boxsize": case.period}
     elif len(dims) == 2:
         options |= {"cosmology": 1, "is_comoving_dist": True}
+        options["binfile"][0] = max(edges[dims[0]][0], 1e-9)  # it refuses an edge at 0
     if "mu" in edges:
         options |= {"mu_max": 1.0, "nmu_bins": case.bins.shape[1]}
     if "pi" in edges:

@@ -27,7 +27,6 @@ from tests.workflows import write_workflow
 ROOT = Path(__file__).parents[1]
 PAGES = {path.stem: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
-MEASURED = re.compile(r"(validation\.md|performance\.md|\.png)$")
 
 # What cannot run here, by how it begins, with the file and the test or line that covers it.
 SLURM, KUBERNETES = "tests/flow/test_slurm.py", "tests/flow/test_kubernetes.py"
@@ -252,7 +251,7 @@ def test_the_links_resolve(page):
     for link in re.findall(r"\]\((?!https?:)([^)]+)\)", prose(PAGES[page])):
         name, _, anchor = link.partition("#")
         target = PAGES[page].parent / name if name else PAGES[page]
-        assert target.exists() or MEASURED.search(name), link
+        assert target.exists(), link
         if anchor:
             titles = re.findall(r"^#+ (.*)", prose(target), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
