@@ -80,6 +80,9 @@ def measure(reader: str, kind: str, path: str, small: str) -> None:
     pa.set_io_thread_count(1)
     read = {"covflow": covflow, "library": library}[reader]
     read(small, kind)
+    # A virtual machine's host may take idle pages back, and they are then slow to touch.
+    np.ones(2**27)
+    Path("/proc/self/clear_refs").write_text("5")  # forget that peak
     before, start = resident("VmRSS"), time.perf_counter()
     result = read(path, kind)
     print(json.dumps([time.perf_counter() - start, resident("VmHWM") - before]))

@@ -41,7 +41,7 @@ class Loader:
     def load(self, paths: Sequence[str]) -> Catalog:
         if repeated := [path for path, times in Counter(paths).items() if times > 1]:
             raise InputError(f"{repeated[0]} is listed twice, which would double its points.")
-        total = sum(self._read(path) for path in paths)
+        total = sum(self._read(path, is_whole=len(paths) == 1) for path in paths)
         if not total:
             raise UnreadableFile(f"{listing(paths, most=3)}: the catalogue has no rows.")
         if not self.positions.count:
@@ -60,12 +60,12 @@ class Loader:
         catalog.bitweights = np.concatenate(self.words) if self.words else None
         return catalog
 
-    def _read(self, path: str) -> int:
+    def _read(self, path: str, *, is_whole: bool) -> int:
         with open_table(path, self.source) as table:
             position, meanings, wanted = self._plan(table)
             if length := table.length(wanted):
-                self.positions.expect(length)
-                self.weights.expect(length if self.source.weight else 0)
+                self.positions.expect(length, at_most=is_whole)
+                self.weights.expect(length if self.source.weight else 0, at_most=is_whole)
             done = 0
             for block in table.blocks(wanted):
                 rows = Rows(path, block, meanings, done)

@@ -133,9 +133,10 @@ class GrowingArray:
         self._array = np.empty((0, *row_shape))
         self.count = 0
 
-    def expect(self, rows: int) -> None:
+    def expect(self, rows: int, *, at_most: bool) -> None:
+        """One that need not grow is laid out by columns, as files deliver them."""
         if not self.count:  # pages that are never written cost no memory
-            self._array = np.empty((rows, *self._array.shape[1:]))
+            self._array = np.empty((rows, *self._array.shape[1:]), order="F" if at_most else "C")
 
     def room(self, rows: int) -> np.ndarray:
         """A view of the next rows, valid until the next call; raising `count` keeps them."""
@@ -148,4 +149,9 @@ class GrowingArray:
         return self._array
 
     def _resize(self, rows: int) -> None:
-        self._array.resize((rows, *self._array.shape[1:]), refcheck=False)
+        shape = (rows, *self._array.shape[1:])
+        if self._array.flags.c_contiguous:
+            self._array.resize(shape, refcheck=False)
+        elif shape != self._array.shape:
+            kept, self._array = self._array[: self.count], np.empty(shape, order="F")
+            self._array[: self.count] = kept

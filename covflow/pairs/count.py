@@ -13,7 +13,7 @@ from covflow.pairs.bins import Bins, Period, bin_coordinates
 from covflow.pairs.indexed import Indexed, index_catalog
 from covflow.pairs.periodic import period_lengths
 from covflow.pairs.sweeps import Sweep, axis_order, plan_sweeps
-from covflow.pairs.tallies import planes_of
+from covflow.pairs.tallies import InverseProbabilities, planes_of
 from covflow.pairs.upweights import AngularWeights
 from covflow.pairs.weighting import BIANCHI_PERCIVAL, BitConvention, weigh_pairs
 
@@ -117,8 +117,10 @@ class PairCounter:
     ) -> Counted:
         tally, norm = weigh_pairs(first, second, self.convention, upweights, self.periods)
         totals, pairs = self.traverse(first, second, tally)
-        if totals[..., 1:].any():
-            self._warn_of_impossible_pairs(totals[..., 1])
+        if isinstance(tally, InverseProbabilities) and np.isnan(totals).any():
+            # Counting twice in this rare case spares every other count a test for each pair.
+            self._warn_of_impossible_pairs(np.isnan(totals))
+            totals, _ = self.traverse(first, second, tally.without_impossible_pairs())
         return Counted(totals[..., 0], norm, pairs)
 
     def traverse(

@@ -108,7 +108,7 @@ class Products(NamedTuple):
 
 
 class InverseProbabilities(NamedTuple):
-    """Products over the pair's probability. Plane 1 counts the pairs that have none."""
+    """Products over the pair's probability. A pair that has none makes its bin NaN."""
 
     first: np.ndarray
     second: np.ndarray
@@ -117,7 +117,6 @@ class InverseProbabilities(NamedTuple):
     second_bits: np.ndarray
     words: tuple[int, ...]  # only its length is used, which the compiler then knows
     inverse: np.ndarray  # by the number of bits in common
-    fewest: np.uint64  # the bits in common below which a pair has no probability
 
     def enter(self, histogram: Any, slot: Any, row: Any, partner: Any, staged: Any) -> None:
         common, length = np.uint64(0), len(self.words)
@@ -125,10 +124,10 @@ class InverseProbabilities(NamedTuple):
             mine, theirs = np.uint64(row * length + word), np.uint64(partner * length + word)
             common += _popcount(self.first_bits[mine] & self.second_bits[theirs])
         weight = self.first[row] * self.second[partner] * factor(self.upweight, row, partner)
-        if common < self.fewest:
-            histogram[np.uint64(2 * slot + 1)] += 1
-        else:
-            histogram[np.uint64(2 * slot)] += weight * self.inverse[common]
+        histogram[slot] += weight * self.inverse[common]
+
+    def without_impossible_pairs(self) -> "InverseProbabilities":
+        return self._replace(inverse=np.nan_to_num(self.inverse))
 
 
 def counts_whole_pairs(tally: Any) -> bool:
@@ -137,4 +136,4 @@ def counts_whole_pairs(tally: Any) -> bool:
 
 
 def planes_of(tally: Any) -> int:
-    return 2 if isinstance(tally, InverseProbabilities) else getattr(tally, "planes", 1)
+    return getattr(tally, "planes", 1)

@@ -103,8 +103,8 @@ def _pairwise(
             f"{lengths[1]} bits. They must come from the same targeting runs."
         )
     (runs, chosen), (_, other_chosen) = convention.runs(first), convention.runs(other)
-    with np.errstate(divide="ignore"):
-        inverse = runs / (np.arange(lengths[0] + 1.0) + (convention.name == DESI))
+    common = np.arange(lengths[0] + 1.0) + (convention.name == DESI)
+    inverse = runs / np.where(common, common, np.nan)
 
     values, places = np.unique(np.concatenate([chosen, other_chosen]), return_inverse=True)
     mean = (
@@ -117,11 +117,8 @@ def _pairwise(
     norm = norm @ np.bincount(others, other.weights, len(values))
     if second is None:
         norm = (norm - np.square(first.weights) @ mean[own, own]) / 2
-    fewest = np.uint64(convention.name != DESI)
     bits = first.bits.ravel(), other.bits.ravel(), (0,) * first.bits.shape[1]
-    tally = tallies.InverseProbabilities(
-        first.weights, other.weights, upweight, *bits, inverse, fewest
-    )
+    tally = tallies.InverseProbabilities(first.weights, other.weights, upweight, *bits, inverse)
     return tally, float(norm)
 
 
