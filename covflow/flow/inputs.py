@@ -1,6 +1,8 @@
 """Finding the files of each mock, and giving the mocks their names."""
 
 import functools
+import hashlib
+import json
 import re
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -10,7 +12,8 @@ from covflow.errors import InputError, listing, warn
 from covflow.files import expand, natural_key, resolve
 from covflow.flow.keys import PLACEHOLDER, Files, Tracer
 from covflow.flow.workflow import OBSERVED, Workflow
-from covflow.store.schema import OBSERVATION
+from covflow.store.ledger import FileRecord, fingerprint
+from covflow.store.schema import FINGERPRINT_BYTES, OBSERVATION
 
 SHIFTED = ".shifted"  # after the name of a tracer
 _WILDCARD = re.compile(r"(\{mock\}|\*\*/|\*|\?|\[[^\]/]+\])")
@@ -38,6 +41,15 @@ class MockFiles:
 
     def paths(self) -> list[str]:
         return every_part([*self.galaxies.values(), *self.randoms.values(), *self.parents.values()])
+
+    def fingerprint(self, known: dict[str, FileRecord]) -> bytes:
+        """A digest of each catalogue's files, so that moving one to another tracer shows too."""
+        digests = [
+            {key: fingerprint(every_part([paths]), known).hex() for key, paths in table.items()}
+            for table in (self.galaxies, self.randoms, self.parents)
+        ]
+        text = json.dumps(digests, sort_keys=True)
+        return hashlib.sha256(text.encode()).digest()[:FINGERPRINT_BYTES]
 
 
 @dataclass(frozen=True)

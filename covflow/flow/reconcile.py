@@ -230,7 +230,7 @@ def _changed_mocks(store: CountStore, mocks: list[MockFiles], ledger: Ledger) ->
     rows = store.rows()
     stored = store.fingerprints([rows[mock.name] for mock in mocks])
     with ThreadPoolExecutor(8) as pool:
-        current = list(pool.map(lambda mock: fingerprint(mock.paths(), ledger.files), mocks))
+        current = list(pool.map(lambda mock: mock.fingerprint(ledger.files), mocks))
     return {
         mock.name: mock.paths()[0]
         for mock, old, new in zip(mocks, stored, current, strict=True)

@@ -91,10 +91,10 @@ def load(batch: Batch) -> LoadedBatch:
         for work in batch.work:
             with report.attempt("load", work.files.name):
                 paths = work.files.paths()
-                before = fingerprint(paths, report.files)
+                before = work.files.fingerprint(report.files)
                 mock = batch.job.load(work.files)
                 if paths:
-                    is_same = before == fingerprint(paths, report.files)
+                    is_same = before == work.files.fingerprint(report.files)
                     if not (is_same and batch.writer.claim(work.row, before)):
                         raise InputError(f"{paths[0]} changed while it was being counted.")
                     loaded.fingerprints[mock.name] = before

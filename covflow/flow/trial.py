@@ -18,7 +18,7 @@ from covflow.pairs.count import PairCounter
 from covflow.pairs.indexed import Indexed
 from covflow.pairs.tallies import counts_whole_pairs
 from covflow.pairs.tree import LEAF
-from covflow.store.ledger import Timing, fingerprint
+from covflow.store.ledger import Timing
 
 COUNT_SECONDS = 0.4  # of a count that would take longer, only about this much is done
 TRIAL_SECONDS = 3.0
@@ -146,7 +146,7 @@ def _try(job: SampledJob, files: MockFiles, sample: Sample, trial: Trial) -> flo
         tracemalloc.start()
     try:
         start = time.perf_counter()
-        fingerprint(files.paths(), {})
+        files.fingerprint({})
         mock = job.load(files)
         spent = time.perf_counter() - start
         held, peak = tracemalloc.get_traced_memory()

@@ -133,6 +133,25 @@ def test_changed_files_are_noticed(tmp_path, run, store):
         run(workflow)
 
 
+def test_giving_a_file_to_another_tracer_is_noticed(tmp_path, run):
+    for seed, name in enumerate(("north0", "south0", "north1", "south1")):
+        write_points(tmp_path / f"{name}.fits", 300, seed)
+
+    def workflow(*total):
+        tracers = {"north": ["north"], "south": ["south"], "total": total}
+        files = {k: {"files": [f"{each}{{mock}}.fits" for each in v]} for k, v in tracers.items()}
+        statistics = {name: {"tracers": name} for name in tracers}
+        return write_workflow(
+            tmp_path, mocks=from_files(None), tracers=files, statistics=statistics
+        )
+
+    folder = run(workflow("north")).folder
+    with pytest.raises(InputError, match="have changed since they were counted"):
+        run(workflow("north", "south"))
+    run(workflow("north", "south"), recount_changed=True)
+    assert (covflow.open_counts(folder, "total").dd_norm == 600 * 599 / 2).all()
+
+
 def test_a_mended_mock_is_counted_by_the_next_run(tmp_path, run, store):
     (tmp_path / "m5.fits").write_bytes(b"")
     workflow = write_workflow(tmp_path, **FILES)
