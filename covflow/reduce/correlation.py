@@ -187,6 +187,12 @@ def check_estimator(
     estimator = choose_estimator(name, counted, has_randoms=count_subsets(counts) > 0)
     if (poisson_errors or remove_bias) and _lacks_squares(counts):
         raise weighted_without_squares("poisson_errors" if poisson_errors else "remove_bias")
+    if poisson_errors and counts.attrs.get("one_tracer"):
+        raise InputError(
+            "poisson_errors needs DR and RD to be independent or alike, but for one tracer with a "
+            "firstpoint or endpoint line of sight they are the same pairs in other bins. Count "
+            'with los = "midpoint".'
+        )
     if has_triplets and _is_cross(counts):
         raise InputError("the triplet term is that of one tracer, and these are cross counts.")
     if remove_bias and estimator is not ESTIMATORS[LANDY_SZALAY]:

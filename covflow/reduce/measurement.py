@@ -63,7 +63,8 @@ class Measurement:
         # RD of one tracer is DR with the sign of μ or π reversed, and taking 2 DR would leave
         # noise in the odd multipoles. That is not so for a line of sight tied to one point.
         is_tied = counts.attrs.get("los") in TIED_SIGHTS
-        self.mirrors = self.is_symmetric and not plan.is_cross and not is_tied
+        has_rd = "rd" in counts or "sd" in counts
+        self.mirrors = self.is_symmetric and not has_rd and not is_tied
 
     def add(self, first: int, block: Block) -> None:
         # Infinities and NaN are dealt with here and in `undefined_bins`, by name.

@@ -14,6 +14,7 @@ from covflow.store.results import label_columns
 _FACTS = {
     "method": ("METHOD", "lc (linear construction) or sample"),
     "n_mocks": ("NMOCKS", "number of mocks"),
+    "n_observations": ("NOBS", "observations of them; not independent"),
     "n_subsets": ("NSUBSETS", "random subsets for each mock"),
     "m_a": ("M_A", "points in a subset for each point in a mock"),
     "m": ("M", "randoms per galaxy that it describes"),

@@ -166,6 +166,7 @@ def _write_store(path: Path, results: xr.Dataset) -> None:
 def _how_made(results: xr.Dataset) -> str:
     symbols = {"method": "method", "n_mocks": "N", "n_subsets": "K", "m_a": "M_a", "m": "M"}
     symbols |= {"estimator": "estimator", "observed_m": "observed M"}
+    symbols |= {"n_observations": "observations (not independent)"}
     return ", ".join(
         f"{symbol} = {results.attrs[key]}"
         for key, symbol in symbols.items()

@@ -8,6 +8,14 @@ from tests.foreign import stored_xi
 from tests.workflows import write_workflow
 
 
+def test_repeated_observations_are_named_in_the_files(succeed, run, tmp_path):
+    fibres = {"strategy": "OS2", "rp": 2, "realisations": 31, "observations": 2}
+    run(write_workflow(tmp_path, fibres=fibres), "out")
+    succeed("export out c.fits")
+    assert [fits.getval("c.fits", key) for key in ("NMOCKS", "NOBS")] == [6, 12]
+    assert "observations (not independent) = 12" in (tmp_path / "out/covariance.txt").read_text()
+
+
 def test_every_format_holds_the_same(succeed, refuse, run, tmp_path):
     statistics = {
         "poles": {},

@@ -6,6 +6,7 @@ import pytest
 import covflow
 from tests import foreign
 from tests.foreign import BINS, catalogues, landy_szalay, stored_xi
+from tests.workflows import write_workflow
 
 SIGNED = covflow.Bins(s=foreign.S, mu=[-1, -0.5, 0, 0.5, 1])
 TIED = covflow.Bins(**SIGNED.edges, los="firstpoint")
@@ -128,6 +129,23 @@ def test_fcfc(succeed, refuse, tmp_path, write, mode, cross):
     whole = (tmp_path / "rr1").read_bytes()
     (tmp_path / "rr1").write_bytes(whole[: whole.rfind(b"\n", 0, -1) + 1][: len(whole) - 9])
     refuse(line.replace(" out", " other"), "rr1")
+
+
+def test_a_dr_with_the_randoms_first_gives_the_same_m_a(succeed, tmp_path):
+    for term, pair in catalogues(1).items():
+        sides = pair[::-1] if term == "dr" else pair
+        foreign.write_fcfc_text(tmp_path / f"{term}1", *sides, BINS["s"])
+    assert "M_a = 2" in succeed(f"import fcfc {TERMS}")
+
+
+def test_one_tracer_with_its_own_rd_is_not_taken_for_two(succeed, run, tmp_path):
+    bins = {"los": "firstpoint"}
+    run(write_workflow(tmp_path, mocks={"count": 1}, bins=bins), "counted")
+    succeed("export counted m0.npy --mock 0")
+    succeed("import pycorr m{mock}.npy --output out")
+    for folder in ("counted", "out"):
+        with pytest.raises(covflow.InputError, match="the same pairs in other bins"):
+            covflow.correlation(covflow.open_counts(folder), poisson_errors=True)
 
 
 def test_a_periodic_box_needs_no_randoms(succeed, refuse, tmp_path):

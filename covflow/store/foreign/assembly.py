@@ -70,7 +70,7 @@ def _fill(folder: Folder, program: str, mocks: Mocks, size: float | None) -> Man
             writer.write(row, subset, _values(unit, statistic.subset_terms))
             every_rr.add(_digest(unit["rr"]))
             if points := unit["dr"].points:
-                sizes.append(points[1] / (unit["dd"].points or points[::-1])[1])
+                sizes.append(_subset_size(points, unit["dd"].points or points[::-1]))
 
     if manifest.subsets:
         statistic.m_a = size or _mean_size(sizes, manifest.subsets)
@@ -108,6 +108,7 @@ def _describe(program: str, model: Unit, mocks: list[str], subsets: int) -> Mani
         mock_terms=["dd"] if "dr" in model else ["dd", *with_randoms],
         subset_terms=with_randoms if "dr" in model else [],
         analytic_period=period if is_analytic else None,
+        notes={"one_tracer": 1} if dd.is_auto and "rd" in with_randoms else {},
     )
     tracers = {} if dd.is_auto else {f"statistics.{MAIN}.tracers": ["1", "2"]}
     return Manifest(
@@ -167,6 +168,12 @@ def _digest(term: Term) -> bytes:
 def _values(unit: Unit, terms: list[str]) -> dict[str, np.ndarray | float]:
     norms: dict[str, np.ndarray | float] = {f"{term}_norm": unit[term].norm for term in terms}
     return {term: unit[term].counts for term in terms} | norms
+
+
+def _subset_size(dr: tuple[float, float], dd: tuple[float, float]) -> float:
+    """M_a from the numbers of points. A file given as DR may have had the randoms first."""
+    has_randoms_first = dr[1] == dd[1] and dr[0] != dd[0]
+    return dr[0] / dd[0] if has_randoms_first else dr[1] / dd[1]
 
 
 def _mean_size(sizes: list[float], subsets: int) -> float | None:

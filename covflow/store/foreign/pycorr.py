@@ -42,7 +42,8 @@ def read_pycorr(path: str) -> dict[str, Term]:
         raise InputError(f"{path} is not an estimator saved by pycorr ({error!r:.80}).") from None
     if "rd" in terms and terms["dd"].is_auto:
         dr, rd = terms["dr"], terms["rd"]
-        if dr.norm == rd.norm and np.array_equal(rd.counts, _swapped(dr.counts, dr.bins)):
+        # Weighted sums of the same pairs differ by rounding.
+        if np.allclose(rd.counts / rd.norm, _swapped(dr.counts, dr.bins) / dr.norm, 1e-12, 0):
             del terms["rd"]
     return terms
 
