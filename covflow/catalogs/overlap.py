@@ -1,8 +1,11 @@
 """Whether a mock and its randoms plainly describe different surveys.
 
 A mock is clustered, so its density may differ from the randoms' by any factor in a small region.
-The tests therefore ask only where each catalogue has points at all, and how large it is.
+The tests therefore ask only where each catalogue has points at all, how large it is, and whether
+weights pull the two apart.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -16,8 +19,8 @@ _STRAYS = 0.02  # the share of a mock that may lie where there are no randoms
 _UNVISITED = 0.1  # the share of the randoms that may lie where the mock has nothing
 
 
-def mismatches(mock: Catalog, randoms: Catalog) -> list[str]:
-    """Sentences on units, radial range and footprint; none if the two may belong together.
+def mismatches(mock: Catalog, randoms: Catalog, periods: Sequence[float | None] = ()) -> list[str]:
+    """Sentences on units, range, footprint and weights; none if the two may belong together.
 
     >>> points = np.random.default_rng(1).random((2, 1000, 3))
     >>> mismatches(Catalog(points[0]), Catalog(points[1]))
@@ -26,7 +29,8 @@ def mismatches(mock: Catalog, randoms: Catalog) -> list[str]:
     'The mock is 100 times the size of the randoms'
     """
     rng = np.random.default_rng(0)
-    galaxies, points = _sample(mock, rng), _sample(randoms, rng)
+    samples = _sample(mock, rng), _sample(randoms, rng)
+    galaxies, points = (_wrapped(each.positions, periods) for each in samples)
     if min(len(galaxies), len(points)) < _FEWEST:
         return []
     near, far = (np.linalg.norm(positions, axis=1) for positions in (galaxies, points))
@@ -47,15 +51,26 @@ def mismatches(mock: Catalog, randoms: Catalog) -> list[str]:
         )
     if not found and (spatial := _coverage(galaxies, points)):
         found.append(f"In space, {spatial}. Check that both have the same geometry and axes.")
+    if not found and (weighted := _weights(near, far, *(each.weights for each in samples))):
+        found.append(weighted)
     return found
 
 
-def _sample(catalog: Catalog, rng: np.random.Generator) -> np.ndarray:
+def _sample(catalog: Catalog, rng: np.random.Generator) -> Catalog:
     """Points that carry weight, in random order because files are often sorted."""
     rows = rng.choice(len(catalog), min(len(catalog), _SAMPLE), replace=False)
     if catalog.weights is not None:
         rows = rows[catalog.weights[rows] != 0]
-    return catalog.positions[rows]
+    return catalog[rows]
+
+
+def _wrapped(positions: np.ndarray, periods: Sequence[float | None]) -> np.ndarray:
+    """Along a periodic axis two catalogues may differ by whole periods."""
+    wrapped = positions.copy()
+    for axis, length in enumerate(periods):
+        if length:
+            wrapped[:, axis] %= length
+    return wrapped
 
 
 def _directions(positions: np.ndarray, distances: np.ndarray) -> np.ndarray:
@@ -90,6 +105,32 @@ def _ranges(near: np.ndarray, far: np.ndarray) -> str:
     if (share := beyond(far, near)) > _UNVISITED + chance:
         return f"{share:.0%} of the randoms lie outside the range of the mock"
     return ""
+
+
+def _weights(
+    near: np.ndarray, far: np.ndarray, own: np.ndarray | None, theirs: np.ndarray | None
+) -> str:
+    """Clustering moves the mock's n(z) with and without weights alike, so it is the yardstick."""
+    limits = np.quantile(far, np.linspace(0.1, 0.9, 9))
+
+    def share_within(distances: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+        return np.average(distances[:, np.newaxis] < limits, axis=0, weights=weights)
+
+    def effective_size(distances: np.ndarray, weights: np.ndarray | None) -> float:
+        return len(distances) if weights is None else weights.sum() ** 2 / (weights**2).sum()
+
+    fewest = min(effective_size(near, own), effective_size(far, theirs))
+    if fewest < _FEWEST:
+        return ""
+    plain = np.abs(share_within(near, None) - share_within(far, None)).max()
+    weighted = np.abs(share_within(near, own) - share_within(far, theirs)).max()
+    if weighted < 2 * plain + _STRAYS + 2 / np.sqrt(fewest):
+        return ""
+    return (
+        f"With their weights, the shares of the mock and of the randoms within one distance differ "
+        f"by {weighted:.0%}; without, by {plain:.0%}. Weights that depend on redshift, such as FKP "
+        "weights, belong on the randoms too."
+    )
 
 
 def _coverage(galaxies: np.ndarray, points: np.ndarray) -> str:

@@ -1,21 +1,17 @@
 """The checks that come before any counting."""
 
 import warnings
-from collections.abc import Iterator
-
-import numpy as np
 
 from covflow.catalogs.formats.table import UnreadableFile
-from covflow.catalogs.overlap import mismatches
 from covflow.catalogs.subsets import subset_size
 from covflow.errors import CovflowWarning, InputError
 from covflow.files import locate
+from covflow.flow.doubts import doubts
 from covflow.flow.inputs import SHIFTED, Inputs, MockFiles, every_part, find_inputs
 from covflow.flow.job import Job, stored_statistic
-from covflow.flow.mocks import LoadedMock, TooFewRandoms
+from covflow.flow.mocks import TooFewRandoms
 from covflow.flow.reduction import check_data_vector, check_reduction
 from covflow.flow.workflow import Workflow
-from covflow.pairs.bins import AXES
 
 _SMALL_INPUT_BYTES = 2**28
 _MOST_TRIED = 10
@@ -133,12 +129,7 @@ def try_loading(job: Job, mocks: list[MockFiles], *, must_load: bool) -> list[st
                 mock = job.load(files)
                 problems = [str(w.message) for w in caught if w.category is CovflowWarning]
                 job.check_weights(mock)
-                # In a periodic box the two may differ by whole periods.
-                if (files.galaxies or mock.random_rows) and not job.workflow.period:
-                    for name, galaxies in mock.galaxies.items():
-                        found = mismatches(galaxies.catalog, job.subset(mock, job.pool_of(name), 0))
-                        problems += [f"mock {files.name}: {problem}" for problem in found]
-                problems += _outside_period(job.workflow, mock)
+                problems += doubts(job, files, mock)
             return problems
         except TooFewRandoms:
             raise
@@ -147,18 +138,3 @@ def try_loading(job: Job, mocks: list[MockFiles], *, must_load: bool) -> list[st
     if must_load:
         raise errors[0]
     return []
-
-
-def _outside_period(workflow: Workflow, mock: LoadedMock) -> Iterator[str]:
-    """Wrapping hides a wrong box size or wrong units, so the extent is compared with the period."""
-    period = workflow.geometry.period if workflow.geometry else None
-    for galaxies in mock.galaxies.values():
-        for axis, length, column in zip(
-            AXES, period or (), galaxies.catalog.positions.T, strict=False
-        ):
-            least = 0.95 - 20 / len(column)
-            if length and not least * length < np.ptp(column) < 1.2 * length:
-                yield (
-                    f"mock {mock.name} spans {np.ptp(column):.6g} along {axis}, and the period is "
-                    f"{length:g}. Check the units and geometry.box."
-                )

@@ -200,7 +200,9 @@ def _tracer(keys: _FileKeys, name: str, folder: str) -> Tracer:
         )
 
     has_no_edges = bool(keys.geometry and all(keys.geometry.period or [None]))
-    if has_no_edges and not given["randoms"] and not given["shifted"]:
+    # Every tracer has the same number of subsets, so one that has randoms decides for all.
+    tables = [dict(keys), *keys.tracers.values()]
+    if has_no_edges and not any(each.get("randoms") or each.get("shifted") for each in tables):
         given["randoms"] = {"subsets": 0}
     model = shared_source(keys.mocks, "mocks") if keys.randoms.get("shared") else mocks
     randoms = Randoms.parse(read_like(model, "randoms"), f"{prefix}randoms")
@@ -258,6 +260,7 @@ def _refuse_conflicts(workflow: Workflow) -> None:
     has_bits = any(tracer.mocks.bitweights for tracer in tracers)
     has_parent = any(tracer.parent for tracer in tracers)
     is_measured = bool(upweights and not upweights.table)
+    has_own_nz = workflow.geometry and workflow.geometry.nz_from_mock and not workflow.randoms.files
     weighs_pairs = has_bits or fibres or upweights
     conventions = {
         (t.mocks.convention, t.mocks.realisations) for t in tracers if t.mocks.bitweights
@@ -280,6 +283,9 @@ def _refuse_conflicts(workflow: Workflow) -> None:
         "squared_weights is only for ordinary weights in bins": workflow.randoms.squared_weights
         and (weighs_pairs or has_basis),
         "randoms.shared is for two or more tracers": workflow.randoms.shared and len(tracers) < 2,
+        "randoms.shared cannot go with nz_from_mock, which gives each tracer its own n(z)": (
+            workflow.randoms.shared and has_own_nz
+        ),
     }
     for message, applies in conflicts.items():
         if applies:

@@ -78,3 +78,16 @@ def test_points_of_no_weight_and_repeated_points_raise_no_alarm():
     weighted = Catalog(mock.positions, np.linalg.norm(mock.positions, axis=1) < 1500)
     assert mismatches(weighted, randoms[np.arange(9000) % 3000]) == []
     assert mismatches(Catalog(np.zeros((50, 3))), Catalog(np.zeros((50, 3)))) == []
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_weights_that_depend_on_distance_belong_on_both(seed):
+    def weighted(catalog):
+        return Catalog(catalog.positions, np.linalg.norm(catalog.positions, axis=1) - 900)
+
+    mock, randoms = points(SURVEY, 3000, seed), points(SURVEY, seed=seed)
+    (sentence,) = mismatches(weighted(mock), randoms)
+    assert "belong on the randoms too" in sentence
+    assert mismatches(weighted(mock), weighted(randoms)) == []
+    masses = np.random.default_rng(seed).lognormal(sigma=2, size=len(mock))
+    assert mismatches(Catalog(mock.positions, masses), randoms) == []

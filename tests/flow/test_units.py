@@ -140,6 +140,14 @@ def test_a_basis_of_pairs_runs_through_the_store(tmp_path, run, subsets_drawn):
     [
         ({"upweights": {"theta": [0, 1]}}, r"need \[fibres\] or \[parent\]"),
         ({"randoms": {"shared": True}}, "two or more tracers"),
+        (
+            {
+                "randoms": {"shared": True},
+                "tracers": {"a": {}, "b": {}},
+                "geometry": {"box": None, "nz_from_mock": True},
+            },
+            "its own n",
+        ),
         ({"mocks": {"convention": "desi"}}, "bitweights, which is not set"),
         ({"basis": {"function": "b.py:f", "size": 1, "s": [0, 9]}}, "give bins or basis"),
         ({"observed": {"weight": "w"}}, r"observed\.files is missing"),

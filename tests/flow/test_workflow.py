@@ -123,3 +123,10 @@ def test_randoms_that_look_like_one_for_each_mock_are_warned_of(tmp_path):
     files = [f"{n}.{kind}" for n in range(3) for kind in ("dat", "ran")]
     with pytest.warns(CovflowWarning, match="pooled"):
         inputs_of(tmp_path, files, "*.dat", "*.ran")
+
+
+@pytest.mark.parametrize("name", "ab")
+def test_the_randoms_of_any_tracer_replace_the_analytic_rr(tmp_path, name):
+    tracers = {"a": {}, "b": {}} | {name: {"randoms": {"files": "randoms.fits"}}}
+    path = write_workflow(tmp_path, geometry={"periodic": True}, randoms=None, tracers=tracers)
+    assert [each.randoms.subsets for each in load_workflow(path).tracers.values()] == [2, 2]

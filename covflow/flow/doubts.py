@@ -1,0 +1,81 @@
+"""What one loaded mock says about a workflow that would run, but give a wrong ξ."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from covflow.catalogs.overlap import mismatches
+from covflow.flow.inputs import SHIFTED, MockFiles
+from covflow.flow.mocks import LoadedMock, MockMaker
+from covflow.flow.workflow import Workflow
+from covflow.pairs.bins import AXES
+
+_MOST_IN_COMMON = 0.01  # of a subset, with one of another tracer
+
+
+def doubts(maker: MockMaker, files: MockFiles, mock: LoadedMock) -> Iterator[str]:
+    workflow = maker.workflow
+    if workflow.subsets and (files.galaxies or mock.random_rows):
+        yield from _unlike_randoms(maker, mock)
+        yield from _points_in_common(maker, mock)
+    yield from _outside_period(workflow, mock)
+    yield from _other_axis(workflow)
+
+
+def _unlike_randoms(maker: MockMaker, mock: LoadedMock) -> Iterator[str]:
+    geometry = maker.workflow.geometry
+    periods = geometry and geometry.period
+    for name, galaxies in mock.galaxies.items():
+        pools = {maker.pool_of(name): ""}
+        if maker.workflow.is_shifted:
+            pools[name + SHIFTED] = " and its shifted randoms"
+        for pool, which in pools.items():
+            for problem in mismatches(galaxies.catalog, maker.subset(mock, pool, 0), periods or ()):
+                yield f"mock {mock.name}{which}: {problem}"
+
+
+def _points_in_common(maker: MockMaker, mock: LoadedMock) -> Iterator[str]:
+    """Rows are kept apart only between tracers that read the randoms in the same way."""
+
+    def places(pool: str) -> np.ndarray:
+        x, y, z = maker.subset(mock, pool, 0).positions.T
+        return x + math.e * y + math.pi * z  # one number for each point, quick to compare
+
+    pools = sorted(mock.random_rows.keys() & mock.galaxies.keys())
+    for first, second in itertools.combinations(pools, 2):
+        ours, theirs = places(first), places(second)
+        share = len(np.intersect1d(ours, theirs)) / min(len(ours), len(theirs))
+        if share > _MOST_IN_COMMON:
+            yield (
+                f"Random subsets of {first} and {second} have {share:.0%} of their points in "
+                "common, which biases the covariance between the two. Give each its own random "
+                "files, or selections that do not overlap."
+            )
+
+
+def _outside_period(workflow: Workflow, mock: LoadedMock) -> Iterator[str]:
+    """Wrapping hides a wrong box size or wrong units, so the extent is compared with the period."""
+    period = workflow.geometry.period if workflow.geometry else None
+    for galaxies in mock.galaxies.values():
+        for axis, length, column in zip(
+            AXES, period or (), galaxies.catalog.positions.T, strict=False
+        ):
+            least = 0.95 - 20 / len(column)
+            if length and not least * length < np.ptp(column) < 1.2 * length:
+                yield (
+                    f"mock {mock.name} spans {np.ptp(column):.6g} along {axis}, and the period is "
+                    f"{length:g}. Check the units and geometry.box."
+                )
+
+
+def _other_axis(workflow: Workflow) -> Iterator[str]:
+    moved = {tracer.mocks.axis for tracer in workflow.tracers.values() if tracer.mocks.velocity}
+    seen = {each.bins.los for each in workflow.statistics.values() if len(each.bins.dims) == 2}
+    for axis, los in sorted(itertools.product(filter(None, moved), seen)):
+        if axis != los:
+            yield (
+                f"Velocities move the mocks along {axis}, but the line of sight of the bins is "
+                f'{los}. Unless that is meant, set los = "{axis}".'
+            )

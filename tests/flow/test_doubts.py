@@ -1,0 +1,53 @@
+"""Workflows that would run but give a wrong ξ are warned of, and their mended twins are not."""
+
+import numpy as np
+import pytest
+
+from covflow.flow import preflight
+from covflow.flow.job import Job
+from covflow.flow.workflow import load_workflow
+from tests.workflows import from_files, write_points, write_workflow
+
+
+@pytest.fixture
+def doubts(tmp_path):
+    write_points(tmp_path / "mock0.fits", 3000, 1, v=np.zeros(3000))
+
+    def found(mocks=None, **changes):
+        mocks = from_files("mock{mock}.fits") | (mocks or {})
+        workflow = load_workflow(write_workflow(tmp_path, mocks=mocks, **changes))
+        inputs = preflight.checked_inputs(workflow)
+        job = Job(workflow, inputs.shared_randoms, workflow.path + str(changes))
+        return " ".join(preflight.try_loading(job, inputs.mocks, must_load=True))
+
+    return found
+
+
+def test_a_slab_may_be_displaced_only_along_its_periodic_axes(doubts):
+    geometry = {"periodic": ["y", "z"]}
+    assert doubts({"position": ["x", "y + 50", "z - 300"]}, geometry=geometry) == ""
+    assert "of the mock lies" in doubts({"position": ["x + 50", "y", "z"]}, geometry=geometry)
+
+
+def test_shifted_randoms_are_checked(doubts, tmp_path):
+    for side, name in ((100, "right"), (150, "wrong")):
+        write_points(tmp_path / f"{name}0.fits", 6000, 2, side)
+    assert doubts(shifted={"files": "right{mock}.fits"}) == ""
+    assert "its shifted randoms: The mock is 0.6" in doubts(shifted={"files": "wrong{mock}.fits"})
+
+
+def test_tracers_whose_subsets_share_points(doubts, tmp_path):
+    write_points(tmp_path / "randoms.fits", 20_000, 2)
+
+    def selected(*selections):
+        tracers = {name: {"select": each} for name, each in zip("ab", selections, strict=True)}
+        return doubts(tracers=tracers, randoms={"files": "randoms.fits"})
+
+    assert selected("z < 50", "z > 50") == selected("z < 70", "z < 70") == ""
+    assert "of their points in common" in selected("z < 70", "z > 30")
+
+
+def test_velocities_along_another_axis_than_the_line_of_sight(doubts):
+    mocks = {"velocity": "v", "axis": "x", "redshift": 1, "box_size": 100}
+    assert doubts(mocks, cosmology={"omega_m": 0.3}, bins={"los": "x"}) == ""
+    assert 'set los = "x"' in doubts(mocks, cosmology={"omega_m": 0.3})
