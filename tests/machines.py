@@ -60,6 +60,8 @@ class Machine:
                     with contextlib.suppress(psutil.NoSuchProcess):
                         each.kill()
                 process.wait()
+            for pipe in filter(None, (process.stdin, process.stdout, process.stderr)):
+                pipe.close()
         self._processes.clear()
 
 

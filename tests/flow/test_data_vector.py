@@ -69,7 +69,7 @@ def test_an_observed_catalogue_at_fault_does_not_cost_the_covariance(reduce):
 def test_amplitudes_and_truncated_multipoles_are_reduced(reduce):
     real = {"a": poisson_counts(FINE, mocks=1, subsets=50, xi=0.5)}
     result = reduce(poisson_counts(FINE, mocks=30, xi=0.5), real, basis=SPLINES)
-    np.testing.assert_allclose(result.dataset[["mean", "observed"]].to_array(), 0.5, atol=0.05)
+    np.testing.assert_allclose(result.dataset[["mean", "observed"]].to_dataarray(), 0.5, atol=0.05)
     assert "basis amplitudes in 5 bins" in result.lines[0]
     assert reduce.axes[0].get_legend_handles_labels()[1] == ["mocks", "observed"]
     result = reduce(poisson_counts(mocks=30, xi=0.5), ells=[0], s=[10, 20], rp_min=7)
