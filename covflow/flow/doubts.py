@@ -21,7 +21,7 @@ def doubts(maker: MockMaker, files: MockFiles, mock: LoadedMock) -> Iterator[str
         yield from _unlike_randoms(maker, mock)
         yield from _points_in_common(maker, mock)
     yield from _outside_period(workflow, mock)
-    yield from _other_axis(workflow)
+    yield from _other_sight(workflow)
 
 
 def _unlike_randoms(maker: MockMaker, mock: LoadedMock) -> Iterator[str]:
@@ -70,12 +70,18 @@ def _outside_period(workflow: Workflow, mock: LoadedMock) -> Iterator[str]:
                 )
 
 
-def _other_axis(workflow: Workflow) -> Iterator[str]:
-    moved = {tracer.mocks.axis for tracer in workflow.tracers.values() if tracer.mocks.velocity}
+def _other_sight(workflow: Workflow) -> Iterator[str]:
+    mocks = [tracer.mocks for tracer in workflow.tracers.values()]
+    moved = {each.axis for each in mocks if each.velocity and each.axis}
     seen = {each.bins.los for each in workflow.statistics.values() if len(each.bins.dims) == 2}
-    for axis, los in sorted(itertools.product(filter(None, moved), seen)):
+    for axis, los in sorted(itertools.product(moved, seen)):
         if axis != los:
             yield (
                 f"Velocities move the mocks along {axis}, but the line of sight of the bins is "
                 f'{los}. Unless that is meant, set los = "{axis}".'
             )
+    if any(each.sky for each in mocks) and (axes := seen.intersection(AXES)):
+        yield (
+            f"The mocks are on the sky, but the line of sight of the bins is the {min(axes)} axis. "
+            'Unless that is meant, set los = "midpoint".'
+        )

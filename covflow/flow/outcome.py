@@ -81,6 +81,7 @@ def reduce_store(
         workflow=tomli_w.dumps(written),
         versions=store.manifest.versions[-1],
         failed=status.failures,
+        doubts=ledger.doubts + Ledger.read(store.run_folder / OBSERVED).doubts,
         seconds={kind: each.cpu_seconds / each.count for kind, each in ledger.timings.items()},
     )
     statistics = {

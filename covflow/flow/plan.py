@@ -55,6 +55,7 @@ class Forecast:
     bytes: int = 0
     files: int = 0
     packed_files: int = 0  # of the whole store
+    doubts: tuple[str, ...] = ()  # about the inputs; they have been warned of
 
     @property
     def core_hours(self) -> float:
@@ -65,7 +66,8 @@ class Forecast:
         return self.startup_seconds + self.counting_seconds + self.reduction_seconds
 
     def lines(self) -> list[str]:
-        failing = f"{len(self.failures):,} would fail" if self.failures else "no fault found"
+        passing = "none would fail, but read the warnings" if self.doubts else "no fault found"
+        failing = f"{len(self.failures):,} would fail" if self.failures else passing
         lines = [f"Checked the inputs of {_many(self.total_mocks, 'mock')}: {failing}."]
         lines += [f"Mock {name} would fail: {cause}" for name, cause in self.failures.items()]
         lines += self.notes
@@ -114,6 +116,7 @@ def plan_run(workflow: Workflow, output: Location | None = None) -> Forecast:
         forget_shared_randoms()
     for problem in trial.warnings:
         warn(problem)
+    empty = replace(empty, doubts=tuple(trial.warnings))
     work = [each for each in changes.work if each.files.name not in empty.failures]
     if not (work and trial.samples):
         return empty

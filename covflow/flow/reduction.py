@@ -125,7 +125,8 @@ def reduce_run(
             found.cov = measure_observed(found.cov, statistics, observed, inputs.triplets)
     # Only LC looks at single subsets, so only there do their empty bins matter.
     found.diagnostics = diagnose(xi if found.is_lc else _pooled(xi), found.cov)
-    found.warnings = list(dict.fromkeys([*found.diagnostics.attrs["warnings"], *messages]))
+    every_warning = [*facts.doubts, *found.diagnostics.attrs["warnings"], *messages]
+    found.warnings = list(dict.fromkeys(every_warning))
 
     lines = summarise(found)
     results = found.flattened().assign(xi=xi["xi"].variable.transpose("mock", "bin"))

@@ -98,15 +98,23 @@ class _Part:
         # Mocks that have failed before must not keep others waiting, or make them look hopeless.
         self.work = sorted(self.changes.work, key=lambda each: each.files.name in ledger.failures)
         self.missing = sum(len(each.units) for each in self.work)
+        self.is_new = self.missing == self.changes.total_units
+        if self.work and (self.is_new or recount_changed):
+            ledger.doubts = []
         shared = itertools.chain.from_iterable(shared_files(workflow, inputs).values())
         self.shared_records = {path: ledger.files[path] for path in shared}
 
     def trial(self) -> tuple[Callable[[], list[str]], bool]:
         """The loading of a first mock, and whether the driver can do it."""
         sample = preflight.sample_mocks([each.files for each in self.work])
-        is_new = self.missing == self.changes.total_units
-        attempt = functools.partial(preflight.try_loading, self.job, sample, must_load=is_new)
+        attempt = functools.partial(preflight.try_loading, self.job, sample, must_load=self.is_new)
         return attempt, preflight.fits_in_driver(self.job, sample[0])
+
+    def note(self, doubts: list[str]) -> None:
+        """Warn now, and again in every report: few read the top of a long run's log."""
+        for doubt in doubts:
+            warn(doubt)
+        self.ledger.doubts = doubts or self.ledger.doubts
 
     def begin(self) -> None:
         self.changes.apply()
@@ -133,10 +141,12 @@ class _Part:
 def _count(
     parts: list[_Part], cluster: ClusterSettings, client: Client | None, held: Lease
 ) -> None:
-    trials = [part.trial() for part in parts if part.work]
+    trials = [(part, *part.trial()) for part in parts if part.work]
     with contextlib.ExitStack() as stack:
         stack.callback(forget_shared_randoms)
-        problems = [problem for attempt, is_small in trials if is_small for problem in attempt()]
+        for part, attempt, is_small in trials:
+            if is_small:
+                part.note(attempt())
         forget_shared_randoms()
         interrupts = stack.enter_context(Interrupts())
         lives_on = client is not None or bool(cluster.address)
@@ -151,12 +161,10 @@ def _count(
         checks = interrupts.check, functools.partial(held.check, afresh=False)
         watch = WorkerWatch(client, cluster.patience, *checks)
         watch.threads()
-        for attempt, is_small in trials:
+        for part, attempt, is_small in trials:
             if not is_small:
                 say("Checking the first mock on a worker.")
-                problems += watch.result(client.submit(attempt, pure=False))
-        for problem in problems:
-            warn(problem)
+                part.note(watch.result(client.submit(attempt, pure=False)))
 
         for part in parts:
             held.check()

@@ -1,6 +1,6 @@
 """What a reduction found, and what else its report says about the run."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import xarray as xr
@@ -24,6 +24,7 @@ class RunFacts:
     workflow: str = ""  # the text of the workflow file
     versions: Mapping[str, str] = field(default_factory=dict)  # by package
     failed: Mapping[str, str] = field(default_factory=dict)  # the cause, by mock
+    doubts: Sequence[str] = ()  # warnings about the inputs, from before the counting
     # Mean CPU seconds per mock for "load", "dd" and one "subset".
     seconds: Mapping[str, float] | None = None
 

@@ -1,4 +1,4 @@
-"""What a run's folder remembers beside the counts: timings, failures and where the inputs were.
+"""What a run's folder remembers beside the counts: timings, failures, doubts and inputs.
 
 These differ from one run to the next, so they stay out of the store. Losing them loses no count.
 """
@@ -42,6 +42,7 @@ class Ledger(pydantic.BaseModel):
     workflow_path: str | None = None
     timings: dict[str, Timing] = {}  # of "load", "dd" and "subset"
     failures: dict[str, str] = {}  # the cause, by mock
+    doubts: list[str] = []  # what the check of a mock against its randoms warned of
     files: dict[str, FileRecord] = {}  # saves reading an unchanged input to fingerprint it
 
     @classmethod

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 
+from covflow import CovflowWarning
 from covflow.flow import preflight
 from covflow.flow.job import Job
+from covflow.flow.outcome import reduce_folder
 from covflow.flow.workflow import load_workflow
 from tests.workflows import from_files, write_points, write_workflow
 
@@ -51,3 +53,28 @@ def test_velocities_along_another_axis_than_the_line_of_sight(doubts):
     mocks = {"velocity": "v", "axis": "x", "redshift": 1, "box_size": 100}
     assert doubts(mocks, cosmology={"omega_m": 0.3}, bins={"los": "x"}) == ""
     assert 'set los = "x"' in doubts(mocks, cosmology={"omega_m": 0.3})
+
+
+def test_an_axis_as_the_line_of_sight_on_the_sky(doubts, tmp_path):
+    write_points(tmp_path / "randoms.fits", 9000, 2)
+    mocks, randoms = {"sky": ["x", "y / 2", "z / 1000"]}, {"files": "randoms.fits"}
+    tables = {"cosmology": {"omega_m": 0.3}, "geometry": None, "randoms": randoms}
+    assert doubts(mocks, bins={"los": "midpoint"}, **tables) == ""
+    assert 'set los = "midpoint"' in doubts(mocks, **tables)
+
+
+def test_every_reduction_repeats_the_doubts_until_the_files_are_mended(tmp_path, run):
+    def write_mocks(side):
+        for number in range(3):
+            write_points(tmp_path / f"mock{number}.fits", 400, number, side)
+
+    def has_doubts(outcome):
+        return any("same units" in message for message in outcome.warnings)
+
+    write_mocks(200)
+    workflow = write_workflow(tmp_path, mocks=from_files("mock*.fits"))
+    with pytest.warns(CovflowWarning, match="same units"):
+        first = run(workflow)
+    assert all(map(has_doubts, (first, run(workflow), reduce_folder(first.folder))))
+    write_mocks(100)
+    assert not has_doubts(run(workflow, recount_changed=True))

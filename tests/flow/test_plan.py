@@ -118,6 +118,7 @@ def test_randoms_of_another_footprint_and_too_little_memory_are_warned_of(tmp_pa
     assert str(caught[0].message).startswith("mock 0: ")
     assert "cluster.memory is 100MB" in str(caught[-1].message)
     assert forecast.workers == 40
+    assert forecast.lines()[0].endswith("none would fail, but read the warnings.")
 
 
 @pytest.mark.parametrize("is_auto", [True, False])
