@@ -66,6 +66,8 @@ def _describe(problem: Mapping[str, Any]) -> str:
         message = str(problem["ctx"]["error"])
     elif problem["type"] == "model_type":
         message = f"should be a table of keys, not {problem['input']!r:.60}"
+    elif problem["type"] == "tuple_type":
+        message = f"should be a list, which may be empty ([]), not {problem['input']!r:.60}"
     else:
         message = f"{problem['msg'].removeprefix('Input ')}, not {problem['input']!r:.60}"
     ending = "" if message.endswith((".", "?")) else "."

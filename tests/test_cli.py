@@ -27,11 +27,11 @@ def command(capsys):
 def test_init_writes_a_workflow_that_runs_and_never_overwrites(tmp_path, command, run):
     assert command("init", tmp_path / "mine")[0] == 0
     path = tmp_path / "mine.toml"
-    path.write_text(path.read_text().replace("count = 200", "count = 5"))
+    path.write_text(path.read_text().replace("count = 500", "count = 5"))
     assert run(path, tmp_path / "out").is_complete
     status, text = command("init", path)
     assert (status, "exists already" in text) == (2, True)
-    assert "count = 5" in path.read_text()
+    assert "count = 5\n" in path.read_text()
 
 
 def test_status_tells_missing_from_damaged(tmp_path, command, run):

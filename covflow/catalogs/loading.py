@@ -80,7 +80,7 @@ class Loader:
         if self.cosmology is None and (source.velocity or len(source.sky or ()) == 3):
             raise InputError(
                 f"{'velocity' if source.velocity else 'sky with a redshift'} needs a cosmology. "
-                "Give one with at least omega_m."
+                "Give one with at least omega_m; in a workflow, that is the table [cosmology]."
             )
         position = source.sky or source.position or _default_position(table)
         meanings, wanted = bind(

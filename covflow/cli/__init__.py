@@ -53,7 +53,7 @@ def plan(
     workflow: WorkflowFile, output: Output = None, cluster: Cluster = None, workers: Workers = None
 ) -> None:
     """Check every input, time a sample, and forecast the cost of the run."""
-    with reporting():
+    with reporting("Nothing was changed."):
         from covflow.flow.plan import plan_run
         from covflow.flow.workflow import load_workflow
 
@@ -118,8 +118,8 @@ def reduce(
 ) -> None:
     """Reduce again with other choices, counting nothing.
 
-    Each option replaces that key of the workflow's [reduce]. Write lists as 0,2,4 and edges as
-    a list or as START:STOP:STEP.
+    Each option replaces that key of the workflow's [reduce]. Write lists as 0,2,4, an empty one
+    as [], and edges as a list or as START:STOP:STEP.
     """
     with reporting():
         from covflow.flow.outcome import reduce_folder

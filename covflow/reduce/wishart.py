@@ -234,7 +234,7 @@ def require_usable(cov: xr.Dataset) -> None:
         if bad.any():
             raise InputError(
                 f"The covariance {fault} in {name_bins(cov, bad)}. Use wider bins, or leave "
-                "these out with cov.isel(bin=keep, bin2=keep)."
+                "these out: narrow the range, or in Python take cov.isel(bin=keep, bin2=keep)."
             )
 
 

@@ -28,6 +28,7 @@ class Table(NamedTuple):
     title: str
     header: list[str]
     rows: list[list[str]]
+    note: str = ""
 
 
 def render_report(found: Findings, facts: RunFacts, settings: str = "") -> str:
@@ -163,6 +164,9 @@ def _tables(found: Findings) -> Iterator[Table]:
             "Gain of LC at equal accuracy",
             ["M", "sample χ₂²", "LC χ₂²", *costs, "gain"],
             [[_number(value) for value in row] for row in columns],
+            "χ₂² / (N − 1) is the mean squared error of the elements, relative to the diagonal. "
+            "The gain is the ratio of cost × χ₂². It is lower where shot noise dominates, and "
+            "where mocks are so small that fixed costs outweigh the counting.",
         )
     if found.factors is not None:
         yield Table(

@@ -93,6 +93,7 @@ def plot_xi(data: xr.Dataset, ax: Axes | None = None, *, statistic: str | None =
             linewidth=1,
             elinewidth=0.7,
             label=curve.label,
+            zorder=2 + 1 / (1 + number),  # the first, whose errors are the smallest, on top
         )
     ax.axhline(0, color=GREY, linewidth=0.7)
     steps = np.diff(separation[first.rows])
@@ -100,7 +101,7 @@ def plot_xi(data: xr.Dataset, ax: Axes | None = None, *, statistic: str | None =
         log_axis(ax, "x")
     ax.set(xlabel=SEPARATIONS[first.axis], ylabel=label, title=plain(first.statistic))
     if first.label and not shades:
-        ax.legend(frameon=False)
+        ax.legend(edgecolor="none")
     return ax
 
 
