@@ -167,7 +167,8 @@ def _warn_of_a_noisy_inverse(found: Findings) -> None:
         warn(
             f"{cov.attrs['n_mocks']:,} mocks are few for {cov.sizes['bin']:,} bins: the inverse of "
             "this covariance is very noisy, and fits with it will scatter much more than they "
-            f"report. Use about {10 * math.ceil(2 * edge / 10):,} mocks or more, or fewer bins."
+            f"report. Use {'roughly' if found.is_lc else 'at least'} {2 * edge:,.0f} mocks, or "
+            "fewer bins."
         )
 
 
