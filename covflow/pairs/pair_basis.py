@@ -131,11 +131,11 @@ def project(
             f"outside 0 to {starts - 1}."
         )
     sums, products = np.zeros(basis.size), np.zeros((basis.size, basis.size))
+    rows, columns = np.triu_indices(width)
     for start, window in enumerate(windows[:-1]):
-        place = slice(start, start + width)
-        sums[place] += window[:width]
-        products[place, place] += window[_padded(width) :][: width**2].reshape(width, width)
-    return Projected(sums, products, norm, pairs)
+        sums[start : start + width] += window[:width]
+        products[start + rows, start + columns] += window[_padded(width) :][: len(rows)]
+    return Projected(sums, products + np.triu(products, 1).T, norm, pairs)
 
 
 def _padded(length: int) -> int:
@@ -144,7 +144,7 @@ def _padded(length: int) -> int:
 
 
 def _window_length(width: int) -> int:
-    return _padded(width) + _padded(width**2)
+    return _padded(width) + _padded(width * (width + 1) // 2)
 
 
 @functools.lru_cache(maxsize=16)
@@ -205,18 +205,18 @@ def _compile(function: Callable[..., Any], size: int) -> tuple[Any, int]:
 def _add_window(
     histogram: Memory, place: Lanes, weight: Lanes, values: Memory, start: Lanes, lanes: list[Lanes]
 ) -> Lanes:
-    """Add w f, and after it w f fᵀ, as two vectors."""
+    """Add w f, and after it the upper triangle of w f fᵀ, as two vectors."""
     builder, width = place.builder, len(lanes)
     plain = values.load(start, width)
     weighted = plain * weight
 
     def picked(source: ir.Value, lanes: np.ndarray) -> Lanes:
-        order = ir.VectorType(I32, lanes.size)([I32(lane) for lane in lanes.ravel().tolist()])
+        order = ir.VectorType(I32, lanes.size)([I32(lane) for lane in lanes.tolist()])
         return place.wrap(builder.shuffle_vector(source, source, order))
 
-    rows, columns = np.indices((width, width))
+    rows, columns = np.triu_indices(width)
     histogram[place] = histogram.load(place, width) + weighted
     outer = picked(weighted.value, rows) * picked(plain.value, columns)
     after = place + _padded(width)
-    histogram[after] = histogram.load(after, width**2) + outer
+    histogram[after] = histogram.load(after, len(rows)) + outer
     return place
