@@ -67,7 +67,7 @@ def _describe(problem: Mapping[str, Any]) -> str:
     elif problem["type"] == "model_type":
         message = f"should be a table of keys, not {problem['input']!r:.60}"
     elif problem["type"] == "tuple_type":
-        message = f"should be a list, which may be empty ([]), not {problem['input']!r:.60}"
+        message = f"should be a list, not {problem['input']!r:.60}"
     else:
         message = f"{problem['msg'].removeprefix('Input ')}, not {problem['input']!r:.60}"
     ending = "" if message.endswith((".", "?")) else "."

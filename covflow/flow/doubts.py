@@ -25,14 +25,13 @@ def doubts(maker: MockMaker, files: MockFiles, mock: LoadedMock) -> Iterator[str
 
 
 def _unlike_randoms(maker: MockMaker, mock: LoadedMock) -> Iterator[str]:
-    geometry = maker.workflow.geometry
-    periods = geometry and geometry.period
+    periods = maker.workflow.period or ()
     for name, galaxies in mock.galaxies.items():
         pools = {maker.pool_of(name): ""}
         if maker.workflow.is_shifted:
             pools[name + SHIFTED] = " and its shifted randoms"
         for pool, which in pools.items():
-            for problem in mismatches(galaxies.catalog, maker.subset(mock, pool, 0), periods or ()):
+            for problem in mismatches(galaxies.catalog, maker.subset(mock, pool, 0), periods):
                 yield f"mock {mock.name}{which}: {problem}"
 
 
@@ -57,10 +56,9 @@ def _points_in_common(maker: MockMaker, mock: LoadedMock) -> Iterator[str]:
 
 def _outside_period(workflow: Workflow, mock: LoadedMock) -> Iterator[str]:
     """Wrapping hides a wrong box size or wrong units, so the extent is compared with the period."""
-    period = workflow.geometry.period if workflow.geometry else None
     for galaxies in mock.galaxies.values():
         for axis, length, column in zip(
-            AXES, period or (), galaxies.catalog.positions.T, strict=False
+            AXES, workflow.period or (), galaxies.catalog.positions.T, strict=False
         ):
             least = 0.95 - 20 / len(column)
             if length and not least * length < np.ptp(column) < 1.2 * length:

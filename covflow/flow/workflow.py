@@ -32,7 +32,7 @@ from covflow.flow.keys import (
 from covflow.flow.observed import observed_keys
 from covflow.flow.reduce_settings import Projection, ReduceSettings
 from covflow.flow.toml import read_toml
-from covflow.pairs.bins import Bins, Period
+from covflow.pairs.bins import Bins
 from covflow.pairs.periodic import period_lengths
 from covflow.settings import Integer, Settings
 from covflow.store.schema import MAIN
@@ -110,7 +110,7 @@ class Workflow:
         return folder_of(self.path)
 
     @property
-    def period(self) -> Period:
+    def period(self) -> tuple[float | None, ...] | None:
         return self.geometry.period if self.geometry else None
 
     @property

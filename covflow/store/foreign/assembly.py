@@ -70,7 +70,7 @@ def _fill(folder: Folder, program: str, mocks: Mocks, size: float | None) -> Man
             writer.write(row, subset, _values(unit, statistic.subset_terms))
             every_rr.add(_digest(unit["rr"]))
             if points := unit["dr"].points:
-                sizes.append(_subset_size(points, unit["dd"].points or points[::-1]))
+                sizes.append(_m_a(points, unit["dd"].points or points[::-1]))
 
     if manifest.subsets:
         statistic.m_a = size or _mean_size(sizes, manifest.subsets)
@@ -170,7 +170,7 @@ def _values(unit: Unit, terms: list[str]) -> dict[str, np.ndarray | float]:
     return {term: unit[term].counts for term in terms} | norms
 
 
-def _subset_size(dr: tuple[float, float], dd: tuple[float, float]) -> float:
+def _m_a(dr: tuple[float, float], dd: tuple[float, float]) -> float:
     """M_a from the numbers of points. A file given as DR may have had the randoms first."""
     has_randoms_first = dr[1] == dd[1] and dr[0] != dd[0]
     return dr[0] / dd[0] if has_randoms_first else dr[1] / dd[1]
