@@ -24,7 +24,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from astropy.io import fits
 
-from covflow.catalogs.source import read_catalog
+from covflow.catalogs.loading import read_catalog
 
 NAMES = ["x", "y", "z", "w", "vx", "vy", "vz"]
 USED = NAMES[:4]

@@ -16,7 +16,7 @@ import time
 
 import numpy as np
 
-from covflow.flow.reduction import ReduceSettings, RunFacts, reduce_run
+from covflow.analysis.reduction import ReduceSettings, RunFacts, reduce_run
 from covflow.reduce.correlation import correlation
 from covflow.store.counts import CountStore
 from covflow.store.dataset import open_counts

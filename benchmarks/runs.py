@@ -55,9 +55,9 @@ def peak_megabytes(pid: int) -> float:
 def drive(workflow: str, scheduler: int | None, unbatched: bool) -> dict[str, float]:
     """Run a workflow in this process, and measure the counting and the reduction."""
     from covflow.flow import graph, run
-    from covflow.flow.workflow import load_workflow
     from covflow.store.folder import Folder
     from covflow.store.ledger import Ledger
+    from covflow.workflow.workflow import load_workflow
 
     found: dict[str, float] = {}
     count, reduce = graph.Graph.run, run._reduce
@@ -94,8 +94,8 @@ def drive(workflow: str, scheduler: int | None, unbatched: bool) -> dict[str, fl
 
 
 def forecast(workflow: str) -> dict[str, Any]:
-    from covflow.flow.plan import plan_run
-    from covflow.flow.workflow import load_workflow
+    from covflow.flow.plan.forecast import plan_run
+    from covflow.workflow.workflow import load_workflow
 
     planned = plan_run(load_workflow(workflow))
     return dataclasses.asdict(planned) | {"wall": planned.wall_seconds}
@@ -118,7 +118,7 @@ def separate_cluster(workers: int) -> Iterator[tuple[str, int]]:
     """The address and the process of a scheduler of its own, with its dashboard."""
     from distributed import Client
 
-    from covflow.flow.workers import ANY_LOOPBACK_PORT, ENVIRONMENT, LOOPBACK
+    from covflow.cluster.workers import ANY_LOOPBACK_PORT, ENVIRONMENT, LOOPBACK
 
     with contextlib.ExitStack() as stack:
         file = stack.enter_context(tempfile.TemporaryDirectory()) + "/scheduler.json"

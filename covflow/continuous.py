@@ -1,9 +1,9 @@
 """Correlation functions without bins, and the BAO scale. `docs/continuous.md` is the manual."""
 
-from covflow.reduce.bao_fits import fit_bao, fit_bao_chi2
-from covflow.reduce.bao_model import bao_basis, bao_derivatives
-from covflow.reduce.bases import Basis, splines, tabulated, top_hats
-from covflow.reduce.continuous import amplitudes, analytic_terms, continuous_xi
+from covflow.reduce.continuous.amplitudes import amplitudes, analytic_terms, continuous_xi
+from covflow.reduce.continuous.bao_model import bao_basis, bao_derivatives
+from covflow.reduce.continuous.bases import Basis, splines, tabulated, top_hats
+from covflow.reduce.inference.bao_fits import fit_bao, fit_bao_chi2
 
 __all__ = [
     "Basis",

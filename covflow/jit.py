@@ -49,5 +49,6 @@ def inline(function: Any) -> Any:
 
 @functools.cache
 def _source_digest(folder: Path) -> str:
-    sources = (path.read_bytes() for path in sorted(folder.glob("*.py")))
+    """Of a kernel's folder, and of this file, whose options its inlined pieces are built with."""
+    sources = (path.read_bytes() for path in [Path(__file__), *sorted(folder.rglob("*.py"))])
     return hashlib.sha256(b"".join(sources)).hexdigest()

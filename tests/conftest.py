@@ -48,9 +48,9 @@ def client():
 @pytest.fixture
 def run(client, monkeypatch):
     """`covflow.run` without drawing the report, and with remarks returned but not raised."""
-    from covflow.flow import reduction
+    from covflow.analysis import reduction
     from covflow.flow.run import execute
-    from covflow.flow.workflow import load_workflow
+    from covflow.workflow.workflow import load_workflow
 
     monkeypatch.setattr(reduction, "render_report", lambda *_: "")
 
@@ -63,13 +63,30 @@ def run(client, monkeypatch):
 @pytest.fixture
 def subsets_drawn(monkeypatch):
     """The random points of every subset that is counted, by mock, tracer and subset."""
-    from covflow.flow import job
+    from covflow.measure.randoms import RandomSupply
 
-    drawn, original = {}, job.Job.subset
+    drawn, original = {}, RandomSupply.subset
 
     def record(self, mock, tracer, subset):
         drawn[mock.name, tracer, subset] = original(self, mock, tracer, subset)
         return drawn[mock.name, tracer, subset]
 
-    monkeypatch.setattr(job.Job, "subset", record)
+    monkeypatch.setattr(RandomSupply, "subset", record)
     return drawn
+
+
+@pytest.fixture
+def command(capsys):
+    """Run the covflow command in this process, and return its status and what it printed."""
+    from covflow.cli import main
+
+    handler = signal.getsignal(signal.SIGTERM)
+
+    def call(*arguments):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stopped:
+            main(list(map(str, arguments)))
+        return stopped.value.code, "".join(capsys.readouterr())
+
+    yield call
+    signal.signal(signal.SIGTERM, handler)

@@ -13,12 +13,12 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import covflow
-from covflow.flow.clusters import connect
-from covflow.flow.inputs import MockFiles
-from covflow.flow.job import Job
-from covflow.flow.workflow import Workflow, load_workflow
+from covflow.cluster.connect import connect
+from covflow.measure.job import Job
 from covflow.store.folder import Folder
 from covflow.store.ledger import Ledger, Timing
+from covflow.workflow.inputs import MockFiles
+from covflow.workflow.workflow import Workflow, load_workflow
 
 WORKFLOWS = Path(__file__).parents[1] / "workflows" / "validation"
 
@@ -99,7 +99,7 @@ def run_workflows(names: Sequence[str], folder: Path, scale: float) -> list[Run]
 
 def warm_up(workflow: Workflow) -> None:
     """Load the kernels, which takes seconds that would be charged to a worker's first mock."""
-    job = Job(workflow, {}, "warm-up")
+    job = Job.of(workflow, {}, "warm-up")
     mock = job.load(MockFiles("0"))
     job.count_dd(mock, Timing())
     job.count_subset(mock, 0, Timing())

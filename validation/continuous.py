@@ -45,7 +45,7 @@ class Truth:
 
     @classmethod
     def of(cls, run: Run) -> "Truth":
-        (tracer,), geometry = run.workflow.tracers.values(), run.workflow.geometry
+        (tracer,), geometry = run.workflow.ensemble.tracers.values(), run.workflow.ensemble.geometry
         edges = np.arange(20, 210.1, 0.5)
         centres = 0.75 * np.diff(edges**4) / np.diff(edges**3)
         expected = tracer.mocks.expected_multipoles(edges, geometry, ells=(0,))[0]

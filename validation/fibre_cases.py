@@ -9,10 +9,10 @@ from scipy import stats
 
 import covflow
 from covflow.catalogs.fibres import Fibres, assign_fibres, collision_groups
-from covflow.flow.inputs import MockFiles
-from covflow.flow.job import Job
-from covflow.flow.workflow import Workflow
-from covflow.reduce.observations import Parents
+from covflow.measure.job import Job
+from covflow.reduce.covariance.observations import Parents
+from covflow.workflow.inputs import MockFiles
+from covflow.workflow.workflow import Workflow
 
 ELLS = (0, 2, 4)
 Statistics = dict[str, xr.Dataset]
@@ -75,9 +75,9 @@ class Case:
 
 def fractions(parents: Workflow, cases: list[Case]) -> tuple[list[list[float]], float]:
     """The rows of the paper's Table 1 for the first mock, and its r_c."""
-    (points,) = Job(parents, {}, "fractions").load(MockFiles("0")).galaxies.values()
+    (points,) = Job.of(parents, {}, "fractions").load(MockFiles("0")).galaxies.values()
     targets, rows = points.catalog, []
-    view: dict[str, Any] = {"los": parents.los, "period": parents.period}
+    view: dict[str, Any] = {"los": parents.ensemble.los, "period": parents.ensemble.period}
     groups = collision_groups(targets, rp=cases[0].fibres.rp, **view)
     collided = groups.collided.mean()
     for case in cases:

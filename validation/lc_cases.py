@@ -45,7 +45,7 @@ class Case:
 
     @property
     def box(self) -> tuple[float, ...]:
-        geometry = self.lc_run.workflow.geometry
+        geometry = self.lc_run.workflow.ensemble.geometry
         assert geometry
         assert geometry.box
         return tuple(geometry.box)

@@ -7,8 +7,8 @@ import warnings
 from pathlib import Path
 
 import covflow
-from covflow.flow.clusters import connect
-from covflow.flow.workflow import Workflow
+from covflow.cluster.connect import connect
+from covflow.workflow.workflow import Workflow
 from validation import fibre_figures
 from validation.common import markdown_table, options, save_figure, scaled_workflow
 from validation.fibre_cases import Case, Statistics, fractions
@@ -106,9 +106,9 @@ def main() -> None:
     }
     counts = count(workflows, chosen.output)
     cases = {
-        name: Case(TITLES[name], workflow.fibres, counts[name], counts["parent"])
+        name: Case(TITLES[name], workflow.ensemble.fibres, counts[name], counts["parent"])
         for name, workflow in workflows.items()
-        if workflow.fibres
+        if workflow.ensemble.fibres
     }
     figures = {name: fibre_figures.recovery(cases[name]) for name in (*TABLE_1, "nearest")}
     schemes = {label: cases[name] for label, name in FIGURE_8.items()}

@@ -20,8 +20,8 @@ import psutil
 from distributed import Scheduler, Worker
 
 from covflow import cli
-from covflow.flow.clusters import script_hidden
-from covflow.flow.workers import ANY_LOOPBACK_PORT, ENVIRONMENT, LOOPBACK
+from covflow.cluster.connect import script_hidden
+from covflow.cluster.workers import ANY_LOOPBACK_PORT, ENVIRONMENT, LOOPBACK
 
 Preparation = Callable[[], None] | None  # called first in the new process
 TIMEOUT = 180

@@ -11,10 +11,10 @@ import xarray as xr
 from distributed import Client
 
 import covflow
-from covflow.flow.workflow import load_workflow
-from covflow.reduce.randoms import randoms_budget
+from covflow.reduce.xi.randoms import randoms_budget
 from covflow.store.folder import Folder
 from covflow.store.ledger import Ledger
+from covflow.workflow.workflow import load_workflow
 from validation.common import WORKFLOWS, Measured, warm_up
 
 FEWEST_REPEATS = 3

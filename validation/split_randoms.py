@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 
 import covflow
-from covflow.flow.clusters import connect
+from covflow.cluster.connect import connect
 from validation.common import Measured, markdown_table, options, run_workflows, save_figure
 from validation.split_designs import DESIGNS, Study, Trial, run_trial, time_dense
 from validation.split_figures import BAO_RANGE, figure
@@ -107,8 +107,10 @@ def main() -> None:
         dense = [
             time_dense(each, client, chosen.output, chosen.mocks) for each in standard_and_split
         ]
-    assert workflow.geometry
-    points = workflow.geometry.draw(TRIPLET_POINTS, np.random.default_rng(workflow.seed))
+    assert workflow.ensemble.geometry
+    points = workflow.ensemble.geometry.draw(
+        TRIPLET_POINTS, np.random.default_rng(workflow.ensemble.seed)
+    )
     (statistic,) = workflow.statistics.values()
     fractions = covflow.pair_and_triplet_fractions(points, bins=statistic.bins)
     study = Study(trials, fractions, np.diag(lc["cov"].values), lc.attrs["n_mocks"])

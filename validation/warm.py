@@ -9,7 +9,7 @@ import importlib
 import numpy as np
 
 import covflow
-from covflow.flow import reduction
+from covflow.analysis import reduction
 
 for module in ("covflow.cli", "covflow.flow.run", "distributed.scheduler", "scipy.stats", "zarr"):
     importlib.import_module(module)

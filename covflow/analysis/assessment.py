@@ -10,22 +10,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from covflow.catalogs.tables import read_named_table
+from covflow.catalogs.reading.tables import read_named_table
 from covflow.errors import CovflowWarning, InputError, warn
-from covflow.flow.reduce_settings import ReduceSettings
-from covflow.reduce.accuracy import chi2_n, convergence, efficiency, whitening_test
-from covflow.reduce.covariance import lc_covariance
-from covflow.reduce.covcov import covcov
-from covflow.reduce.definite import eigenvalue_check
+from covflow.reduce.covariance.accuracy import chi2_n, convergence, efficiency, whitening_test
+from covflow.reduce.covariance.covcov import covcov
+from covflow.reduce.covariance.definite import eigenvalue_check
+from covflow.reduce.covariance.estimates import lc_covariance
+from covflow.reduce.covariance.lowest_eigenvalue import denoised_modes
+from covflow.reduce.covariance.observations import Parents
+from covflow.reduce.covariance.wishart import Design, wishart_sum
+from covflow.reduce.inference.parameters import parameter_covariance
+from covflow.reduce.inference.precision import precision_matrix, sample_corrections
+from covflow.reduce.inference.recommend import recommend
 from covflow.reduce.labels import name_bins
-from covflow.reduce.observations import Parents
-from covflow.reduce.parameters import parameter_covariance
-from covflow.reduce.precision import precision_matrix, sample_corrections
-from covflow.reduce.recommend import recommend
-from covflow.reduce.spectrum import denoised_modes
-from covflow.reduce.wishart import Design, wishart_sum
 from covflow.report.findings import Findings
 from covflow.store.results import open_covariance, open_fractions
+from covflow.workflow.reduce_settings import ReduceSettings
 
 # The measured convergence makes many covariances; it is repeated while that takes about a second.
 _CONVERGENCE_OPERATIONS = 1e10

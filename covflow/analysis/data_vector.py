@@ -6,10 +6,9 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
+from covflow.analysis.assessment import collecting
 from covflow.errors import InputError, listing, warn
-from covflow.flow.assessment import collecting
-from covflow.flow.reduce_settings import Projection
-from covflow.reduce.basis_bins import bin_basis
+from covflow.reduce.continuous.basis_bins import bin_basis
 from covflow.reduce.correlation import (
     check_amplitude_choices,
     check_estimator,
@@ -17,12 +16,13 @@ from covflow.reduce.correlation import (
     count_subsets,
     why_no_b,
 )
-from covflow.reduce.diagnostics import undefined_bins
-from covflow.reduce.estimators import LANDY_SZALAY, Estimator
-from covflow.reduce.joint import join_statistics
-from covflow.reduce.projections import Layout, lay_out
-from covflow.reduce.randoms import triplet_ratio
-from covflow.reduce.rebinning import stored_edges
+from covflow.reduce.xi.diagnostics import undefined_bins
+from covflow.reduce.xi.estimators import LANDY_SZALAY, Estimator
+from covflow.reduce.xi.joint import join_statistics
+from covflow.reduce.xi.projections import Layout, lay_out
+from covflow.reduce.xi.randoms import triplet_ratio
+from covflow.reduce.xi.rebinning import stored_edges
+from covflow.workflow.reduce_settings import Projection
 
 Statistics = Mapping[str, tuple[xr.Dataset, Projection]]
 

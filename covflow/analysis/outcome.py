@@ -8,20 +8,20 @@ from typing import Any
 import tomli_w
 import xarray as xr
 
+from covflow.analysis.reduction import Reduction, reduce_run
+from covflow.analysis.stored_choices import stored_choices
 from covflow.errors import InputError
 from covflow.files import Location
-from covflow.flow.reduce_settings import ReduceSettings
-from covflow.flow.reduction import Reduction, reduce_run
-from covflow.flow.status import Status
-from covflow.flow.stored_choices import stored_choices
-from covflow.flow.workflow import OBSERVED
 from covflow.report.findings import RunFacts
 from covflow.store.counts import CountStore
 from covflow.store.dataset import counts_dataset
 from covflow.store.folder import Folder
-from covflow.store.foreign.xi_tables import find_xi
+from covflow.store.imported_xi import find_xi
 from covflow.store.ledger import Ledger
 from covflow.store.schema import MAIN
+from covflow.store.status import Status
+from covflow.workflow.reduce_settings import ReduceSettings
+from covflow.workflow.workflow import OBSERVED
 
 
 @dataclass(frozen=True, repr=False)
@@ -81,7 +81,8 @@ def reduce_store(
         workflow=tomli_w.dumps(written),
         versions=store.manifest.versions[-1],
         failed=status.failures,
-        doubts=ledger.doubts + Ledger.read(store.run_folder / OBSERVED).doubts,
+        input_warnings=ledger.input_warnings
+        + Ledger.read(store.run_folder / OBSERVED).input_warnings,
         seconds={kind: each.cpu_seconds / each.count for kind, each in ledger.timings.items()},
     )
     statistics = {

@@ -6,30 +6,30 @@ from dataclasses import dataclass
 
 import xarray as xr
 
-from covflow.errors import warn
-from covflow.flow.assessment import Inputs, assess, collecting
-from covflow.flow.data_vector import (
+from covflow.analysis.assessment import Inputs, assess, collecting
+from covflow.analysis.data_vector import (
     Statistics,
     check_statistic,
     measure,
     measure_observed,
     size_of,
 )
-from covflow.flow.reduce_settings import Projection, ReduceSettings
+from covflow.errors import warn
 from covflow.pairs.bins import Bins
 from covflow.reduce.correlation import count_subsets
-from covflow.reduce.covariance import (
+from covflow.reduce.covariance.estimates import (
     check_covariance_size,
     lc_covariance,
     sample_covariance,
 )
-from covflow.reduce.diagnostics import diagnose
+from covflow.reduce.covariance.observations import Parents
 from covflow.reduce.labels import bin_coords
-from covflow.reduce.observations import Parents
+from covflow.reduce.xi.diagnostics import diagnose
 from covflow.report.findings import Findings, RunFacts
 from covflow.report.page import render_report
 from covflow.report.summary import summarise
 from covflow.store.results import write_results
+from covflow.workflow.reduce_settings import Projection, ReduceSettings
 
 __all__ = [
     "Projection",
@@ -125,13 +125,22 @@ def reduce_run(
             found.cov = measure_observed(found.cov, statistics, observed, inputs.triplets)
     # Only LC looks at single subsets, so only there do their empty bins matter.
     found.diagnostics = diagnose(xi if found.is_lc else _pooled(xi), found.cov)
-    every_warning = [*facts.doubts, *found.diagnostics.attrs["warnings"], *messages]
+    every_warning = [
+        *facts.objections,
+        *facts.input_warnings,
+        *found.diagnostics.attrs["warnings"],
+        *messages,
+    ]
     found.warnings = list(dict.fromkeys(every_warning))
 
     lines = summarise(found)
     results = found.flattened().assign(xi=xi["xi"].variable.transpose("mock", "bin"))
     if "parent" in xi.coords:
         results.coords["parent"] = xi["parent"].variable
+    if facts.redshifts:
+        names = xi["statistic"].values if len(statistics) > 1 else [*statistics] * size
+        results["z_eff"] = "bin", [facts.redshifts.get(name, math.nan) for name in names]
+    results.attrs.update(facts.sources)
     results.attrs |= {"summary": lines, "settings": settings.model_dump_json(exclude_none=True)}
     files = write_results(folder, results, render_report(found, facts, results.attrs["settings"]))
     return Reduction(results, lines, found.warnings, files)

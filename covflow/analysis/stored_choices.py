@@ -6,10 +6,10 @@ from typing import Any
 
 from covflow.errors import InputError, suggest
 from covflow.files import folder_of
-from covflow.flow.keys import with_absolute_paths
-from covflow.flow.reduce_settings import Projection, ReduceSettings
 from covflow.store.counts import CountStore
 from covflow.store.ledger import Ledger
+from covflow.workflow.keys import with_absolute_paths
+from covflow.workflow.reduce_settings import Projection, ReduceSettings
 
 
 def stored_choices(

@@ -1,1 +1,1 @@
-"""Points: catalogues, their readers, survey geometry, randoms and mock generators."""
+"""Weighted points: `Catalog`, and loading one from files as the keys of a `Source` say."""

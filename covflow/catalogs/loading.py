@@ -1,30 +1,78 @@
 """From the columns of files to points, a block at a time."""
 
+import os
 from collections import Counter
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from covflow import files
 from covflow.catalogs.catalog import Catalog
-from covflow.catalogs.cosmology import SPEED_OF_LIGHT, Cosmology
-from covflow.catalogs.formats.registry import open_table
-from covflow.catalogs.formats.table import Block, Reading, Table, UnreadableFile
-from covflow.catalogs.rows import GrowingArray, Rows, bind
+from covflow.catalogs.reading.formats.parts import find_parts
+from covflow.catalogs.reading.formats.registry import open_table
+from covflow.catalogs.reading.formats.table import Block, Reading, Table, UnreadableFile
+from covflow.catalogs.reading.rows import GrowingArray, Rows, bind
+from covflow.catalogs.source import Source
+from covflow.catalogs.survey.cosmology import SPEED_OF_LIGHT, Cosmology, as_cosmology
 from covflow.errors import InputError, listing
 
 if TYPE_CHECKING:
-    from covflow.catalogs.source import Source
+    from astropy.cosmology import FLRW
 
 _UNNAMED = ("col1", "col2", "col3")
 _CACHED_ROWS = 1 << 13
 _POSITION_NAMES = ("pos", "position", "positions", "coordinates", "xyz")
 
 
+def read_catalog(
+    path: files.Location | Iterable[files.Location],
+    *,
+    cosmology: "Mapping[str, Any] | FLRW | None" = None,
+    **keys: Any,
+) -> Catalog:
+    """Read a catalogue from a file, a URL, a glob, or a list of these.
+
+    `keys` are the column keys of [mocks]: `position` or `sky`, `weight`, `select` and so on.
+    `cosmology` is a dict of the keys of [cosmology], or an astropy cosmology. All files found
+    make one catalogue, those of a glob in natural order.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.savetxt(f"{folder}/a.txt", [[1, 2, 3], [4, 5, 6]], header="x y z")
+    ...     read_catalog(f"{folder}/*.txt", weight="1 / z", select="x > 2")
+    <Catalog of 1 weighted points>
+    """
+    source = Source.parse(keys, "read_catalog")
+    patterns = [path] if isinstance(path, str | os.PathLike) else list(path)
+    if not patterns:
+        raise InputError("read_catalog: the list of files is empty.")
+    # A pattern that finds nothing may name a split catalogue, or else is reported when opened.
+    found = [name for pattern in patterns for name in files.expand(pattern) or [os.fspath(pattern)]]
+    return load_catalog(source, found, as_cosmology(cosmology))
+
+
+def check_file(source: Source, path: files.Location, cosmology: Cosmology | None = None) -> None:
+    """Refuse keys that do not fit the file, having read no more than its header.
+
+    The error is an `UnreadableFile` where the fault is the file's alone.
+    """
+    for part in find_parts(os.fspath(path)):
+        Loader(source, cosmology).check(part)
+
+
+def load_catalog(
+    source: Source, paths: Sequence[files.Location], cosmology: Cosmology | None = None
+) -> Catalog:
+    """One catalogue of the rows of all `paths`, in their order."""
+    parts = [part for path in paths for part in find_parts(os.fspath(path))]
+    return Loader(source, cosmology).load(parts)
+
+
 class Loader:
     """Reads one catalogue as a `Source` describes it."""
 
-    def __init__(self, source: "Source", cosmology: Cosmology | None) -> None:
+    def __init__(self, source: Source, cosmology: Cosmology | None) -> None:
         self.source, self.cosmology = source, cosmology
         self.positions, self.weights = GrowingArray(3), GrowingArray()
         self.properties = {name: GrowingArray() for name in source.properties}

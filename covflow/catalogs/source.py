@@ -1,25 +1,14 @@
-"""The keys that say how files become a `Catalog`, and `read_catalog`."""
+"""The keys that say how files become a `Catalog`."""
 
-import os
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 import pydantic
 from pydantic import BeforeValidator, Field
 
-from covflow import files
-from covflow.catalogs.catalog import Catalog
-from covflow.catalogs.cosmology import Cosmology, as_cosmology
-from covflow.catalogs.expressions import parse_expression
-from covflow.catalogs.formats.parts import find_parts
-from covflow.catalogs.formats.table import FileOptions
-from covflow.catalogs.loading import Loader
-from covflow.errors import InputError
+from covflow.catalogs.reading.expressions import parse_expression
+from covflow.catalogs.reading.formats.table import FileOptions
 from covflow.settings import Number, Positive, Settings
-
-if TYPE_CHECKING:
-    from astropy.cosmology import FLRW
 
 
 def _expression(value: Any) -> str:
@@ -127,55 +116,3 @@ class Source(FileOptions):
                     f"{self.box_size[axis]:g}, not [{low:g}, {high:g}]"
                 )
         return self
-
-    def inherited(self, own: Mapping[str, Any]) -> dict[str, Any]:
-        """The keys that randoms which set `own` take from these mocks.
-
-        Randoms have no velocities, and how one text file is spelled says nothing of another.
-        """
-        keys = ["weight", "select", "hdu", "group", "properties"]
-        if "position" not in own and "sky" not in own:
-            keys += ["position", "sky"]
-        if "sky" not in own:
-            keys += ["box_size", "slab"]
-        return self.model_dump(include=set(keys) - set(own), exclude_defaults=True)
-
-    def check(self, path: files.Location, cosmology: Cosmology | None = None) -> None:
-        """Refuse keys that do not fit the file, having read no more than its header.
-
-        The error is an `UnreadableFile` where the fault is the file's alone.
-        """
-        for part in find_parts(os.fspath(path)):
-            Loader(self, cosmology).check(part)
-
-    def load(self, paths: Sequence[files.Location], cosmology: Cosmology | None = None) -> Catalog:
-        """One catalogue of the rows of all `paths`, in their order."""
-        parts = [part for path in paths for part in find_parts(os.fspath(path))]
-        return Loader(self, cosmology).load(parts)
-
-
-def read_catalog(
-    path: files.Location | Iterable[files.Location],
-    *,
-    cosmology: "Mapping[str, Any] | FLRW | None" = None,
-    **keys: Any,
-) -> Catalog:
-    """Read a catalogue from a file, a URL, a glob, or a list of these.
-
-    `keys` are the column keys of [mocks]: `position` or `sky`, `weight`, `select` and so on.
-    `cosmology` is a dict of the keys of [cosmology], or an astropy cosmology. All files found
-    make one catalogue, those of a glob in natural order.
-
-    >>> import tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     np.savetxt(f"{folder}/a.txt", [[1, 2, 3], [4, 5, 6]], header="x y z")
-    ...     read_catalog(f"{folder}/*.txt", weight="1 / z", select="x > 2")
-    <Catalog of 1 weighted points>
-    """
-    source = Source.parse(keys, "read_catalog")
-    patterns = [path] if isinstance(path, str | os.PathLike) else list(path)
-    if not patterns:
-        raise InputError("read_catalog: the list of files is empty.")
-    # A pattern that finds nothing may name a split catalogue, or else is reported when opened.
-    found = [name for pattern in patterns for name in files.expand(pattern) or [os.fspath(pattern)]]
-    return source.load(found, as_cosmology(cosmology))

@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from covflow.cli import exchange
+from covflow.cli.exchange import export, importers
 from covflow.cli.reporting import INCOMPLETE, reporting
 
 if TYPE_CHECKING:
-    from covflow.flow.outcome import Outcome
+    from covflow.analysis.outcome import Outcome
 
 app = typer.Typer(
     help="From mock galaxy catalogues to the covariance of the correlation function.",
@@ -38,10 +38,28 @@ Cluster = Annotated[
 Workers = Annotated[int | None, typer.Option(metavar="N", help="The number of workers.")]
 
 
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        import importlib.metadata
+
+        print(f"covflow {importlib.metadata.version('covflow')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common_options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version."),
+    ] = False,
+) -> None:
+    pass
+
+
 @app.command()
 def init(name: Annotated[str, typer.Argument(help="The file to write.")] = "workflow") -> None:
     """Write a commented workflow file that runs as it stands."""
-    from covflow.flow.template import write_template
+    from covflow.workflow.template import write_template
 
     with reporting():
         path = write_template(name)
@@ -54,8 +72,8 @@ def plan(
 ) -> None:
     """Check every input, time a sample, and forecast the cost of the run."""
     with reporting("Nothing was changed."):
-        from covflow.flow.plan import plan_run
-        from covflow.flow.workflow import load_workflow
+        from covflow.flow.plan.forecast import plan_run
+        from covflow.workflow.workflow import load_workflow
 
         stores = load_workflow(workflow).on_cluster(cluster, workers).stores(output)
         forecasts = [plan_run(*store) for store in stores]
@@ -76,7 +94,7 @@ def run(
     """Count what is missing, reduce and report."""
     with reporting():
         from covflow.flow.run import execute
-        from covflow.flow.workflow import load_workflow
+        from covflow.workflow.workflow import load_workflow
 
         loaded = load_workflow(workflow).on_cluster(cluster, workers)
         _finish(execute(loaded, None, output, recount_changed=recount_changed))
@@ -90,9 +108,9 @@ def status(
 ) -> None:
     """Say which units are done, missing, failed or damaged."""
     with reporting():
-        from covflow.flow.status import Status
         from covflow.store.counts import CountStore
-        from covflow.store.foreign.xi_tables import find_xi
+        from covflow.store.imported_xi import find_xi
+        from covflow.store.status import Status
 
         if xi := find_xi(folder):
             mocks = xi.sizes["mock"]
@@ -122,7 +140,7 @@ def reduce(
     as [], and edges as a list or as START:STOP:STEP.
     """
     with reporting():
-        from covflow.flow.outcome import reduce_folder
+        from covflow.analysis.outcome import reduce_folder
 
         choices = {key: _setting(key, text) for key, text in keys.items() if text is not None}
         _finish(reduce_folder(folder, choices=choices, names=statistic or (), output=output))
@@ -138,8 +156,8 @@ def pack(folder: RunFolder) -> None:
     print(f"Packed {before:,} files into {after:,}.")
 
 
-app.command()(exchange.export)
-app.add_typer(exchange.importers, name="import")
+app.command()(export)
+app.add_typer(importers, name="import")
 
 
 def _declare_reduce_options(with_keys: bool) -> None:
@@ -147,7 +165,7 @@ def _declare_reduce_options(with_keys: bool) -> None:
     signature = inspect.signature(reduce)
     parameters = list(signature.parameters.values())[:3]
     if with_keys:
-        from covflow.flow.reduce_settings import ReduceSettings
+        from covflow.workflow.reduce_settings import ReduceSettings
 
         for key, field in ReduceSettings.model_fields.items():
             option = Annotated[str | None, typer.Option(metavar="VALUE", help=field.description)]
@@ -160,7 +178,7 @@ def _declare_reduce_options(with_keys: bool) -> None:
 def _setting(key: str, text: str) -> Any:
     """The value that an option's text stands for in a workflow file."""
     from covflow.files import resolve
-    from covflow.flow.reduce_settings import ReduceSettings
+    from covflow.workflow.reduce_settings import ReduceSettings
 
     if key in ReduceSettings.PATH_KEYS:
         return resolve(text)

@@ -50,7 +50,7 @@ def export(
 ) -> None:
     """Write the mean and the covariance, or one mock's counts, for other programs."""
     with reporting(_NOTHING_LEFT):
-        from covflow.flow import exporting
+        from covflow.exchange import exporting
 
         print(exporting.export(folder, file, mock=mock, statistic=statistic, overwrite=overwrite))
 
@@ -63,7 +63,7 @@ def pycorr(
 ) -> None:
     """Estimators saved by pycorr."""
     with reporting(_NOTHING_LEFT):
-        from covflow.flow.importing import import_pycorr
+        from covflow.exchange.importing import import_pycorr
 
         print(import_pycorr(pattern, output, size=size))
 
@@ -81,7 +81,7 @@ def fcfc(
 ) -> None:
     """FCFC's pair counts, in text or binary."""
     with reporting(_NOTHING_LEFT):
-        from covflow.flow.importing import import_fcfc
+        from covflow.exchange.importing import import_fcfc
 
         patterns = {"dd": dd, "dr": dr, "rd": rd, "rr": rr}
         print(import_fcfc(patterns, output, box=_items("box", box, float), los=los, size=size))
@@ -107,7 +107,7 @@ def corrfunc(
 ) -> None:
     """Corrfunc's pair counts: its arrays saved as .npy or text, or what its programs print."""
     with reporting(_NOTHING_LEFT):
-        from covflow.flow.importing import import_corrfunc
+        from covflow.exchange.importing import import_corrfunc
 
         summary = import_corrfunc(
             {"dd": dd, "dr": dr, "rd": rd, "rr": rr},
@@ -137,8 +137,8 @@ def xi(
 ) -> None:
     """Plain tables of xi, with a row for each separation."""
     with reporting(_NOTHING_LEFT):
-        from covflow.flow.importing import import_xi
-        from covflow.store.foreign.xi_tables import XiColumns
+        from covflow.exchange.importing import import_xi
+        from covflow.exchange.xi_tables import XiColumns
 
         values = _items("columns", columns, str.strip)
         chosen = XiColumns(axis, separation, values, _items("ells", ells, int))

@@ -5,10 +5,10 @@ import re
 import subprocess
 import sys
 
+from covflow.cluster import workers
+from covflow.cluster.job_supply import Site
 from covflow.errors import InputError
-from covflow.flow import workers
-from covflow.flow.cluster_settings import ClusterSettings
-from covflow.flow.fleet import Site
+from covflow.workflow.cluster_settings import ClusterSettings
 
 _STOP_SECONDS = 10
 # srun would apply the job's layout of tasks to each step.

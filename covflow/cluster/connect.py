@@ -11,11 +11,11 @@ import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
-from covflow.flow import workers
-from covflow.flow.allocation import Steps
-from covflow.flow.cluster_settings import ClusterSettings
-from covflow.flow.fleet import fleet_client
-from covflow.flow.remote import address_client
+from covflow.cluster import workers
+from covflow.cluster.allocation import Steps
+from covflow.cluster.job_supply import supplied_client
+from covflow.cluster.remote import address_client
+from covflow.workflow.cluster_settings import ClusterSettings
 
 
 def connect(settings: ClusterSettings) -> contextlib.AbstractContextManager[Client]:
@@ -24,13 +24,13 @@ def connect(settings: ClusterSettings) -> contextlib.AbstractContextManager[Clie
     if settings.kind == "local":
         return _local_client(settings)
     if settings.kind == "allocation":
-        return fleet_client(settings, Steps(settings))
+        return supplied_client(settings, Steps(settings))
     try:
         if settings.kind == "slurm":
-            from covflow.flow.slurm import Jobs
+            from covflow.cluster.slurm import Jobs
 
-            return fleet_client(settings, Jobs(settings))
-        from covflow.flow.kubernetes import kubernetes_client
+            return supplied_client(settings, Jobs(settings))
+        from covflow.cluster.kubernetes import kubernetes_client
 
         return kubernetes_client(settings)
     except ModuleNotFoundError as error:

@@ -20,10 +20,10 @@ from typing import Any, Protocol
 from distributed import Client, Scheduler, SchedulerPlugin, SpecCluster
 from distributed.utils import format_dashboard_link, get_ip_interface
 
+from covflow.cluster import workers
 from covflow.errors import InputError, RunError
-from covflow.flow import workers
-from covflow.flow.cluster_settings import ClusterSettings
-from covflow.flow.progress import say
+from covflow.messages import say
+from covflow.workflow.cluster_settings import ClusterSettings
 
 MOST_FAILED_STARTS = 3
 _POLL_SECONDS = (1.0, 30.0)  # just after a change, and at rest: Slurm's controller is shared
@@ -59,7 +59,7 @@ class Launcher(Protocol):
 
 
 @contextlib.contextmanager
-def fleet_client(settings: ClusterSettings, launcher: Launcher) -> Iterator[Client]:
+def supplied_client(settings: ClusterSettings, launcher: Launcher) -> Iterator[Client]:
     """Yields once the first worker has connected."""
     security, key_files = workers.new_keys("slurm")
     options = {
@@ -81,11 +81,11 @@ def fleet_client(settings: ClusterSettings, launcher: Launcher) -> Iterator[Clie
         Client(cluster, set_as_default=False) as client,
     ):
         site = Site(name, cluster.scheduler_address, logs, key_folder)
-        fleet = _Fleet(launcher, site, client)
-        cluster.scheduler.add_plugin(fleet)
-        with fleet.kept():
+        supply = _Supply(launcher, site, client)
+        cluster.scheduler.add_plugin(supply)
+        with supply.kept():
             say(f"{launcher.description} Worker logs: {logs}")
-            fleet.wait_for_worker(settings.patience)
+            supply.wait_for_worker(settings.patience)
             yield client
 
 
@@ -134,7 +134,7 @@ def _remove_if_empty(folder: Path) -> None:
         os.rmdir(folder)
 
 
-class _Fleet(SchedulerPlugin):
+class _Supply(SchedulerPlugin):
     def __init__(self, launcher: Launcher, site: Site, client: Client) -> None:
         self._launcher, self._site, self._client = launcher, site, client
         self._groups: dict[int, str] = {}  # by slot
@@ -155,7 +155,7 @@ class _Fleet(SchedulerPlugin):
 
     @contextlib.contextmanager
     def kept(self) -> Iterator[None]:
-        keeper = threading.Thread(target=self._keep, name="covflow-fleet", daemon=True)
+        keeper = threading.Thread(target=self._keep, name="covflow-supply", daemon=True)
         try:
             keeper.start()
             yield

@@ -16,12 +16,12 @@ import kr8s
 from distributed import Client
 from kr8s.objects import Pod, Secret, new_class
 
+from covflow.cluster import kubernetes_spec as spec
+from covflow.cluster import workers
+from covflow.cluster.remote import checked_client
 from covflow.errors import InputError, RunError
-from covflow.flow import kubernetes_spec as spec
-from covflow.flow import workers
-from covflow.flow.cluster_settings import ClusterSettings
-from covflow.flow.progress import say
-from covflow.flow.remote import checked_client
+from covflow.messages import say
+from covflow.workflow.cluster_settings import ClusterSettings
 
 OPERATOR_SECONDS = 60  # for the scheduler's pod to exist, not to start
 _POLL_SECONDS = 1.0

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from covflow.flow import workers
-from covflow.flow.cluster_settings import ClusterSettings, memory_bytes
+from covflow.cluster import workers
+from covflow.workflow.cluster_settings import ClusterSettings, memory_bytes
 
 API_VERSION = "kubernetes.dask.org/v1"
 SCHEDULER_PORT, DASHBOARD_PORT = 8786, 8787
@@ -18,7 +18,14 @@ def dask_job(settings: ClusterSettings, name: str) -> Spec:
     waits for the driver to leave, so that a driver that is killed leaves nothing running."""
     # The address that the operator hands to pods begins with tcp://.
     address = f"tls://{name}-scheduler:{SCHEDULER_PORT}"
-    watch = ["python", "-m", "covflow.flow.watchdog", address, KEY_FOLDER, str(settings.patience)]
+    watch = [
+        "python",
+        "-m",
+        "covflow.cluster.kubernetes_watchdog",
+        address,
+        KEY_FOLDER,
+        str(settings.patience),
+    ]
     watchdog = _pod(settings, name, "watchdog", watch, {"cpu": "50m", "memory": "256Mi"})
     cluster = {
         "scheduler": _scheduler(settings, name),

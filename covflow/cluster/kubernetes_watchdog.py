@@ -1,6 +1,6 @@
 """A process that ends when the driver has left a Kubernetes cluster, and so ends the cluster.
 
-Usage: python -m covflow.flow.watchdog ADDRESS KEY_FOLDER PATIENCE
+Usage: python -m covflow.cluster.kubernetes_watchdog ADDRESS KEY_FOLDER PATIENCE
 """
 
 import sys
@@ -8,7 +8,7 @@ import time
 
 from distributed import Client, Scheduler, Security
 
-from covflow.flow import workers
+from covflow.cluster import workers
 
 _POLL_SECONDS = 2
 _GRACE_SECONDS = 120  # for a driver to connect, or to connect again

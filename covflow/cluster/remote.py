@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 from distributed import Client, Security
 
 from covflow.errors import InputError
-from covflow.flow.cluster_settings import ClusterSettings
+from covflow.workflow.cluster_settings import ClusterSettings
 
 _REACH_SECONDS = 5
 _HANDSHAKE_SECONDS = 15

@@ -9,11 +9,11 @@ import sys
 from pathlib import Path
 from unittest import mock
 
+from covflow.cluster import workers
+from covflow.cluster.job_supply import Site
 from covflow.errors import InputError
-from covflow.flow import workers
-from covflow.flow.cluster_settings import ClusterSettings, memory_bytes, walltime_seconds
-from covflow.flow.fleet import Site
-from covflow.flow.progress import say
+from covflow.messages import say
+from covflow.workflow.cluster_settings import ClusterSettings, memory_bytes, walltime_seconds
 
 # On import it would make Ctrl-C exit with status 0, or fail if this is not the main thread.
 with mock.patch("signal.signal"):

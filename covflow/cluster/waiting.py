@@ -15,7 +15,7 @@ from covflow.errors import RunError
 POLL_SECONDS = 0.05
 SCHEDULER_LOST = "the connection to the Dask scheduler was lost"
 WORKERS_DIE = "Look at their logs; they may need more memory"
-_CENSUS_SECONDS = 0.5
+_LISTING_SECONDS = 0.5
 _LEAST_SILENCE_SECONDS = 30  # a busy scheduler is not a lost one, however short the patience
 
 
@@ -54,8 +54,8 @@ class WorkerWatch:
         self.workers: dict[str, int] = {}  # the number of threads, by address
         self._client, self._patience, self._checks = client, patience, checks
         self._threads = 0
-        self._census: concurrent.futures.Future | None = None
-        self._polled, self._asked = time.monotonic(), -_CENSUS_SECONDS
+        self._listing: concurrent.futures.Future | None = None
+        self._polled, self._asked = time.monotonic(), -_LISTING_SECONDS
         self._silent = self._without_workers = 0.0
 
     def threads(self) -> int:
@@ -67,25 +67,25 @@ class WorkerWatch:
         # Time that this process spent suspended is not held against the cluster.
         waited, self._polled = min(now - self._polled, 1), now
         self._silent += waited
-        self._take_census(now)
+        self._list_workers(now)
         self._without_workers = 0 if self._threads else self._without_workers + waited
         if self._silent > max(self._patience, _LEAST_SILENCE_SECONDS):
             raise RunError(f"the Dask scheduler has not answered for {self._silent:.0f} seconds")
-        if self._without_workers > self._patience and self._census is None:
+        if self._without_workers > self._patience and self._listing is None:
             raise RunError(
                 f"there has been no worker for {self._patience:g} seconds. Look at the workers' "
                 "logs, or raise cluster.patience"
             )
         return self._threads
 
-    def _take_census(self, now: float) -> None:
-        if self._census is None and now - self._asked >= _CENSUS_SECONDS:
-            self._asked, self._census = now, in_background(self._client, self._client.nthreads)
-            concurrent.futures.wait([self._census], POLL_SECONDS)
-        if self._census and self._census.done():
-            census, self._census = self._census, None
+    def _list_workers(self, now: float) -> None:
+        if self._listing is None and now - self._asked >= _LISTING_SECONDS:
+            self._asked, self._listing = now, in_background(self._client, self._client.nthreads)
+            concurrent.futures.wait([self._listing], POLL_SECONDS)
+        if self._listing and self._listing.done():
+            listing, self._listing = self._listing, None
             try:
-                self.workers = census.result()
+                self.workers = listing.result()
             except Exception as error:
                 raise RunError(SCHEDULER_LOST) from error
             self._threads, self._silent = sum(self.workers.values()), 0

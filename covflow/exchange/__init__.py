@@ -1,1 +1,1 @@
-"""The files of other programs: pycorr, Corrfunc and FCFC, and plain tables of ξ."""
+"""The files of other programs, in and out: pair counts, tables of ξ and covariances."""

@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 
 from covflow.errors import InputError, listing, warn
+from covflow.exchange.terms import Term
 from covflow.files import is_url, locate
 from covflow.pairs.periodic import period_lengths
 from covflow.store.counts import STORE_NAME, CountStore
 from covflow.store.folder import Folder, StorageError
-from covflow.store.foreign.terms import Term
 from covflow.store.schema import MAIN, ROOT_METADATA, Manifest, Statistic
 
 Unit = dict[str, Term]  # DD of a mock, with the counts of one of its subsets

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from covflow.catalogs.formats.registry import open_table
-from covflow.catalogs.formats.table import FileOptions, Reading
-from covflow.catalogs.tables import read_columns, read_table
+from covflow.catalogs.reading.formats.registry import open_table
+from covflow.catalogs.reading.formats.table import FileOptions, Reading
+from covflow.catalogs.reading.tables import read_columns, read_table
 from covflow.errors import InputError, listing, suggest
+from covflow.exchange.terms import Term, as_grid, bins_of, joined_edges
 from covflow.pairs.bins import AXES
-from covflow.store.foreign.terms import Term, as_grid, bins_of, joined_edges
 
 BINNINGS = ("s", "s,mu", "rp,pi", "theta")
 _BY_THIRD_FIELD = {"ravg": "s", "savg": "s,mu", "rpavg": "rp,pi", "thetaavg": "theta"}

@@ -3,12 +3,12 @@
 import os
 
 from covflow.errors import InputError, listing, suggest
+from covflow.exchange.exports import WRITERS, essentials
+from covflow.exchange.pycorr import pycorr_file
 from covflow.files import Location, folder_of, locate, resolve
 from covflow.store.counts import CountStore
 from covflow.store.dataset import open_counts
-from covflow.store.exports import WRITERS, essentials
 from covflow.store.folder import Folder, StorageError
-from covflow.store.foreign.pycorr import pycorr_file
 from covflow.store.results import open_covariance
 
 

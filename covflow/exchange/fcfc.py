@@ -10,10 +10,10 @@ import struct
 
 import numpy as np
 
-from covflow.catalogs.tables import decode_text, read_table
+from covflow.catalogs.reading.tables import decode_text, read_table
 from covflow.errors import InputError
+from covflow.exchange.terms import Term, as_grid, bins_of, joined_edges
 from covflow.files import open_binary
-from covflow.store.foreign.terms import Term, as_grid, bins_of, joined_edges
 
 _BINARY = re.compile(rb"# Created by FCFC[^\n]*format = 0\n")
 _SCHEMES = (("s",), ("s", "mu"), ("rp", "pi"))

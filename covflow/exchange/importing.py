@@ -6,18 +6,19 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from covflow.errors import InputError, listing, suggest
+from covflow.exchange import corrfunc, xi_tables
+from covflow.exchange.assembly import Unit, assemble
+from covflow.exchange.fcfc import read_fcfc
+from covflow.exchange.matching import SUBSET, match_mocks, match_terms
+from covflow.exchange.pycorr import read_pycorr
+from covflow.exchange.terms import Term
 from covflow.files import Location, locate
-from covflow.flow.inputs import PLACEHOLDER
-from covflow.flow.matching import SUBSET, match_mocks, match_terms
 from covflow.pairs.bins import LINES_OF_SIGHT
 from covflow.store.counts import STORE_NAME
 from covflow.store.folder import Folder, StorageError
-from covflow.store.foreign import corrfunc, xi_tables
-from covflow.store.foreign.assembly import Unit, assemble
-from covflow.store.foreign.fcfc import read_fcfc
-from covflow.store.foreign.pycorr import read_pycorr
-from covflow.store.foreign.terms import Term
+from covflow.store.imported_xi import XI_NAME, save_xi
 from covflow.store.schema import MAIN, Manifest
+from covflow.workflow.inputs import PLACEHOLDER
 
 Patterns = Mapping[str, str | None]  # by term
 
@@ -76,7 +77,7 @@ def import_xi(pattern: str, output: Location, columns: xi_tables.XiColumns) -> s
     else:
         xi = xi_tables.read_xi_array(pattern, columns)
     try:
-        xi_tables.save_xi(folder, xi)
+        save_xi(folder, xi)
     except StorageError as error:
         raise InputError(f"{error}. Nothing was imported.") from None
     return (
@@ -118,7 +119,7 @@ def _import_terms(
 def _vacant(output: Location) -> Folder:
     folder = Folder(output)
     filesystem, inner = locate(folder.location)
-    for name in (STORE_NAME, xi_tables.XI_NAME):
+    for name in (STORE_NAME, XI_NAME):
         if filesystem.exists(f"{inner}/{name}"):
             raise InputError(f"{output} holds {name} already. Choose another output folder.")
     return folder

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from covflow.errors import InputError, listing
 from covflow.files import expand, natural_key, resolve
-from covflow.flow.inputs import PLACEHOLDER, name_of
+from covflow.workflow.inputs import PLACEHOLDER, name_of
 
 SUBSET = "{subset}"
 

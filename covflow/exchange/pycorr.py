@@ -11,9 +11,9 @@ import numpy as np
 import xarray as xr
 
 from covflow.errors import InputError, listing
+from covflow.exchange.pickles import load_pickled_dictionary
+from covflow.exchange.terms import Term, bins_of
 from covflow.pairs.bins import TIED_SIGHTS, Bins
-from covflow.store.foreign.pickles import load_pickled_dictionary
-from covflow.store.foreign.terms import Term, bins_of
 from covflow.store.schema import Statistic
 
 _MODES = {"s": ("s",), "smu": ("s", "mu"), "rppi": ("rp", "pi"), "theta": ("theta",)}

@@ -1,1 +1,1 @@
-"""The workflow file, the task graph, clusters and monitoring."""
+"""The run on Dask: its graph, its tasks, and resuming. Counting itself is in `measure`."""

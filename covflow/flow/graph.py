@@ -11,18 +11,19 @@ from dataclasses import dataclass, field, replace
 
 from distributed import Client, Future, KilledWorker
 
-from covflow.errors import RunError, warn
-from covflow.flow import tasks
-from covflow.flow.progress import Tracker, say
-from covflow.flow.relay import MOST_SHOWN
-from covflow.flow.tasks import DD, Batch, MockWork, Piece, Report, Unit
-from covflow.flow.watch import (
+from covflow.cluster.waiting import (
     POLL_SECONDS,
     SCHEDULER_LOST,
     WORKERS_DIE,
     WorkerWatch,
     in_background,
 )
+from covflow.errors import RunError, warn
+from covflow.flow import tasks
+from covflow.flow.monitor.progress import Tracker
+from covflow.flow.relay import MOST_SHOWN
+from covflow.flow.tasks import DD, Batch, MockWork, Piece, Report, Unit
+from covflow.messages import say
 
 TASK_SECONDS = 1.0  # small units are batched up to this, as a task costs milliseconds
 TASKS_PER_THREAD = 4
@@ -55,7 +56,7 @@ class Graph:
         self._running: dict[concurrent.futures.Future, _Flight] = {}
         self._finished: queue.SimpleQueue[concurrent.futures.Future] = queue.SimpleQueue()
         self._deaths: collections.Counter[str] = collections.Counter()
-        self._dead_workers: set[str] = set()  # which the census may still list
+        self._dead_workers: set[str] = set()  # which the scheduler may still list
         self._lost_in_a_row = 0
         self._warned: set[str] = set()
         self._run_token, self._serial = uuid.uuid4().hex[:8], itertools.count()

@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 
 from covflow.errors import InputError, listing
-from covflow.flow.inputs import Inputs, MockFiles, every_part
-from covflow.flow.job import stored_statistic
-from covflow.flow.keys import BasisKeys
-from covflow.flow.progress import say
 from covflow.flow.tasks import DD, MockWork
-from covflow.flow.workflow import Workflow
+from covflow.measure.stored import stored_statistic
+from covflow.messages import say
 from covflow.settings import Settings
 from covflow.store import schema
 from covflow.store.chunks import DAMAGED
 from covflow.store.counts import CountStore
 from covflow.store.folder import Folder
 from covflow.store.ledger import Ledger, fingerprint
+from covflow.workflow.inputs import Inputs, MockFiles, every_part
+from covflow.workflow.keys import BasisKeys
+from covflow.workflow.workflow import Workflow
 
 _PACKAGES = ("covflow", "numpy", "scipy", "numba", "astropy", "zarr")
 _EDGE_KEYS = ("upweights.theta", "upweights.rp")
@@ -30,14 +30,14 @@ _MAY_CHANGE = {"files", "count", "subsets", "observations"}
 
 def describe(workflow: Workflow, inputs: Inputs, ledger: Ledger) -> schema.Manifest:
     """The manifest of a new store for this workflow."""
-    settings: dict[str, Any] = {"seed": workflow.seed}
+    settings: dict[str, Any] = {"seed": workflow.ensemble.seed}
     for prefix, table in _tables(workflow):
         # Defaults are left out, so that keys added to covflow later do not contradict old stores.
         values = table.model_dump(mode="json", exclude_defaults=True, exclude=_MAY_CHANGE)
         for key, value in values.items():
             if key not in table.PATH_KEYS:
                 settings[f"{prefix}.{key}"] = value
-    for name, tracer in workflow.tracers.items():
+    for name, tracer in workflow.ensemble.tracers.items():
         if tracer.randoms.files and name not in inputs.shared_randoms:
             settings[f"{_tracer_prefixes(name)[1]}.files"] = "one for each mock"
     for prefix, table in _tables(workflow):
@@ -45,14 +45,14 @@ def describe(workflow: Workflow, inputs: Inputs, ledger: Ledger) -> schema.Manif
             settings[f"{prefix}.function"] = table.function.rpartition(":")[2]
         elif prefix.rpartition(".")[2] in ("shifted", "parent", "fibres"):
             settings[prefix] = "given"  # even with no key set, it changes the counts
-    if not workflow.subsets:
+    if not workflow.ensemble.subsets:
         settings["randoms.subsets"] = 0
 
     statistics = {}
     for name, statistic in workflow.statistics.items():
         if name != schema.MAIN:
             settings[f"statistics.{name}.tracers"] = list(statistic.tracers)
-        statistics[name] = stored_statistic(workflow, statistic)
+        statistics[name] = stored_statistic(statistic, workflow.ensemble, workflow.upweights)
     portable = {
         key: value for key, value in workflow.written.items() if key not in ("cluster", "output")
     }
@@ -62,9 +62,9 @@ def describe(workflow: Workflow, inputs: Inputs, ledger: Ledger) -> schema.Manif
         settings=settings,
         inputs={key: fingerprint(paths, ledger.files).hex() for key, paths in shared.items()},
         has_fingerprints=bool(inputs.mocks[0].paths()),
-        has_parents=workflow.fibres is not None,
+        has_parents=workflow.ensemble.fibres is not None,
         mocks=[mock.name for mock in inputs.mocks],
-        subsets=workflow.subsets,
+        subsets=workflow.ensemble.subsets,
         workflow=json.dumps(portable),
         versions=[{package: importlib.metadata.version(package) for package in _PACKAGES}],
     )
@@ -90,7 +90,7 @@ def _tracer_prefixes(name: str) -> tuple[str, str]:
 
 
 def _tables(workflow: Workflow) -> Iterator[tuple[str, Settings]]:
-    for name, tracer in workflow.tracers.items():
+    for name, tracer in workflow.ensemble.tracers.items():
         yield from zip(_tracer_prefixes(name), (tracer.mocks, tracer.randoms), strict=True)
         prefix = _tracer_prefixes(name)[1].removesuffix("randoms")
         yield from (
@@ -99,9 +99,11 @@ def _tables(workflow: Workflow) -> Iterator[tuple[str, Settings]]:
     for name, statistic in workflow.statistics.items():
         if statistic.basis:
             yield "basis" if name == schema.MAIN else f"statistics.{name}.basis", statistic.basis
-    for key in ("cosmology", "geometry", "fibres", "upweights"):
-        if table := getattr(workflow, key):
+    for key in ("cosmology", "geometry", "fibres"):
+        if table := getattr(workflow.ensemble, key):
             yield key, table
+    if workflow.upweights:
+        yield "upweights", workflow.upweights
 
 
 def _same_edges(old: list[float], new: list[float]) -> bool:

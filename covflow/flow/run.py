@@ -5,33 +5,33 @@ import contextlib
 import functools
 import itertools
 from collections.abc import Callable
-from dataclasses import replace
 
 from distributed import Client
 
+from covflow.analysis.outcome import Outcome, reduce_store
+from covflow.cluster.connect import connect
+from covflow.cluster.interrupts import Interrupts, children_deaf_to_ctrl_c
+from covflow.cluster.waiting import WorkerWatch, in_background, quiet_reconnection
 from covflow.errors import InputError, warn
 from covflow.files import Location
-from covflow.flow import preflight
-from covflow.flow.cluster_settings import ClusterSettings
-from covflow.flow.clusters import connect
 from covflow.flow.graph import Graph
-from covflow.flow.inputs import Inputs
-from covflow.flow.interrupts import Interrupts, children_deaf_to_ctrl_c
-from covflow.flow.job import Job
-from covflow.flow.mocks import forget_shared_randoms
-from covflow.flow.monitor import monitoring
-from covflow.flow.outcome import Outcome, reduce_store
-from covflow.flow.progress import Display, Tracker, say
+from covflow.flow.monitor.monitoring import monitoring
+from covflow.flow.monitor.progress import Display, Tracker
+from covflow.flow.plan import preflight
 from covflow.flow.reconcile import plan_changes, shared_files
 from covflow.flow.relay import each_once
 from covflow.flow.tasks import Batch
-from covflow.flow.watch import WorkerWatch, in_background, quiet_reconnection
-from covflow.flow.workflow import Workflow, load_workflow
+from covflow.measure.held import forget_catalogues
+from covflow.measure.job import Job
+from covflow.messages import say
 from covflow.store.chunks import DAMAGED
 from covflow.store.counts import CountStore
 from covflow.store.folder import Folder, StorageError
 from covflow.store.lease import Lease, lease
 from covflow.store.ledger import Ledger
+from covflow.workflow.cluster_settings import ClusterSettings
+from covflow.workflow.inputs import Inputs
+from covflow.workflow.workflow import Workflow, load_workflow
 
 _PARTING_SECONDS = 2
 
@@ -93,14 +93,13 @@ class _Part:
             workflow, inputs, folder, ledger, recount_changed=recount_changed
         )
         ledger.workflow_path, self.store = workflow.path, self.changes.store
-        lean = replace(workflow, written={}, observed=None)
-        self.job = Job(lean, inputs.shared_randoms, self.store.manifest.identity)
+        self.job = Job.of(workflow, inputs.shared_randoms, self.store.manifest.identity)
         # Mocks that have failed before must not keep others waiting, or make them look hopeless.
         self.work = sorted(self.changes.work, key=lambda each: each.files.name in ledger.failures)
         self.missing = sum(len(each.units) for each in self.work)
         self.is_new = self.missing == self.changes.total_units
         if self.work and (self.is_new or recount_changed):
-            ledger.doubts = []
+            ledger.input_warnings = []
         shared = itertools.chain.from_iterable(shared_files(workflow, inputs).values())
         self.shared_records = {path: ledger.files[path] for path in shared}
 
@@ -110,11 +109,11 @@ class _Part:
         attempt = functools.partial(preflight.try_loading, self.job, sample, must_load=self.is_new)
         return attempt, preflight.fits_in_driver(self.job, sample[0])
 
-    def note(self, doubts: list[str]) -> None:
+    def note(self, input_warnings: list[str]) -> None:
         """Warn now, and again in every report: few read the top of a long run's log."""
-        for doubt in doubts:
-            warn(doubt)
-        self.ledger.doubts = doubts or self.ledger.doubts
+        for message in input_warnings:
+            warn(message)
+        self.ledger.input_warnings = input_warnings or self.ledger.input_warnings
 
     def begin(self) -> None:
         self.changes.apply()
@@ -143,11 +142,11 @@ def _count(
 ) -> None:
     trials = [(part, *part.trial()) for part in parts if part.work]
     with contextlib.ExitStack() as stack:
-        stack.callback(forget_shared_randoms)
+        stack.callback(forget_catalogues)
         for part, attempt, is_small in trials:
             if is_small:
                 part.note(attempt())
-        forget_shared_randoms()
+        forget_catalogues()
         interrupts = stack.enter_context(Interrupts())
         lives_on = client is not None or bool(cluster.address)
         if client is None:
@@ -182,7 +181,7 @@ def _save_if_possible(ledger: Ledger, folder: Folder) -> None:
 def _release_workers(client: Client) -> None:
     """A cluster that is not ours lives on, and should not keep the run's randoms."""
     if client.status == "running":
-        forget = functools.partial(client.run, forget_shared_randoms, on_error="ignore")
+        forget = functools.partial(client.run, forget_catalogues, on_error="ignore")
         forgetting = in_background(client, forget)
         concurrent.futures.wait([forgetting], _PARTING_SECONDS)
         forgetting.cancel()

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from covflow.errors import InputError, RunError
-from covflow.flow.inputs import MockFiles
-from covflow.flow.job import Job
-from covflow.flow.mocks import LoadedMock
 from covflow.flow.relay import Caught, catching
+from covflow.measure.job import Job
+from covflow.measure.loaded import LoadedMock
 from covflow.store.counts import UnitWriter
 from covflow.store.ledger import FileRecord, Timing, fingerprint
+from covflow.workflow.inputs import MockFiles
 
 _CHECK_SECONDS = 1.0
 _SHARED_CHECK_SECONDS = 10

@@ -2,44 +2,49 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from covflow.catalogs.overlap import mismatches
-from covflow.flow.inputs import SHIFTED, MockFiles
-from covflow.flow.mocks import LoadedMock, MockMaker
-from covflow.flow.workflow import Workflow
+from covflow.catalogs.survey import overlap
+from covflow.measure.job import Job
+from covflow.measure.loaded import LoadedMock
+from covflow.measure.randoms import RandomSupply
 from covflow.pairs.bins import AXES
+from covflow.workflow.ensemble import Ensemble
+from covflow.workflow.inputs import SHIFTED, MockFiles
+from covflow.workflow.statistics import Statistic
 
 _MOST_IN_COMMON = 0.01  # of a subset, with one of another tracer
 
 
-def doubts(maker: MockMaker, files: MockFiles, mock: LoadedMock) -> Iterator[str]:
-    workflow = maker.workflow
-    if workflow.subsets and (files.galaxies or mock.random_rows):
-        yield from _unlike_randoms(maker, mock)
-        yield from _points_in_common(maker, mock)
-    yield from _outside_period(workflow, mock)
-    yield from _other_sight(workflow)
+def mismatches(job: Job, files: MockFiles, mock: LoadedMock) -> Iterator[str]:
+    ensemble = job.ensemble
+    if ensemble.subsets and (files.galaxies or mock.random_rows):
+        yield from _unlike_randoms(job.randoms, mock)
+        yield from _points_in_common(job.randoms, mock)
+    yield from _outside_period(ensemble, mock)
+    yield from _other_sight(ensemble, job.statistics.values())
 
 
-def _unlike_randoms(maker: MockMaker, mock: LoadedMock) -> Iterator[str]:
-    periods = maker.workflow.period or ()
+def _unlike_randoms(randoms: RandomSupply, mock: LoadedMock) -> Iterator[str]:
+    periods = randoms.ensemble.period or ()
     for name, galaxies in mock.galaxies.items():
-        pools = {maker.pool_of(name): ""}
-        if maker.workflow.is_shifted:
+        pools = {randoms.pool_of(name): ""}
+        if randoms.ensemble.is_shifted:
             pools[name + SHIFTED] = " and its shifted randoms"
         for pool, which in pools.items():
-            for problem in mismatches(galaxies.catalog, maker.subset(mock, pool, 0), periods):
+            for problem in overlap.mismatches(
+                galaxies.catalog, randoms.subset(mock, pool, 0), periods
+            ):
                 yield f"mock {mock.name}{which}: {problem}"
 
 
-def _points_in_common(maker: MockMaker, mock: LoadedMock) -> Iterator[str]:
+def _points_in_common(randoms: RandomSupply, mock: LoadedMock) -> Iterator[str]:
     """Rows are kept apart only between tracers that read the randoms in the same way."""
 
     def places(pool: str) -> np.ndarray:
-        x, y, z = maker.subset(mock, pool, 0).positions.T
+        x, y, z = randoms.subset(mock, pool, 0).positions.T
         return x + math.e * y + math.pi * z  # one number for each point, quick to compare
 
     pools = sorted(mock.random_rows.keys() & mock.galaxies.keys())
@@ -54,11 +59,11 @@ def _points_in_common(maker: MockMaker, mock: LoadedMock) -> Iterator[str]:
             )
 
 
-def _outside_period(workflow: Workflow, mock: LoadedMock) -> Iterator[str]:
+def _outside_period(ensemble: Ensemble, mock: LoadedMock) -> Iterator[str]:
     """Wrapping hides a wrong box size or wrong units, so the extent is compared with the period."""
     for galaxies in mock.galaxies.values():
         for axis, length, column in zip(
-            AXES, workflow.period or (), galaxies.catalog.positions.T, strict=False
+            AXES, ensemble.period or (), galaxies.catalog.positions.T, strict=False
         ):
             least = 0.95 - 20 / len(column)
             if length and not least * length < np.ptp(column) < 1.2 * length:
@@ -68,10 +73,10 @@ def _outside_period(workflow: Workflow, mock: LoadedMock) -> Iterator[str]:
                 )
 
 
-def _other_sight(workflow: Workflow) -> Iterator[str]:
-    mocks = [tracer.mocks for tracer in workflow.tracers.values()]
+def _other_sight(ensemble: Ensemble, statistics: Iterable[Statistic]) -> Iterator[str]:
+    mocks = [tracer.mocks for tracer in ensemble.tracers.values()]
     moved = {each.axis for each in mocks if each.velocity and each.axis}
-    seen = {each.bins.los for each in workflow.statistics.values() if len(each.bins.dims) == 2}
+    seen = {each.bins.los for each in statistics if len(each.bins.dims) == 2}
     for axis, los in sorted(itertools.product(moved, seen)):
         if axis != los:
             yield (

@@ -1,1 +1,1 @@
-"""Bins, the spatial tree, the numba kernel and `count_pairs`."""
+"""`Bins` and the counting functions, which prepare the arguments of `kernel`."""

@@ -11,9 +11,9 @@ from covflow.catalogs.catalog import Catalog
 from covflow.errors import InputError, listing, warn
 from covflow.pairs.bins import Bins, Period, bin_coordinates
 from covflow.pairs.indexed import Indexed, index_catalog
+from covflow.pairs.kernel.tallies import InverseProbabilities, planes_of
 from covflow.pairs.periodic import period_lengths
 from covflow.pairs.sweeps import Sweep, axis_order, plan_sweeps
-from covflow.pairs.tallies import InverseProbabilities, planes_of
 from covflow.pairs.upweights import AngularWeights
 from covflow.pairs.weighting import BIANCHI_PERCIVAL, BitConvention, weigh_pairs
 

@@ -8,8 +8,8 @@ import numpy as np
 from covflow.catalogs.catalog import Catalog
 from covflow.errors import InputError
 from covflow.pairs.bins import Bins
+from covflow.pairs.kernel.tree import Tree, build_tree
 from covflow.pairs.sweeps import axis_order
-from covflow.pairs.tree import Tree, build_tree
 
 _MOST_POINTS = 2**31 - 32
 

@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from covflow.pairs import exact
-from covflow.pairs.axes import LogAxis, make_axis
 from covflow.pairs.bins import AXES, Bins
-from covflow.pairs.periodic import reach_along_axes
-from covflow.pairs.screen import (
+from covflow.pairs.kernel import exact
+from covflow.pairs.kernel.axes import LogAxis, make_axis
+from covflow.pairs.kernel.screen import (
     AxisSight,
     RadialSight,
     RpPiMeasure,
@@ -20,9 +19,10 @@ from covflow.pairs.screen import (
     SMuMeasure,
     SquaredMeasure,
 )
-from covflow.pairs.tallies import planes_of
-from covflow.pairs.traversal import Search, compiled_traversal, make_scratch
-from covflow.pairs.tree import Tree
+from covflow.pairs.kernel.tallies import planes_of
+from covflow.pairs.kernel.traversal import Search, compiled_traversal, make_scratch
+from covflow.pairs.kernel.tree import Tree
+from covflow.pairs.periodic import reach_along_axes
 
 _SIGHT_FRACTIONS = {"firstpoint": 0.0, "midpoint": 0.5, "endpoint": 1.0}
 

@@ -10,8 +10,8 @@ from covflow.errors import InputError
 from covflow.pairs.bins import TIED_SIGHTS, Bins, Period, bin_coordinates
 from covflow.pairs.count import PairCounter
 from covflow.pairs.indexed import Indexed
-from covflow.pairs.tallies import Neighbours
-from covflow.pairs.tree import LEAF
+from covflow.pairs.kernel.tallies import Neighbours
+from covflow.pairs.kernel.tree import LEAF
 
 if TYPE_CHECKING:
     import xarray as xr

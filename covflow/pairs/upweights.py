@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from covflow.errors import InputError
 from covflow.pairs.bins import AXES, checked_edges
 from covflow.pairs.indexed import Indexed, directions, wrapped
-from covflow.pairs.tallies import Upweight
+from covflow.pairs.kernel.tallies import Upweight
 
 
 class AngularWeights:

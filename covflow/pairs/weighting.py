@@ -9,8 +9,8 @@ import numpy as np
 
 from covflow.catalogs.catalog import Catalog
 from covflow.errors import InputError, suggest
-from covflow.pairs import tallies
 from covflow.pairs.indexed import Indexed
+from covflow.pairs.kernel import tallies
 from covflow.pairs.upweights import AngularWeights
 
 BIANCHI_PERCIVAL, DESI = CONVENTIONS = ("bianchi-percival", "desi")

@@ -7,18 +7,18 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from covflow.errors import InputError, listing, warn
-from covflow.reduce.bases import Functions
-from covflow.reduce.blocks import for_each_block
-from covflow.reduce.continuous import amplitudes
-from covflow.reduce.count_noise import SQUARED, is_symmetric, weighted_without_squares
-from covflow.reduce.diagnostics import undefined_bins
-from covflow.reduce.estimators import ESTIMATORS, LANDY_SZALAY, Estimator, choose_estimator
+from covflow.reduce.continuous.amplitudes import amplitudes
+from covflow.reduce.continuous.bases import Functions
 from covflow.reduce.labels import name_mocks
-from covflow.reduce.measurement import Measurement, Plan
-from covflow.reduce.predicted_b import MOST_CELL_PAIRS, cell_pairs
-from covflow.reduce.projections import Layout, lay_out
-from covflow.reduce.randoms import triplet_ratio
-from covflow.reduce.rebinning import stored_edges
+from covflow.reduce.xi.blocks import for_each_block
+from covflow.reduce.xi.count_noise import SQUARED, is_symmetric, weighted_without_squares
+from covflow.reduce.xi.diagnostics import undefined_bins
+from covflow.reduce.xi.estimators import ESTIMATORS, LANDY_SZALAY, Estimator, choose_estimator
+from covflow.reduce.xi.measurement import Measurement, Plan
+from covflow.reduce.xi.predicted_b import MOST_CELL_PAIRS, cell_pairs
+from covflow.reduce.xi.projections import Layout, lay_out
+from covflow.reduce.xi.randoms import triplet_ratio
+from covflow.reduce.xi.rebinning import stored_edges
 
 MOST_XI_BYTES = 4_000_000_000
 _TERMS = ("dd", "dr", "rd", "ds", "sd", "ss", "rr")

@@ -3,8 +3,8 @@
 import xarray as xr
 from matplotlib.axes import Axes
 
-from covflow.reduce.bases import Functions
-from covflow.reduce.continuous import continuous_xi
+from covflow.reduce.continuous.amplitudes import continuous_xi
+from covflow.reduce.continuous.bases import Functions
 from covflow.report.style import COLOURS, GREY, SEPARATIONS, axes, plain
 
 __all__ = ["plot_continuous_xi"]

@@ -24,7 +24,10 @@ class RunFacts:
     workflow: str = ""  # the text of the workflow file
     versions: Mapping[str, str] = field(default_factory=dict)  # by package
     failed: Mapping[str, str] = field(default_factory=dict)  # the cause, by mock
-    doubts: Sequence[str] = ()  # warnings about the inputs, from before the counting
+    input_warnings: Sequence[str] = ()  # warnings about the inputs, from before the counting
+    objections: Sequence[str] = ()  # faults of the ensemble, each of which forbids "usable"
+    redshifts: Mapping[str, float] = field(default_factory=dict)  # effective, by statistic
+    sources: Mapping[str, str] = field(default_factory=dict)  # attrs that name the counts reduced
     # Mean CPU seconds per mock for "load", "dd" and one "subset".
     seconds: Mapping[str, float] | None = None
 

@@ -10,7 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
 from covflow.errors import InputError, suggest
-from covflow.reduce.covcov import covcov
+from covflow.reduce.covariance.covcov import covcov
 from covflow.reduce.labels import Curve, curves
 from covflow.report.continuous import plot_continuous_xi
 from covflow.report.style import (

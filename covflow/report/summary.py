@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from covflow.errors import listing
-from covflow.reduce.estimators import LANDY_SZALAY
 from covflow.reduce.labels import Curve, curves
+from covflow.reduce.xi.estimators import LANDY_SZALAY
 from covflow.report.findings import Findings
 
 

@@ -1,1 +1,1 @@
-"""The zarr store of pair counts, and the files that go in and out of it."""
+"""A run's folder: the zarr store of pair counts, the results, and their writers and readers."""

@@ -1,4 +1,4 @@
-"""What a run's folder remembers beside the counts: timings, failures, doubts and inputs.
+"""What a run's folder remembers beside the counts: timings, failures, warnings and inputs.
 
 These differ from one run to the next, so they stay out of the store. Losing them loses no count.
 """
@@ -42,7 +42,9 @@ class Ledger(pydantic.BaseModel):
     workflow_path: str | None = None
     timings: dict[str, Timing] = {}  # of "load", "dd" and "subset"
     failures: dict[str, str] = {}  # the cause, by mock
-    doubts: list[str] = []  # what the check of a mock against its randoms warned of
+    input_warnings: list[str] = pydantic.Field(
+        default=[], alias="doubts"
+    )  # its name in released files
     files: dict[str, FileRecord] = {}  # saves reading an unchanged input to fingerprint it
 
     @classmethod
@@ -53,7 +55,7 @@ class Ledger(pydantic.BaseModel):
             return cls()
 
     def save(self, run_folder: Folder) -> None:
-        run_folder.write(_NAME, self.model_dump_json(indent=1).encode())
+        run_folder.write(_NAME, self.model_dump_json(indent=1, by_alias=True).encode())
 
 
 def file_stamp(path: str) -> str:

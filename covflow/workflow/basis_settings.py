@@ -9,7 +9,7 @@ from covflow.errors import InputError
 from covflow.settings import Count, Edges, Integer, Number, Positive, Settings
 
 if TYPE_CHECKING:
-    from covflow.reduce.bases import Basis
+    from covflow.reduce.continuous.bases import Basis
 
 # For each kind, the sets of keys that describe it, and the keys that may be added.
 _KEYS: dict[str, tuple[list[tuple[str, ...]], tuple[str, ...]]] = {
@@ -51,12 +51,12 @@ class BasisChoice(Settings):
         return self
 
     def build(self) -> "Basis":
-        from covflow.reduce.bases import Basis, splines
+        from covflow.reduce.continuous.bases import Basis, splines
 
         if self.file:
             return self._from_table(self.file)
         if self.function and self.range:
-            from covflow.flow.keys import import_function
+            from covflow.workflow.user_code import import_function
 
             return Basis(import_function(*self.function.rsplit(":", 1)), range=self.range)
         degree = 0 if self.kind == "top-hats" else 3 if self.degree is None else self.degree
@@ -64,9 +64,9 @@ class BasisChoice(Settings):
         return splines(self.range, self.size, knots=knots, degree=degree)
 
     def _from_table(self, path: str) -> "Basis":
-        from covflow.catalogs.tables import read_table
-        from covflow.reduce.bao_model import bao_basis
-        from covflow.reduce.bases import tabulated
+        from covflow.catalogs.reading.tables import read_table
+        from covflow.reduce.continuous.bao_model import bao_basis
+        from covflow.reduce.continuous.bases import tabulated
 
         table = read_table(path)
         try:

@@ -5,7 +5,6 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from urllib.parse import urlsplit
 
 import pydantic
-from dask.utils import parse_bytes
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from covflow.settings import Count, Positive, Settings
@@ -43,8 +42,11 @@ def memory_bytes(text: str) -> int:
     [4000000000, 4294967296, 4294967296]
     """
     match = re.fullmatch(r"([0-9]+(?:\.[0-9]+)?) *([MGT])(B|iB|i|)", text, re.IGNORECASE)
-    size = match and parse_bytes(match[1] + match[2] + ("B" if match[3].upper() == "B" else "iB"))
-    if not size or size < _LEAST_MEMORY:
+    size = 0
+    if match:
+        base = 1000 if match[3].upper() == "B" else 1024
+        size = int(float(match[1]) * base ** (2 + "MGT".index(match[2].upper())))
+    if size < _LEAST_MEMORY:
         raise ValueError(f'should be a size of at least 100 MB, such as "4GB", not {text!r}')
     return size
 

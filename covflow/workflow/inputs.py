@@ -7,13 +7,13 @@ import re
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from covflow.catalogs.formats.parts import find_parts, whole_name
+from covflow.catalogs.reading.formats.parts import find_parts, whole_name
 from covflow.errors import InputError, listing, warn
 from covflow.files import expand, natural_key, resolve
-from covflow.flow.keys import PLACEHOLDER, Files, Tracer
-from covflow.flow.workflow import OBSERVED, Workflow
 from covflow.store.ledger import FileRecord, fingerprint
 from covflow.store.schema import FINGERPRINT_BYTES, OBSERVATION
+from covflow.workflow.keys import PLACEHOLDER, Files, Tracer
+from covflow.workflow.workflow import OBSERVED, Workflow
 
 SHIFTED = ".shifted"  # after the name of a tracer
 _WILDCARD = re.compile(r"(\{mock\}|\*\*/|\*|\?|\[[^\]/]+\])")
@@ -69,7 +69,7 @@ def find_inputs(workflow: Workflow) -> Inputs:
         name: by_name(tracer.mocks.files, "mocks.files")
         if tracer.mocks.files
         else dict.fromkeys(map(str, range(tracer.mocks.count or 0)), ())
-        for name, tracer in workflow.tracers.items()
+        for name, tracer in workflow.ensemble.tracers.items()
     }
     names = sorted(set().union(*galaxies.values()), key=natural_key)
     for name, found in galaxies.items():
@@ -81,7 +81,7 @@ def find_inputs(workflow: Workflow) -> Inputs:
         return found
 
     own, shared, parents = {}, {}, {}
-    for name, tracer in workflow.tracers.items():
+    for name, tracer in workflow.ensemble.tracers.items():
         if any(PLACEHOLDER in pattern for pattern in tracer.randoms.files):
             own[name] = matched(tracer.randoms, "randoms")
         elif tracer.randoms.files:
@@ -95,7 +95,9 @@ def find_inputs(workflow: Workflow) -> Inputs:
     def files_of(name: str, tables: dict[str, dict[str, Paths]]) -> dict[str, Paths]:
         return {key: found[name] for key, found in tables.items() if found[name]}
 
-    observations = range(workflow.fibres.observations) if workflow.fibres else [None]
+    observations = (
+        range(workflow.ensemble.fibres.observations) if workflow.ensemble.fibres else [None]
+    )
     mocks = [
         MockFiles(
             name, files_of(name, galaxies), files_of(name, own), files_of(name, parents), number
@@ -203,7 +205,7 @@ def _refuse_randoms_as_mocks(
 ) -> None:
     random_files = {path for found in randoms for paths in found.values() for path in paths}
     for name, found in galaxies.items():
-        mocks, keys = workflow.tracers[name].mocks, workflow.tracers[name].randoms
+        mocks, keys = workflow.ensemble.tracers[name].mocks, workflow.ensemble.tracers[name].randoms
         both = sorted(random_files.intersection(path for paths in found.values() for path in paths))
         # One file may hold both, in different tables or rows.
         if both and (mocks.hdu, mocks.group, mocks.select) == (keys.hdu, keys.group, keys.select):

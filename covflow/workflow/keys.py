@@ -1,7 +1,5 @@
 """The tables of the workflow file that say what is counted."""
 
-import importlib.util
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
 
@@ -10,15 +8,16 @@ import pydantic
 from pydantic import BeforeValidator, Field
 
 from covflow.catalogs.filecache import once_per_file
-from covflow.catalogs.generators import Generator
+from covflow.catalogs.mocks.generators import Generator
+from covflow.catalogs.reading.tables import read_table
 from covflow.catalogs.source import Source
-from covflow.catalogs.tables import read_table
 from covflow.errors import InputError
-from covflow.files import is_url, resolve
+from covflow.files import resolve
 from covflow.pairs.bins import AXES
 from covflow.pairs.pair_basis import PairBasis
 from covflow.pairs.upweights import AngularWeights
 from covflow.settings import Count, Edges, Integer, MuEdges, Number, Positive, Settings
+from covflow.workflow.user_code import import_function
 
 MOST_SUBSETS = 10_000
 PLACEHOLDER = "{mock}"
@@ -111,19 +110,6 @@ class BasisKeys(Settings):
         return PairBasis(function, size=self.size, s=self.s, properties=self.properties)
 
 
-@once_per_file
-def import_function(path: str, name: str) -> Callable[..., Any]:
-    specification = importlib.util.spec_from_file_location("covflow_basis", path)
-    if is_url(path) or specification is None or specification.loader is None:
-        raise InputError(f"{path}: the file of a basis must be on a local or shared disk.")
-    module = importlib.util.module_from_spec(specification)
-    try:
-        specification.loader.exec_module(module)
-        return getattr(module, name)
-    except Exception as error:
-        raise InputError(f"{path}: cannot import {name}: {type(error).__name__}: {error}") from None
-
-
 class Upweights(Settings):
     """Angular weights: from tables, or measured from the parent in bins of `theta` or `rp`."""
 
@@ -146,11 +132,10 @@ class Upweights(Settings):
     def check(self, los: str) -> None:
         if (self.rp or self.table_in == "rp") and los not in AXES:
             raise InputError('upweights in rp need bins.los = "x", "y" or "z".')
-        for term in ("dd", "dr"):
-            self.tabulated(term, los)
+        for path in (self.table, self.dr_table):
+            self.tabulated(path, los)
 
-    def tabulated(self, term: str, los: str) -> AngularWeights | None:
-        path = self.table if term == "dd" else self.dr_table
+    def tabulated(self, path: str | None, los: str) -> AngularWeights | None:
         return _read_upweights(path, self.table_in, los) if path else None
 
 

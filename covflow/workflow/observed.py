@@ -3,8 +3,17 @@
 import math
 
 from covflow.errors import InputError
-from covflow.flow.keys import COMPANIONS, PLACEHOLDER, Files, Randoms, Table, Tracer, shared_source
 from covflow.store.schema import MAIN
+from covflow.workflow.inheritance import inherited
+from covflow.workflow.keys import (
+    COMPANIONS,
+    PLACEHOLDER,
+    Files,
+    Randoms,
+    Table,
+    Tracer,
+    shared_source,
+)
 
 
 def observed_keys(written: Table, tracers: dict[str, Tracer], m: float) -> Table | None:
@@ -46,7 +55,7 @@ def _tracer_keys(written: Table, name: str, tracer: Tracer) -> Table:
     own = {k: v for k, v in _table(written, name, "observed").items() if k != "subsets"}
     if not own.get("files"):
         raise InputError("observed.files is missing.")
-    keys = tracer.mocks.inherited(own)
+    keys = inherited(tracer.mocks, own)
     if "bitweights" not in own:
         bits = {"bitweights", "word_bits", "convention", "realisations"}
         keys |= tracer.mocks.model_dump(include=bits, exclude_defaults=True)
@@ -82,5 +91,5 @@ def _shared_randoms(written: Table, of_tracers: list[Table]) -> Table:
     if not keys.get("files"):
         return keys
     observed = written.get("observed", {})
-    inherited = shared_source(written.get("mocks", {}), "mocks").inherited(observed)
-    return shared_source(inherited | observed, "observed").inherited(keys) | keys
+    taken = inherited(shared_source(written.get("mocks", {}), "mocks"), observed)
+    return inherited(shared_source(taken | observed, "observed"), keys) | keys

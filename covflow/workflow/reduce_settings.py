@@ -9,8 +9,8 @@ import pydantic
 from pydantic import BeforeValidator, Field
 
 from covflow.errors import InputError
-from covflow.flow.basis_settings import BasisChoice
 from covflow.settings import Count, Edges, Integer, MuEdges, Number, Positive, Settings
+from covflow.workflow.basis_settings import BasisChoice
 
 DEFAULT_ELLS = (0, 2, 4)
 
@@ -61,7 +61,7 @@ class Projection(Settings):
 
     def choices(self, stored: Mapping[str, np.ndarray]) -> dict[str, Any]:
         """The keyword arguments of `correlation`, for counts with the `stored` edges."""
-        from covflow.reduce.projections import covers_all_angles
+        from covflow.reduce.xi.projections import covers_all_angles
 
         given = {key: getattr(self, key) for key in Projection.model_fields}
         chosen = {
@@ -145,7 +145,7 @@ class ReduceSettings(Projection):
 
     def method_for(self, subsets: int, m_a: float | None) -> str:
         """The method for K `subsets` of size `m_a`; refuses the keys that do not go with it."""
-        from covflow.reduce.covariance import check_subsets
+        from covflow.reduce.covariance.estimates import check_subsets
 
         if self.method == "lc" or self.has_target:
             check_subsets(subsets)

@@ -11,7 +11,7 @@ def write_template(name: str) -> Path:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("xb") as file:
-            file.write(resources.files("covflow.flow").joinpath("template.toml").read_bytes())
+            file.write(resources.files(__package__).joinpath("template.toml").read_bytes())
     except FileExistsError as error:
         raise InputError(f"{error.filename} exists already. Choose another name.") from None
     except OSError as error:

@@ -4,7 +4,7 @@ import re
 import tomllib
 from typing import Any
 
-from covflow.catalogs.tables import decode_text
+from covflow.catalogs.reading.tables import decode_text
 from covflow.errors import InputError
 from covflow.files import Location, open_binary
 

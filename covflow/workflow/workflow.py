@@ -8,20 +8,26 @@ from typing import Annotated, Self
 
 from pydantic import Field
 
-from covflow.catalogs.cosmology import Cosmology
 from covflow.catalogs.fibres import Fibres
-from covflow.catalogs.geometry import Geometry
 from covflow.catalogs.source import Source
+from covflow.catalogs.survey.cosmology import Cosmology
+from covflow.catalogs.survey.geometry import Geometry
 from covflow.errors import InputError, suggest
 from covflow.files import Location, folder_of, resolve
-from covflow.flow.cluster_settings import ClusterSettings
-from covflow.flow.keys import (
+from covflow.pairs.bins import Bins
+from covflow.pairs.periodic import period_lengths
+from covflow.settings import Integer, Settings
+from covflow.store.schema import MAIN
+from covflow.workflow.cluster_settings import ClusterSettings
+from covflow.workflow.conflicts import refuse_conflicts
+from covflow.workflow.ensemble import Ensemble
+from covflow.workflow.inheritance import inherited
+from covflow.workflow.keys import (
     COMPANIONS,
     BasisKeys,
     BinKeys,
     Files,
     Mocks,
-    Names,
     Randoms,
     Table,
     Tracer,
@@ -29,27 +35,17 @@ from covflow.flow.keys import (
     shared_source,
     with_absolute_paths,
 )
-from covflow.flow.observed import observed_keys
-from covflow.flow.reduce_settings import Projection, ReduceSettings
-from covflow.flow.toml import read_toml
-from covflow.pairs.bins import Bins
-from covflow.pairs.periodic import period_lengths
-from covflow.settings import Integer, Settings
-from covflow.store.schema import MAIN
+from covflow.workflow.observed import observed_keys
+from covflow.workflow.reduce_settings import Projection, ReduceSettings
+from covflow.workflow.statistics import Statistic, StatisticKeys
+from covflow.workflow.toml import read_toml
 
 # Names become folders in the store, beside those of its arrays.
 _NAME = re.compile(r"(?!(?:mock|fingerprint|main)$)[A-Za-z][A-Za-z0-9_-]{0,63}")
 OBSERVED = "observed"  # the name of the real catalogue, and of its folder within a run's
 
 
-class _StatisticKeys(Settings):
-    tracers: Annotated[Names, Field(max_length=2)] = ()
-    bins: Table | None = None
-    basis: BasisKeys | None = None
-    reduce: Projection | None = None
-
-
-class _FileKeys(Settings):
+class FileKeys(Settings):
     seed: Integer = 1
     output: Annotated[str, Field(min_length=1)] | None = None
     mocks: Table = Field(default_factory=dict)
@@ -60,7 +56,7 @@ class _FileKeys(Settings):
     bins: Table | None = None
     basis: BasisKeys | None = None
     tracers: dict[str, Table] = Field(default_factory=dict)
-    statistics: dict[str, _StatisticKeys] = Field(default_factory=dict)
+    statistics: dict[str, StatisticKeys] = Field(default_factory=dict)
     cosmology: Cosmology | None = None
     geometry: Geometry | None = None
     fibres: Fibres | None = None
@@ -70,26 +66,14 @@ class _FileKeys(Settings):
 
 
 @dataclass(frozen=True)
-class Statistic:
-    tracers: tuple[str, ...]  # one for an auto-correlation, two for a cross-correlation
-    bins: Bins
-    basis: BasisKeys | None  # then `bins` is the one bin of its range
-    projection: Projection | None  # where it differs from that of [reduce]
-
-
-@dataclass(frozen=True)
 class Workflow:
     """A checked workflow. Paths in its settings are absolute, but for the `files` patterns."""
 
     path: str
     written: Table
-    seed: int
     output: str
-    tracers: dict[str, Tracer]
+    ensemble: Ensemble
     statistics: dict[str, Statistic]
-    cosmology: Cosmology | None
-    geometry: Geometry | None
-    fibres: Fibres | None
     upweights: Upweights | None
     reduce: ReduceSettings
     cluster: ClusterSettings
@@ -110,36 +94,9 @@ class Workflow:
         return folder_of(self.path)
 
     @property
-    def period(self) -> tuple[float | None, ...] | None:
-        return self.geometry.period if self.geometry else None
-
-    @property
-    def los(self) -> str:
-        """The line of sight of the distortions in built-in mocks, and of fibre collisions."""
-        bins = [statistic.bins for statistic in self.statistics.values()]
-        return max(bins, key=lambda each: len(each.dims)).los
-
-    @property
-    def randoms(self) -> Randoms:
-        """For the keys that all tracers have in common."""
-        return next(iter(self.tracers.values())).randoms
-
-    @property
-    def subsets(self) -> int:
-        return self.randoms.subsets
-
-    @property
-    def m_a(self) -> float:
-        return self.randoms.size
-
-    @property
     def projections(self) -> dict[str, Projection]:
         common = self.reduce.projection
         return {name: each.projection or common for name, each in self.statistics.items()}
-
-    @property
-    def is_shifted(self) -> bool:
-        return any(tracer.shifted for tracer in self.tracers.values())
 
 
 def load_workflow(path: Location) -> Workflow:
@@ -151,7 +108,7 @@ def parse_workflow(written: Table, path: Location) -> Workflow:
     try:
         workflow = _parse(written, resolve(path))
         where += "for the observed catalogue, "
-        if observed := observed_keys(written, workflow.tracers, workflow.reduce.m):
+        if observed := observed_keys(written, workflow.ensemble.tracers, workflow.reduce.m):
             own = replace(_parse(observed, workflow.path), is_observed=True)
             return replace(workflow, observed=own)
         return workflow
@@ -160,7 +117,7 @@ def parse_workflow(written: Table, path: Location) -> Workflow:
 
 
 def _parse(written: Table, path: str) -> Workflow:
-    keys = with_absolute_paths(_FileKeys.parse(written), folder_of(path))
+    keys = with_absolute_paths(FileKeys.parse(written), folder_of(path))
     for name in (*keys.tracers, *keys.statistics):
         if not _NAME.fullmatch(name):
             raise InputError(
@@ -172,13 +129,19 @@ def _parse(written: Table, path: str) -> Workflow:
     }
     statistics = _statistics(keys, list(tracers), folder_of(path))
     output = keys.output or f"runs/{PurePath(path).stem}"
-    settings = keys.cosmology, keys.geometry, keys.fibres, keys.upweights, keys.reduce, keys.cluster
-    workflow = Workflow(path, written, keys.seed, output, tracers, statistics, *settings)
-    _refuse_conflicts(workflow)
-    return workflow
+    los = max((each.bins for each in statistics.values()), key=lambda bins: len(bins.dims)).los
+    bases = [each.basis for each in statistics.values() if each.basis]
+    properties = frozenset(name for basis in bases for name in basis.properties)
+    ensemble = Ensemble(
+        keys.seed, tracers, keys.cosmology, keys.geometry, keys.fibres, los, properties
+    )
+    refuse_conflicts(ensemble, statistics, keys.upweights)
+    return Workflow(
+        path, written, output, ensemble, statistics, keys.upweights, keys.reduce, keys.cluster
+    )
 
 
-def _tracer(keys: _FileKeys, name: str, folder: str) -> Tracer:
+def _tracer(keys: FileKeys, name: str, folder: str) -> Tracer:
     """[mocks] and its companions, with the keys of [tracers.NAME] laid over them."""
     own = dict(keys.tracers.get(name, {}))
     prefix = f"tracers.{name}." if keys.tracers else ""
@@ -194,7 +157,7 @@ def _tracer(keys: _FileKeys, name: str, folder: str) -> Tracer:
 
     def read_like(model: Source, table: str) -> Table:
         return (
-            model.inherited(given[table]) | given[table]
+            inherited(model, given[table]) | given[table]
             if given[table].get("files")
             else given[table]
         )
@@ -222,10 +185,10 @@ def _tracer(keys: _FileKeys, name: str, folder: str) -> Tracer:
     return Tracer(mocks, randoms, shifted, targets)
 
 
-def _statistics(keys: _FileKeys, tracers: list[str], folder: str) -> dict[str, Statistic]:
+def _statistics(keys: FileKeys, tracers: list[str], folder: str) -> dict[str, Statistic]:
     """Those that are listed; or else [bins] for every tracer and every pair of tracers."""
     groups = [*itertools.combinations(tracers, 1), *itertools.combinations(tracers, 2)]
-    listed = keys.statistics or {"_x_".join(each): _StatisticKeys(tracers=each) for each in groups}
+    listed = keys.statistics or {"_x_".join(each): StatisticKeys(tracers=each) for each in groups}
     statistics = {}
     for name, given in listed.items():
         if not given.tracers and len(tracers) > 1:
@@ -252,41 +215,3 @@ def _statistics(keys: _FileKeys, tracers: list[str], folder: str) -> dict[str, S
     if unused := set(tracers).difference(*(each.tracers for each in statistics.values())):
         raise InputError(f"tracers.{min(unused)} is in no statistic. Add one, or remove it.")
     return statistics
-
-
-def _refuse_conflicts(workflow: Workflow) -> None:
-    tracers, fibres, upweights = workflow.tracers.values(), workflow.fibres, workflow.upweights
-    has_basis = any(statistic.basis for statistic in workflow.statistics.values())
-    has_bits = any(tracer.mocks.bitweights for tracer in tracers)
-    has_parent = any(tracer.parent for tracer in tracers)
-    is_measured = bool(upweights and not upweights.table)
-    has_own_nz = workflow.geometry and workflow.geometry.nz_from_mock and not workflow.randoms.files
-    weighs_pairs = has_bits or fibres or upweights
-    conventions = {
-        (t.mocks.convention, t.mocks.realisations) for t in tracers if t.mocks.bitweights
-    }
-    conflicts = {
-        "fibres and measured upweights are for a single tracer": len(tracers) > 1
-        and (fibres or is_measured),
-        "fibres makes the bitweights and the parent itself": fibres and (has_bits or has_parent),
-        "upweights in theta or rp need [fibres] or [parent]": is_measured
-        and not (fibres or has_parent),
-        "parent is only used to measure upweights; add [upweights] with theta": has_parent
-        and not is_measured,
-        "all tracers must have the same convention and realisations": len(conventions) > 1,
-        "shifted must be given for every tracer": len({not t.shifted for t in tracers}) > 1,
-        "shifted needs random subsets, of each tracer's own": workflow.is_shifted
-        and (workflow.randoms.shared or not workflow.subsets),
-        "a basis of pairs needs randoms: set randoms.subsets": has_basis and not workflow.subsets,
-        "a basis of pairs cannot go with bitweights, fibres, upweights or shifted": has_basis
-        and (weighs_pairs or workflow.is_shifted),
-        "squared_weights is only for ordinary weights in bins": workflow.randoms.squared_weights
-        and (weighs_pairs or has_basis),
-        "randoms.shared is for two or more tracers": workflow.randoms.shared and len(tracers) < 2,
-        "randoms.shared cannot go with nz_from_mock, which gives each tracer its own n(z)": (
-            workflow.randoms.shared and has_own_nz
-        ),
-    }
-    for message, applies in conflicts.items():
-        if applies:
-            raise InputError(f"{message}.")

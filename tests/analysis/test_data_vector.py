@@ -4,8 +4,14 @@ import numpy as np
 import pytest
 
 from covflow import Bins, Catalog, InputError, open_counts, pair_and_triplet_fractions
-from covflow.flow import reduction
-from covflow.flow.reduction import Projection, ReduceSettings, RunFacts, check_reduction, reduce_run
+from covflow.analysis import reduction
+from covflow.analysis.reduction import (
+    Projection,
+    ReduceSettings,
+    RunFacts,
+    check_reduction,
+    reduce_run,
+)
 from covflow.reduce.correlation import correlation
 from covflow.report import page
 from covflow.store.results import open_covariance

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from covflow.errors import InputError
-from covflow.flow import reduction
-from covflow.flow.reduction import (
+from covflow.analysis import reduction
+from covflow.analysis.reduction import (
     Projection,
     ReduceSettings,
     RunFacts,
@@ -16,10 +15,11 @@ from covflow.flow.reduction import (
     check_reduction,
     reduce_run,
 )
+from covflow.errors import InputError
 from covflow.pairs.bins import Bins
 from covflow.reduce.correlation import correlation
-from covflow.reduce.covariance import lc_covariance
-from covflow.reduce.covcov import covcov
+from covflow.reduce.covariance.covcov import covcov
+from covflow.reduce.covariance.estimates import lc_covariance
 from covflow.store.results import open_covariance
 from tests.synthetic import MU, S, gaussian_xi, poisson_counts
 

@@ -5,9 +5,10 @@ from astropy.cosmology import FlatLambdaCDM
 from astropy.io import fits
 from astropy.table import Table
 
-from covflow.catalogs.cosmology import Cosmology
-from covflow.catalogs.formats.table import BLOCK_ROWS
-from covflow.catalogs.source import Source, read_catalog
+from covflow.catalogs.loading import check_file, read_catalog
+from covflow.catalogs.reading.formats.table import BLOCK_ROWS
+from covflow.catalogs.source import Source
+from covflow.catalogs.survey.cosmology import Cosmology
 from covflow.errors import InputError
 
 FLAT = {"omega_m": 0.25}
@@ -116,7 +117,7 @@ def test_redshift_space_wraps_before_the_slab_is_cut(save, velocity):
 def test_wrong_keys_are_found_from_the_header_alone(save, keys, message):
     path = save(x=[1.0], y=[1.0], z=[1.0], WEIGHT=[1.0], V=[[1, 2, 3]], NAME=["a"])
     with pytest.raises(InputError, match=message):
-        Source.parse(keys).check(path)
+        check_file(Source.parse(keys), path)
 
 
 def test_a_selection_must_be_a_condition_that_keeps_something(save):
@@ -140,23 +141,6 @@ def test_positions_are_guessed_only_where_there_is_no_doubt(save, tmp_path):
         assert len(read_catalog(tmp_path / "sky.npy", position=["col1", "col2", "col3"])) == 20
     with pytest.raises(InputError, match="The columns are ra, dec, z"):
         read_catalog(save(ra=[1], dec=[1], z=[1]))
-
-
-def test_what_randoms_inherit():
-    shared = {"weight": "w", "select": "x > 0", "box_size": 9, "slab": {"x": [0, 3]}}
-    motion = {"velocity": "v", "axis": "z", "redshift": 0}
-    mocks = Source.parse({"position": "p", "skip_rows": 1, **shared, **motion})
-
-    def randoms(**own):
-        return Source.parse(mocks.inherited(own) | own)
-
-    assert randoms() == Source.parse({"position": "p", **shared})
-    assert randoms(position="q", weight="") == Source.parse(
-        {**shared, "position": "q", "weight": None}
-    )
-    assert randoms(sky=["a", "b"]) == Source(sky=("a", "b"), weight="w", select="x > 0")
-    assert randoms(slab={}).slab.ranges() == {}
-    assert Source.parse(mocks.model_dump(mode="json")) == mocks
 
 
 def test_mr19_in_fits_and_in_text_are_the_same_galaxies(reference):

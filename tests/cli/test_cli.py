@@ -1,27 +1,11 @@
 import json
-import signal
 import subprocess
 import sys
 
 import pytest
 
 import covflow
-from covflow.cli import main
 from tests.workflows import write_points, write_workflow
-
-
-@pytest.fixture
-def command(capsys):
-    handler = signal.getsignal(signal.SIGTERM)
-
-    def call(*arguments):
-        capsys.readouterr()
-        with pytest.raises(SystemExit) as stopped:
-            main(list(map(str, arguments)))
-        return stopped.value.code, "".join(capsys.readouterr())
-
-    yield call
-    signal.signal(signal.SIGTERM, handler)
 
 
 def test_init_writes_a_workflow_that_runs_and_never_overwrites(tmp_path, command, run):

@@ -1,7 +1,7 @@
 """Stands in for Kubernetes: answers kr8s inside the process, and runs pods as local processes.
 
-`python -m tests.fake_kubernetes ARGUMENTS` is the covflow command with both in place. It writes
-to /mnt and /etc/hosts, so it belongs in namespaces of its own.
+`python -m tests.cluster.fake_kubernetes ARGUMENTS` is the covflow command with both in place.
+It writes to /mnt and /etc/hosts, so it belongs in namespaces of its own.
 """
 
 import asyncio

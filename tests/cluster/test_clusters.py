@@ -12,14 +12,14 @@ from unittest import mock
 import pytest
 from distributed import LocalCluster, Security
 
+from covflow.cluster import remote, workers
+from covflow.cluster.allocation import share_workers
+from covflow.cluster.connect import connect
+from covflow.cluster.job_supply import supplied_client
 from covflow.errors import InputError, RunError
-from covflow.flow import remote, workers
-from covflow.flow.allocation import share_workers
-from covflow.flow.cluster_settings import ClusterSettings
-from covflow.flow.clusters import connect
-from covflow.flow.fleet import fleet_client
 from covflow.flow.run import execute
-from covflow.flow.workflow import load_workflow
+from covflow.workflow.cluster_settings import ClusterSettings
+from covflow.workflow.workflow import load_workflow
 from tests.workflows import contents, write_workflow
 
 SLURM = {"kind": "slurm", "workers": 500, "threads": 32, "partition": "big", "memory": "60GB"}
@@ -131,7 +131,7 @@ def test_what_slurm_lacks_is_named(monkeypatch, tmp_path):
     ("kind", "package"), [("slurm", "dask_jobqueue.slurm"), ("kubernetes", "kr8s")]
 )
 def test_a_missing_extra_is_named(monkeypatch, kind, package):
-    monkeypatch.delitem(sys.modules, f"covflow.flow.{kind}", raising=False)
+    monkeypatch.delitem(sys.modules, f"covflow.cluster.{kind}", raising=False)
     monkeypatch.setitem(sys.modules, package, None)
     with pytest.raises(InputError, match=re.escape(f"pip install 'covflow[{kind}]'")):
         open_cluster(kind=kind, image="covflow")
@@ -142,7 +142,10 @@ def test_a_limit_on_jobs_does_not_end_the_run(tmp_path, capsys):
     launcher.alive.return_value = {"worker1"}
     launcher.start.side_effect = [None] + 100 * [InputError("QOSMaxSubmitJobPerUserLimit")]
     settings = ClusterSettings(interface="lo", logs=str(tmp_path), patience=2)
-    with pytest.raises(RunError, match="no worker has started"), fleet_client(settings, launcher):
+    with (
+        pytest.raises(RunError, match="no worker has started"),
+        supplied_client(settings, launcher),
+    ):
         pass
     assert capsys.readouterr().err.count("UserLimit\nGoing on with 1 of 3.") == 1
     launcher.stop.assert_called_once()
@@ -151,7 +154,7 @@ def test_a_limit_on_jobs_does_not_end_the_run(tmp_path, capsys):
 
 def test_importing_dask_jobqueue_leaves_ctrl_c_alone():
     script = (
-        "from signal import *; signal(SIGINT, default_int_handler); import covflow.flow.slurm;"
+        "from signal import *; signal(SIGINT, default_int_handler); import covflow.cluster.slurm;"
         "assert getsignal(SIGINT) is default_int_handler"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0

@@ -17,11 +17,11 @@ import yaml
 from dask_kubernetes.operator.controller import controller
 from distributed import Client, LocalCluster
 
+from covflow.cluster import kubernetes, kubernetes_spec, kubernetes_watchdog, workers
+from covflow.cluster.connect import connect
 from covflow.errors import InputError, RunError
-from covflow.flow import kubernetes, kubernetes_spec, watchdog, workers
-from covflow.flow.cluster_settings import ClusterSettings
-from covflow.flow.clusters import connect
-from tests.fake_kubernetes import Api, command_of, worker_container
+from covflow.workflow.cluster_settings import ClusterSettings
+from tests.cluster.fake_kubernetes import Api, command_of, worker_container
 from tests.machines import HOLD, machine, require, wait_for
 from tests.workflows import contents, write_workflow
 
@@ -195,7 +195,7 @@ def test_the_manifests_commands_give_the_local_store(node, tmp_path, local_store
 
 def test_the_generated_commands_give_the_local_store(node, tmp_path, local_store):
     workflow = write_workflow(tmp_path, cluster=KEYS)
-    output = node.output("python", "-m", "tests.fake_kubernetes", "run", workflow)
+    output = node.output("python", "-m", "tests.cluster.fake_kubernetes", "run", workflow)
     assert contents(tmp_path / "runs/work/counts.zarr") == local_store
     assert "Running at deletion: scheduler worker watchdog" in output
     assert re.search("Start worker at: +tls://", output)
@@ -209,10 +209,10 @@ def test_the_watchdog_ends_only_when_the_driver_has_left(tmp_path):
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tls://"}
     with LocalCluster(n_workers=0, security=security, **options) as cluster:
         arguments = cluster.scheduler_address, str(tmp_path), 30, 0.4
-        thread = threading.Thread(target=watchdog.watch, args=arguments, daemon=True)
+        thread = threading.Thread(target=kubernetes_watchdog.watch, args=arguments, daemon=True)
         with Client(cluster, set_as_default=False):
             thread.start()
-            wait_for(lambda: watchdog.count_clients(cluster.scheduler) == 2)
+            wait_for(lambda: kubernetes_watchdog.count_clients(cluster.scheduler) == 2)
             thread.join(1.5)
             assert thread.is_alive()
         thread.join(60)

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from covflow.flow.cluster_settings import ClusterSettings
+from covflow.workflow.cluster_settings import ClusterSettings
 from tests.machines import HOLD, machine, require, wait_for
 from tests.workflows import COVFLOW, contents, write_workflow
 
@@ -23,8 +23,8 @@ MOCKS = {"count": 30}
 DRIVER = """
 import json, os, signal, sys
 from covflow.errors import InputError, RunError
-from covflow.flow.cluster_settings import ClusterSettings
-from covflow.flow.clusters import connect
+from covflow.workflow.cluster_settings import ClusterSettings
+from covflow.cluster.connect import connect
 
 def describe(dask_worker):
     return {

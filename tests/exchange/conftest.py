@@ -1,12 +1,10 @@
 import pytest
 
-from tests.test_cli import command  # noqa: F401
-
 
 @pytest.fixture
-def succeed(command, tmp_path, monkeypatch):  # noqa: F811
+def succeed(command, tmp_path, monkeypatch):
     """Run a command in `tmp_path`, drawing no report, and return what it printed."""
-    from covflow.flow import reduction
+    from covflow.analysis import reduction
 
     monkeypatch.setattr(reduction, "render_report", lambda *_: "")
     monkeypatch.chdir(tmp_path)
@@ -20,7 +18,7 @@ def succeed(command, tmp_path, monkeypatch):  # noqa: F811
 
 
 @pytest.fixture
-def refuse(command, succeed, tmp_path):  # noqa: F811
+def refuse(command, succeed, tmp_path):
     """Run a command that must stop with `message`, and leave no trace."""
 
     def call(line, message):

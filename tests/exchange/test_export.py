@@ -4,7 +4,7 @@ import xarray as xr
 from astropy.io import fits
 
 import covflow
-from tests.foreign import stored_xi
+from tests.exchange.foreign import stored_xi
 from tests.workflows import write_workflow
 
 

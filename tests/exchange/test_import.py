@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import covflow
-from tests import foreign
-from tests.foreign import BINS, catalogues, landy_szalay, stored_xi
+from tests.exchange import foreign
+from tests.exchange.foreign import BINS, catalogues, landy_szalay, stored_xi
 from tests.workflows import write_workflow
 
 SIGNED = covflow.Bins(s=foreign.S, mu=[-1, -0.5, 0, 0.5, 1])

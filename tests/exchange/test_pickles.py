@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from covflow.errors import InputError
-from covflow.store.foreign.pickles import load_pickled_dictionary
+from covflow.exchange.pickles import load_pickled_dictionary
 
 
 class Calls:

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 import covflow
-from tests import foreign
-from tests.foreign import BINS, SIDE, S, catalogues, landy_szalay, stored_xi
+from tests.exchange import foreign
+from tests.exchange.foreign import BINS, SIDE, S, catalogues, landy_szalay, stored_xi
 from tests.workflows import write_workflow
 
 MU, PI = np.linspace(-1, 1, 5), np.linspace(-20, 20, 5)

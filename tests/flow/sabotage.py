@@ -5,8 +5,9 @@ import signal
 import time
 from pathlib import Path
 
-from covflow.flow import reduction, watch
-from covflow.flow.job import Job
+from covflow.analysis import reduction
+from covflow.cluster import waiting
+from covflow.measure.job import Job
 
 
 def _before(method, action):
@@ -48,7 +49,7 @@ def hold_at(name, gate):
 
 
 def allow_no_silence():
-    watch._LEAST_SILENCE_SECONDS = 0
+    waiting._LEAST_SILENCE_SECONDS = 0
 
 
 def hang_reducing(sign):

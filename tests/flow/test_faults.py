@@ -19,7 +19,7 @@ import covflow
 from covflow import CovflowWarning, InputError, RunError
 from covflow.errors import warn
 from covflow.flow import graph, tasks
-from covflow.flow.job import Job
+from covflow.measure.job import Job
 from covflow.store import chunks
 from covflow.store import lease as leases
 from covflow.store.counts import CountStore

@@ -9,7 +9,7 @@ import xarray as xr
 
 import covflow
 from covflow import InputError
-from covflow.flow import outcome
+from covflow.analysis import outcome
 from covflow.store.counts import pack_store
 from covflow.store.folder import Folder
 from covflow.store.lease import lease

@@ -13,7 +13,7 @@ import xarray as xr
 
 import covflow
 from covflow import Bins, Catalog, CovflowWarning, InputError
-from covflow.flow import job
+from covflow.measure.randoms import RandomSupply
 from covflow.pairs.periodic import pair_fractions
 from tests.oracle import double_loop
 from tests.workflows import COVFLOW, contents, from_files, run_command, write_points, write_workflow
@@ -184,8 +184,8 @@ def test_a_hundred_files_with_shared_randoms_read_them_once(tmp_path, run, monke
     for number in range(100):
         write_points(tmp_path / "mocks" / f"{number}.fits", 300 + number, number)
     write_points(tmp_path / "randoms.fits", 20_000, 1000)
-    reads, original = [], job.Job._read_randoms
-    monkeypatch.setattr(job.Job, "_read_randoms", lambda *a: reads.append(a) or original(*a))
+    reads, original = [], RandomSupply.read
+    monkeypatch.setattr(RandomSupply, "read", lambda *a: reads.append(a) or original(*a))
     workflow = write_workflow(
         tmp_path, mocks=from_files("mocks/*.fits"), randoms={"files": "randoms.fits"}
     )

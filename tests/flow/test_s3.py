@@ -10,11 +10,11 @@ import xarray as xr
 
 import covflow
 from covflow import InputError, RunError
-from covflow.flow.outcome import reduce_store
-from covflow.flow.status import Status
+from covflow.analysis.outcome import reduce_store
 from covflow.store.counts import CountStore, pack_store
 from covflow.store.folder import Folder
 from covflow.store.lease import holder, lease
+from covflow.store.status import Status
 from tests.workflows import contents, from_files, write_points, write_workflow
 
 pytest.importorskip("s3fs")

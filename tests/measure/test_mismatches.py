@@ -4,77 +4,79 @@ import numpy as np
 import pytest
 
 from covflow import CovflowWarning
-from covflow.flow import preflight
-from covflow.flow.job import Job
-from covflow.flow.outcome import reduce_folder
-from covflow.flow.workflow import load_workflow
+from covflow.analysis.outcome import reduce_folder
+from covflow.flow.plan import preflight
+from covflow.measure.job import Job
+from covflow.workflow.workflow import load_workflow
 from tests.workflows import from_files, write_points, write_workflow
 
 
 @pytest.fixture
-def doubts(tmp_path):
+def mismatches(tmp_path):
     write_points(tmp_path / "mock0.fits", 3000, 1, v=np.zeros(3000))
 
     def found(mocks=None, **changes):
         mocks = from_files("mock{mock}.fits") | (mocks or {})
         workflow = load_workflow(write_workflow(tmp_path, mocks=mocks, **changes))
         inputs = preflight.checked_inputs(workflow)
-        job = Job(workflow, inputs.shared_randoms, workflow.path + str(changes))
+        job = Job.of(workflow, inputs.shared_randoms, workflow.path + str(changes))
         return " ".join(preflight.try_loading(job, inputs.mocks, must_load=True))
 
     return found
 
 
-def test_a_slab_may_be_displaced_only_along_its_periodic_axes(doubts):
+def test_a_slab_may_be_displaced_only_along_its_periodic_axes(mismatches):
     geometry = {"periodic": ["y", "z"]}
-    assert doubts({"position": ["x", "y + 50", "z - 300"]}, geometry=geometry) == ""
-    assert "of the mock lies" in doubts({"position": ["x + 50", "y", "z"]}, geometry=geometry)
+    assert mismatches({"position": ["x", "y + 50", "z - 300"]}, geometry=geometry) == ""
+    assert "of the mock lies" in mismatches({"position": ["x + 50", "y", "z"]}, geometry=geometry)
 
 
-def test_shifted_randoms_are_checked(doubts, tmp_path):
+def test_shifted_randoms_are_checked(mismatches, tmp_path):
     for side, name in ((100, "right"), (150, "wrong")):
         write_points(tmp_path / f"{name}0.fits", 6000, 2, side)
-    assert doubts(shifted={"files": "right{mock}.fits"}) == ""
-    assert "its shifted randoms: The mock is 0.6" in doubts(shifted={"files": "wrong{mock}.fits"})
+    assert mismatches(shifted={"files": "right{mock}.fits"}) == ""
+    assert "its shifted randoms: The mock is 0.6" in mismatches(
+        shifted={"files": "wrong{mock}.fits"}
+    )
 
 
-def test_tracers_whose_subsets_share_points(doubts, tmp_path):
+def test_tracers_whose_subsets_share_points(mismatches, tmp_path):
     write_points(tmp_path / "randoms.fits", 20_000, 2)
 
     def selected(*selections):
         tracers = {name: {"select": each} for name, each in zip("ab", selections, strict=True)}
-        return doubts(tracers=tracers, randoms={"files": "randoms.fits"})
+        return mismatches(tracers=tracers, randoms={"files": "randoms.fits"})
 
     assert selected("z < 50", "z > 50") == selected("z < 70", "z < 70") == ""
     assert "of their points in common" in selected("z < 70", "z > 30")
 
 
-def test_velocities_along_another_axis_than_the_line_of_sight(doubts):
+def test_velocities_along_another_axis_than_the_line_of_sight(mismatches):
     mocks = {"velocity": "v", "axis": "x", "redshift": 1, "box_size": 100}
-    assert doubts(mocks, cosmology={"omega_m": 0.3}, bins={"los": "x"}) == ""
-    assert 'set los = "x"' in doubts(mocks, cosmology={"omega_m": 0.3})
+    assert mismatches(mocks, cosmology={"omega_m": 0.3}, bins={"los": "x"}) == ""
+    assert 'set los = "x"' in mismatches(mocks, cosmology={"omega_m": 0.3})
 
 
-def test_an_axis_as_the_line_of_sight_on_the_sky(doubts, tmp_path):
+def test_an_axis_as_the_line_of_sight_on_the_sky(mismatches, tmp_path):
     write_points(tmp_path / "randoms.fits", 9000, 2)
     mocks, randoms = {"sky": ["x", "y / 2", "z / 1000"]}, {"files": "randoms.fits"}
     tables = {"cosmology": {"omega_m": 0.3}, "geometry": None, "randoms": randoms}
-    assert doubts(mocks, bins={"los": "midpoint"}, **tables) == ""
-    assert 'set los = "midpoint"' in doubts(mocks, **tables)
+    assert mismatches(mocks, bins={"los": "midpoint"}, **tables) == ""
+    assert 'set los = "midpoint"' in mismatches(mocks, **tables)
 
 
-def test_every_reduction_repeats_the_doubts_until_the_files_are_mended(tmp_path, run):
+def test_every_reduction_repeats_the_mismatches_until_the_files_are_mended(tmp_path, run):
     def write_mocks(side):
         for number in range(3):
             write_points(tmp_path / f"mock{number}.fits", 400, number, side)
 
-    def has_doubts(outcome):
+    def has_mismatches(outcome):
         return any("same units" in message for message in outcome.warnings)
 
     write_mocks(200)
     workflow = write_workflow(tmp_path, mocks=from_files("mock*.fits"))
     with pytest.warns(CovflowWarning, match="same units"):
         first = run(workflow)
-    assert all(map(has_doubts, (first, run(workflow), reduce_folder(first.folder))))
+    assert all(map(has_mismatches, (first, run(workflow), reduce_folder(first.folder))))
     write_mocks(100)
-    assert not has_doubts(run(workflow, recount_changed=True))
+    assert not has_mismatches(run(workflow, recount_changed=True))

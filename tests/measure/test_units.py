@@ -6,11 +6,11 @@ from astropy.table import Table
 
 import covflow
 from covflow import Bins, Catalog, InputError
-from covflow.flow.inputs import find_inputs
-from covflow.flow.live_error import LiveError
-from covflow.flow.mocks import MockMaker
-from covflow.flow.workflow import load_workflow
+from covflow.flow.monitor.live_error import LiveError
+from covflow.measure.job import Job
 from covflow.store.counts import CountStore
+from covflow.workflow.inputs import find_inputs
+from covflow.workflow.workflow import load_workflow
 from tests.oracle import double_loop
 from tests.workflows import from_files, write_points, write_workflow
 
@@ -218,7 +218,7 @@ def test_a_worker_does_not_keep_the_parent_of_a_replaced_file(tmp_path):
     )
     for size in (50, 60):
         write_points(tmp_path / "m.fits", size, 1)
-        mock = MockMaker(workflow, {}, str(tmp_path)).make(find_inputs(workflow).mocks[0])
+        mock = Job.of(workflow, {}, str(tmp_path)).load(find_inputs(workflow).mocks[0])
         assert len(mock.parents["main"]) == size
 
 

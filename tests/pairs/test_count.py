@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from covflow import Bins, Catalog, count_pairs
-from covflow.pairs import axes, traversal
+from covflow.pairs.kernel import axes, traversal
 from covflow.pairs.periodic import pair_fractions
 from tests.oracle import double_loop
 

@@ -14,8 +14,8 @@ from scipy.special import eval_legendre
 
 from covflow.errors import CovflowWarning, InputError
 from covflow.pairs.bins import bin_coordinates
-from covflow.reduce import blocks
 from covflow.reduce.correlation import correlation
+from covflow.reduce.xi import blocks
 from tests.synthetic import MU, S, poisson_counts
 
 SIGNED = np.linspace(-1, 1, 21)

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 
-from covflow.flow.reduction import Projection, ReduceSettings, RunFacts, reduce_run
+from covflow.analysis.reduction import Projection, ReduceSettings, RunFacts, reduce_run
 from tests.synthetic import poisson_counts
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -13,8 +13,8 @@ import xarray as xr
 
 import covflow
 from covflow import InputError
-from covflow.flow import reduction
-from covflow.flow.outcome import reduce_folder
+from covflow.analysis import reduction
+from covflow.analysis.outcome import reduce_folder
 from covflow.store.counts import CountStore
 from tests.workflows import contents
 

@@ -5,10 +5,10 @@ import pytest
 
 import covflow
 from covflow import InputError
+from covflow.analysis.outcome import reduce_folder
 from covflow.continuous import amplitudes, bao_basis, splines, top_hats
-from covflow.flow.basis_settings import BasisChoice
-from covflow.flow.outcome import reduce_folder
-from covflow.flow.workflow import load_workflow
+from covflow.workflow.basis_settings import BasisChoice
+from covflow.workflow.workflow import load_workflow
 from tests.workflows import write_workflow
 
 R = np.linspace(10, 40, 61)

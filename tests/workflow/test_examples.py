@@ -12,9 +12,9 @@ from astropy_healpix import HEALPix
 from scipy import stats
 
 import covflow
-from covflow.flow.inputs import find_inputs
-from covflow.flow.job import Job
-from covflow.flow.workflow import load_workflow
+from covflow.measure.job import Job
+from covflow.workflow.inputs import find_inputs
+from covflow.workflow.workflow import load_workflow
 from tests.oracle import double_loop
 from tests.workflows import write_workflow
 
@@ -116,10 +116,10 @@ LAYOUTS = [desi, ezmock, patchy, pinocchio_box, pinocchio_lightcone]
 def loaded_mocks(workflow):
     """Each mock's galaxies and its two random subsets, as the run draws them."""
     inputs = find_inputs(workflow)
-    job = Job(workflow, inputs.shared_randoms, workflow.path)
+    job = Job.of(workflow, inputs.shared_randoms, workflow.path)
     for files in inputs.mocks:
         mock = job.load(files)
-        yield mock.galaxies["main"].catalog, [job.subset(mock, "main", k) for k in (0, 1)]
+        yield mock.galaxies["main"].catalog, [job.randoms.subset(mock, "main", k) for k in (0, 1)]
 
 
 def assert_counted(counts, data, subsets, bins):

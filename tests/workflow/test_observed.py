@@ -3,7 +3,7 @@
 import pytest
 
 from covflow import InputError
-from covflow.flow.workflow import load_workflow
+from covflow.workflow.workflow import load_workflow
 from tests.workflows import from_files, write_workflow
 
 WEIGHTED = from_files("m{mock}.fits") | {"weight": "fkp", "select": "kept"}
@@ -19,13 +19,15 @@ def observed(folder, own=None, **changes):
     [({}, 50), ({"size": 2}, 25), ({"subsets": 1, "size": 50, "dilution": 0.14}, 1)],
 )
 def test_its_randoms_are_split_as_the_covariance_assumes(tmp_path, randoms, subsets):
-    found = observed(tmp_path, randoms=randoms).randoms
+    found = observed(tmp_path, randoms=randoms).ensemble.randoms
     assert (found.subsets, found.size) == (subsets, randoms.get("size", 1))
     assert found.dilution == randoms.get("dilution")
 
 
 def test_the_randoms_of_the_mocks_are_read_as_for_the_mocks(tmp_path):
-    found = observed(tmp_path, {"weight": "sys"}, randoms={"files": "r.fits", "select": ""}).randoms
+    found = observed(
+        tmp_path, {"weight": "sys"}, randoms={"files": "r.fits", "select": ""}
+    ).ensemble.randoms
     assert (found.files, found.weight, found.select) == (("r.fits",), "fkp", None)
 
 
@@ -33,13 +35,13 @@ def test_the_randoms_of_the_mocks_are_read_as_for_the_mocks(tmp_path):
 def test_its_own_randoms_inherit_from_it(tmp_path, shared):
     own = {"weight": "sys", "randoms": {"files": "own.fits"}}
     randoms = {"files": "r.fits", "hdu": 2, "shared": shared}
-    found = observed(tmp_path, own, randoms=randoms, tracers={"a": {}, "b": {}}).randoms
+    found = observed(tmp_path, own, randoms=randoms, tracers={"a": {}, "b": {}}).ensemble.randoms
     assert (found.files, found.weight, found.select, found.hdu) == (("own.fits",), "sys", "kept", 2)
 
 
 def test_another_column_of_bits_keeps_the_convention(tmp_path):
     mocks = WEIGHTED | {"bitweights": "a", "convention": "desi"}
-    found = observed(tmp_path, {"bitweights": "b"}, mocks=mocks).tracers["main"].mocks
+    found = observed(tmp_path, {"bitweights": "b"}, mocks=mocks).ensemble.tracers["main"].mocks
     assert (found.bitweights, found.convention) == (("b",), "desi")
 
 

@@ -3,8 +3,8 @@
 import pytest
 
 from covflow import CovflowWarning, InputError
-from covflow.flow.inputs import find_inputs
-from covflow.flow.workflow import load_workflow
+from covflow.workflow.inputs import find_inputs
+from covflow.workflow.workflow import load_workflow
 from tests.workflows import from_files, write_points, write_workflow
 
 
@@ -129,4 +129,7 @@ def test_randoms_that_look_like_one_for_each_mock_are_warned_of(tmp_path):
 def test_the_randoms_of_any_tracer_replace_the_analytic_rr(tmp_path, name):
     tracers = {"a": {}, "b": {}} | {name: {"randoms": {"files": "randoms.fits"}}}
     path = write_workflow(tmp_path, geometry={"periodic": True}, randoms=None, tracers=tracers)
-    assert [each.randoms.subsets for each in load_workflow(path).tracers.values()] == [2, 2]
+    assert [each.randoms.subsets for each in load_workflow(path).ensemble.tracers.values()] == [
+        2,
+        2,
+    ]

@@ -11,7 +11,7 @@ from covflow.catalogs.catalog import Catalog
 from covflow.catalogs.fibres import transfers
 from covflow.catalogs.fibres.collisions import Collisions, CollisionScale, Period
 from covflow.catalogs.fibres.selection import OBSERVED, Selector
-from covflow.catalogs.streams import random_stream
+from covflow.catalogs.seeding import random_stream
 from covflow.errors import InputError
 from covflow.settings import Count, Positive
 

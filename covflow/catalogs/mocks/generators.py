@@ -8,14 +8,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
-from covflow.catalogs import lognormal
 from covflow.catalogs.catalog import Catalog
-from covflow.catalogs.cosmology import Cosmology
-from covflow.catalogs.geometry import BYTES_PER_POINT, Geometry, Lengths, require_memory
-from covflow.catalogs.lognormal import AXES, Mesh, Modes
-from covflow.catalogs.regions import Footprint, Region
-from covflow.catalogs.spectrum import Spectrum, default_spectrum, kaiser_multipoles, read_spectrum
-from covflow.catalogs.streaming import mesh_multipoles
+from covflow.catalogs.mocks import lognormal
+from covflow.catalogs.mocks.lognormal import AXES, Mesh, Modes
+from covflow.catalogs.mocks.lognormal_xi import mesh_multipoles
+from covflow.catalogs.survey.cosmology import Cosmology
+from covflow.catalogs.survey.geometry import BYTES_PER_POINT, Geometry, Lengths, require_memory
+from covflow.catalogs.survey.power_spectrum import (
+    Spectrum,
+    default_spectrum,
+    kaiser_multipoles,
+    read_spectrum,
+)
+from covflow.catalogs.survey.volumes import Footprint, Volume
 from covflow.errors import InputError, warn
 from covflow.settings import Count, Number, Positive, Settings
 
@@ -60,9 +65,9 @@ class Generator(Settings):
 
     def mean_size(self, geometry: Geometry, cosmology: Cosmology | None = None) -> int:
         """The points in each Poisson mock, and their mean number in a lognormal one."""
-        region = geometry.region(cosmology)
-        size = self._density(geometry, region) * region.volume
-        what = f"a mock of {size:.3g} points in {region.volume:.3g} (Mpc/h)³"
+        extent = geometry.extent(cosmology)
+        size = self._density(geometry, extent) * extent.volume
+        what = f"a mock of {size:.3g} points in {extent.volume:.3g} (Mpc/h)³"
         require_memory(size * BYTES_PER_POINT, what, "Lower density, which is in (h/Mpc)³.")
         if round(size) < 2:
             raise InputError(f"{what} has no pairs. Raise density, or enlarge [geometry].")
@@ -77,8 +82,8 @@ class Generator(Settings):
             return
         if los is not None:
             self._check_line_of_sight(geometry, los)
-        region = geometry.region(cosmology)
-        mesh, box = self._mesh(region), region.enclosing_box()
+        extent = geometry.extent(cosmology)
+        mesh, box = self._mesh(extent), extent.enclosing_box()
         for axis, length in enumerate(mesh.lengths):
             safe = _PADDING + min(box.lengths[axis], _PADDING)
             if length < safe and not box.periodic[axis]:
@@ -109,14 +114,14 @@ class Generator(Settings):
         along `los` if that is "x", "y" or "z", and otherwise away from the origin.
         """
         size = self.mean_size(geometry, cosmology)
-        region = geometry.region(cosmology)
+        extent = geometry.extent(cosmology)
         if self.generator == "poisson":
-            return Catalog(region.draw(size, rng))
+            return Catalog(extent.draw(size, rng))
         self._check_line_of_sight(geometry, los)
-        mesh = self._mesh(region)
-        field, density = self._modes(mesh), self._density(geometry, region)
+        mesh = self._mesh(extent)
+        field, density = self._modes(mesh), self._density(geometry, extent)
         return Catalog(
-            lognormal.sample(field_rng, rng, region, mesh, field, density=density, los=los)
+            lognormal.sample(field_rng, rng, extent, mesh, field, density=density, los=los)
         )
 
     def linear_multipoles(self, s: ArrayLike, ells: Sequence[int] = (0, 2, 4)) -> np.ndarray:
@@ -145,16 +150,16 @@ class Generator(Settings):
         radii, weights = _quadrature(s)
         if self.generator != "lognormal":
             return np.zeros((len(ells), len(radii)))
-        mesh = self._mesh(geometry.region(cosmology))
+        mesh = self._mesh(geometry.extent(cosmology))
         axis = AXES.index(los) if los in AXES else 2
         xi = mesh_multipoles(mesh, self._modes(mesh), radii, ells, axis=axis)
         return (xi * weights).sum(axis=-1)
 
-    def _density(self, geometry: Geometry, region: Region) -> float:
+    def _density(self, geometry: Geometry, extent: Volume) -> float:
         if self.density is not None:
             return self.density
-        if isinstance(region, Footprint) and geometry.nz and geometry.nz_kind == "density":
-            return region.mean_density
+        if isinstance(extent, Footprint) and geometry.nz and geometry.nz_kind == "density":
+            return extent.mean_density
         raise InputError("built-in mocks need density in [mocks], in (h/Mpc)³, such as 2e-4.")
 
     def _check_line_of_sight(self, geometry: Geometry, los: str) -> None:
@@ -176,16 +181,16 @@ class Generator(Settings):
         bias, growth_rate = self._amplitudes()
         return lognormal.modes(mesh, self._spectrum(), bias=bias, growth_rate=growth_rate)
 
-    def _mesh(self, region: Region) -> Mesh:
-        box = region.enclosing_box()
+    def _mesh(self, extent: Volume) -> Mesh:
+        box = extent.enclosing_box()
         lengths = []
-        for axis, (extent, periodic) in enumerate(zip(box.lengths, box.periodic, strict=True)):
-            natural = extent if periodic else max(extent + _PADDING, _SMALLEST_BOX)
+        for axis, (side, periodic) in enumerate(zip(box.lengths, box.periodic, strict=True)):
+            natural = side if periodic else max(side + _PADDING, _SMALLEST_BOX)
             length = self.mesh_box[axis] if self.mesh_box else natural
-            if length < extent or (periodic and length != extent):
+            if length < side or (periodic and length != side):
                 raise InputError(
                     f"mesh_box is {length:g} Mpc/h along {AXES[axis]} and must be "
-                    f"{'exactly' if periodic else 'at least'} the {extent:g} of [geometry]. "
+                    f"{'exactly' if periodic else 'at least'} the {side:g} of [geometry]. "
                     "Leave it out to have it chosen."
                 )
             lengths.append(length)

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from covflow.catalogs.catalog import AXES
-from covflow.catalogs.regions import Region
-from covflow.catalogs.spectrum import Spectrum
+from covflow.catalogs.survey.power_spectrum import Spectrum
+from covflow.catalogs.survey.volumes import Volume
 
 BYTES_PER_CELL = 32  # at the peak of `sample`, with all three components of u
 _CELLS_AT_ONCE = 1 << 18
@@ -108,16 +108,16 @@ def _modes(mesh: Mesh, spectrum: Spectrum, bias: float, growth_rate: float) -> M
 def sample(
     field_rng: np.random.Generator,
     rng: np.random.Generator,
-    region: Region,
+    extent: Volume,
     mesh: Mesh,
     field: Modes,
     *,
     density: float,
     los: str,
 ) -> np.ndarray:
-    """Positions in `region`. The mesh starts at the low corner of the box around it."""
-    box, cell = region.enclosing_box(), mesh.cell
-    # Points come in from beyond the region's edges too, or the edges would be short of them.
+    """Positions in `extent`. The mesh starts at the low corner of the box around it."""
+    box, cell = extent.enclosing_box(), mesh.cell
+    # Points come in from beyond the extent's edges too, or the edges would be short of them.
     reach = _FURTHEST_SHIFT * field.rms_shift
     moving = [] if field.potential is None else [AXES.index(los)] if los in AXES else [0, 1, 2]
     cells = []
@@ -139,7 +139,7 @@ def sample(
     pieces = []
     for planes in _slices(log_density.shape):
         x, y, z = centres[0][planes], centres[1], centres[2]
-        ceiling = region.ceiling(x, y, z, margin)
+        ceiling = extent.ceiling(x, y, z, margin)
         expected = np.cumsum(np.exp(log_density[planes]) * ceiling)
         # Cells outnumber points, so draw their total and share it out.
         draws = np.sort(rng.random(rng.poisson(per_cell * expected[-1])))
@@ -149,7 +149,7 @@ def sample(
         positions += (rng.random(positions.shape) - 0.5) * cell
         _displace(positions, [shift[planes][i, j, k] for shift in shifts], moving)
         box.wrap(positions)
-        kept = rng.random(len(hosts)) * ceiling[i, j, k] < region.selection(positions)
+        kept = rng.random(len(hosts)) * ceiling[i, j, k] < extent.selection(positions)
         pieces.append(positions[kept])
     return np.concatenate(pieces)
 

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from covflow.catalogs.lognormal import Mesh, Modes
+from covflow.catalogs.mocks.lognormal import Mesh, Modes
 
 _STEPS_PER_CELL = 16
 

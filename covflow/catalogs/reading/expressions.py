@@ -10,8 +10,8 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from covflow.catalogs import operators
-from covflow.catalogs.formats.table import Reading
+from covflow.catalogs.reading import operators
+from covflow.catalogs.reading.formats.table import Reading
 from covflow.errors import InputError, suggest
 
 LONGEST = 2000  # characters

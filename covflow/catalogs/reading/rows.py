@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from covflow.catalogs import operators
-from covflow.catalogs.expressions import parse_expression
-from covflow.catalogs.formats.table import Block, Reading, Table
+from covflow.catalogs.reading import operators
+from covflow.catalogs.reading.expressions import parse_expression
+from covflow.catalogs.reading.formats.table import Block, Reading, Table
 from covflow.errors import InputError
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from covflow.catalogs.formats.decoding import decode_text
-from covflow.catalogs.formats.registry import open_table
-from covflow.catalogs.formats.table import FileOptions
+from covflow.catalogs.reading.formats.decoding import decode_text
+from covflow.catalogs.reading.formats.registry import open_table
+from covflow.catalogs.reading.formats.table import FileOptions
 from covflow.errors import InputError
 from covflow.files import Location
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from pydantic import Field
 
 from covflow.catalogs.filecache import once_per_file
-from covflow.catalogs.tables import read_table
+from covflow.catalogs.reading.tables import read_table
 from covflow.errors import InputError, suggest, warn
 from covflow.settings import Number, Positive, Settings
 

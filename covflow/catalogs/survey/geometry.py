@@ -7,16 +7,15 @@ import numpy as np
 import psutil
 from pydantic import BeforeValidator, Field, model_validator
 
-from covflow.catalogs.catalog import Catalog
-from covflow.catalogs.cosmology import Cosmology
+from covflow.catalogs.catalog import AXES, Catalog
 from covflow.catalogs.filecache import once_per_file
-from covflow.catalogs.healpix import read_healpix
-from covflow.catalogs.lognormal import AXES
-from covflow.catalogs.mangle import read_mangle
-from covflow.catalogs.radial import Shells, shells_from_table
-from covflow.catalogs.regions import Box, Footprint, Region
-from covflow.catalogs.sky import Mask, Sky, Window
-from covflow.catalogs.tables import read_table
+from covflow.catalogs.reading.tables import read_table
+from covflow.catalogs.survey.cosmology import Cosmology
+from covflow.catalogs.survey.healpix import read_healpix
+from covflow.catalogs.survey.mangle import read_mangle
+from covflow.catalogs.survey.radial import Shells, shells_from_table
+from covflow.catalogs.survey.sky import Mask, Sky, Window
+from covflow.catalogs.survey.volumes import Box, Footprint, Volume
 from covflow.errors import InputError
 from covflow.files import open_binary
 from covflow.settings import Count, Number, Positive, Settings
@@ -119,7 +118,7 @@ class Geometry(Settings):
             self._sky()
             self._shells(cosmology)
 
-    def region(self, cosmology: Cosmology | None = None) -> Region:
+    def extent(self, cosmology: Cosmology | None = None) -> Volume:
         """The volume to be filled, which knows nothing of any mock's own n(z)."""
         if self.box:
             periodic = tuple(axis in self.periodic for axis in AXES)
@@ -147,7 +146,7 @@ class Geometry(Settings):
         """
         require_memory(count * BYTES_PER_POINT, f"{count:,} random points", "Lower size.")
         if not self.nz_from_mock:
-            return Catalog(self.region(cosmology).draw(count, rng))
+            return Catalog(self.extent(cosmology).draw(count, rng))
         if mock is None:
             raise InputError("nz_from_mock in [geometry] needs the mock that the randoms are for.")
         distances = np.linalg.norm(mock.positions, axis=1)

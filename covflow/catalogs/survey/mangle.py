@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from covflow.catalogs.healpix import PixelMask, pixel_directions, pixel_radius
-from covflow.catalogs.tables import decode_text
+from covflow.catalogs.reading.tables import decode_text
+from covflow.catalogs.survey.healpix import PixelMask, pixel_directions, pixel_radius
 from covflow.errors import InputError
 from covflow.files import open_binary
 from covflow.jit import jit

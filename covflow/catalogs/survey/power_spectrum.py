@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from covflow.catalogs.filecache import once_per_file
-from covflow.catalogs.tables import read_table
+from covflow.catalogs.reading.tables import read_table
 from covflow.errors import InputError
 
 DEFAULT_SIGMA8 = 0.81

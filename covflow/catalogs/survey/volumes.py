@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from covflow.catalogs.radial import Shells
-from covflow.catalogs.sky import Sky
+from covflow.catalogs.survey.radial import Shells
+from covflow.catalogs.survey.sky import Sky
 
 
 @dataclass(frozen=True)
@@ -80,4 +80,4 @@ class Footprint:
         return highest * (self.sky.peak / self.mean_density)
 
 
-Region = Box | Footprint
+Volume = Box | Footprint

@@ -130,6 +130,6 @@ class _Handler(web.RequestHandler):
     def get(self, only_runs: str | None) -> None:
         self.pages.looked_at = time()
         runs = b"".join(run.section for run in self.pages.runs.values())
-        page = resources.files("covflow.flow").joinpath("dashboard.html").read_bytes()
+        page = resources.files(__package__).joinpath("dashboard.html").read_bytes()
         self.set_header("Cache-Control", "no-store")
         self.write(runs if only_runs else page.replace(b"<!-- runs -->", runs))

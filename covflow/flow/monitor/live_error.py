@@ -6,21 +6,21 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from covflow.analysis.assessment import collecting
+from covflow.analysis.stored_choices import stored_choices
 from covflow.errors import InputError
-from covflow.flow.assessment import collecting
-from covflow.flow.reduce_settings import Projection
-from covflow.flow.stored_choices import stored_choices
-from covflow.reduce.accuracy import chi2_n
 from covflow.reduce.correlation import correlation
-from covflow.reduce.covariance import lc_covariance, sample_covariance
-from covflow.reduce.joint import join_statistics
-from covflow.reduce.rebinning import stored_edges
-from covflow.reduce.wishart import wishart_sum
+from covflow.reduce.covariance.accuracy import chi2_n
+from covflow.reduce.covariance.estimates import lc_covariance, sample_covariance
+from covflow.reduce.covariance.wishart import wishart_sum
+from covflow.reduce.xi.joint import join_statistics
+from covflow.reduce.xi.rebinning import stored_edges
 from covflow.store.chunks import DONE
 from covflow.store.counts import CountStore, Progress
 from covflow.store.dataset import counts_dataset
 from covflow.store.ledger import Ledger
 from covflow.store.schema import parent_of
+from covflow.workflow.reduce_settings import Projection
 
 FEWEST_MOCKS, MOST_MOCKS, MOST_BINS = 5, 256, 200
 _STEP_CHUNKS, _STEP_BYTES = 2000, 2**24

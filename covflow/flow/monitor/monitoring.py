@@ -19,9 +19,10 @@ import jinja2
 from distributed import Client
 from distributed.protocol.pickle import dumps
 
-from covflow.flow.dashboard import PAGE, Pages
-from covflow.flow.live_error import FEWEST_MOCKS, LiveError
-from covflow.flow.progress import Snapshot, Tracker, duration, rate, say
+from covflow.flow.monitor.dashboard import PAGE, Pages
+from covflow.flow.monitor.live_error import FEWEST_MOCKS, LiveError
+from covflow.flow.monitor.progress import Snapshot, Tracker, duration, rate
+from covflow.messages import say
 from covflow.store.counts import CountStore
 
 REPORT = "performance.html"
@@ -127,7 +128,7 @@ class _Page:
         self._next_refresh = self._next_step = 0.0
         self._is_working = True
         environment = jinja2.Environment(
-            loader=jinja2.PackageLoader("covflow.flow", "."),
+            loader=jinja2.PackageLoader(__package__, "."),
             autoescape=True,
             undefined=jinja2.StrictUndefined,
         )

@@ -11,19 +11,13 @@ from rich import progress as bars
 from rich.console import Console
 
 from covflow.flow.tasks import DD, MockWork, Report
+from covflow.messages import say
 from covflow.store.folder import Folder
 from covflow.store.ledger import Ledger, Timing
 
 _SAVE_SECONDS = 10
 _LOG_SECONDS = 30
 _SETTLED_UNITS = 20  # for each thread; by then the units in flight hardly bias the pace
-
-
-def say(message: str) -> None:
-    """A line about the run's progress. Results go to standard output, and these do not."""
-    # A closed pipe or terminal is no reason to lose a run.
-    with contextlib.suppress(OSError):
-        print(message, file=sys.stderr, flush=True)
 
 
 def duration(seconds: float) -> str:

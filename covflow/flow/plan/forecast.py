@@ -12,22 +12,22 @@ from dask.system import CPU_COUNT
 
 from covflow.errors import warn
 from covflow.files import Location, is_url
-from covflow.flow import overheads, preflight
-from covflow.flow.census import check_randoms, take_census
-from covflow.flow.cluster_settings import ClusterSettings, memory_bytes
 from covflow.flow.graph import TASKS_PER_THREAD
-from covflow.flow.mocks import forget_shared_randoms
-from covflow.flow.progress import duration
+from covflow.flow.monitor.progress import duration
+from covflow.flow.plan import overheads, preflight
+from covflow.flow.plan.mock_sizes import check_randoms, inspect_mocks
+from covflow.flow.plan.storage_trial import StorageCosts, shard_count, try_storing
+from covflow.flow.plan.trial import SampledJob, Trial, run_trial
 from covflow.flow.reconcile import Changes, plan_changes
-from covflow.flow.storage_trial import StorageCosts, shard_count, try_storing
 from covflow.flow.tasks import DD, MockWork
-from covflow.flow.trial import SampledJob, Trial, run_trial
-from covflow.flow.workflow import Workflow
+from covflow.measure.held import forget_catalogues
 from covflow.store.counts import CountStore
 from covflow.store.folder import Folder
 from covflow.store.lease import holder
 from covflow.store.ledger import Ledger
 from covflow.store.schema import FINGERPRINT_BYTES
+from covflow.workflow.cluster_settings import ClusterSettings, memory_bytes
+from covflow.workflow.workflow import Workflow
 
 _WORKER_BYTES = 300e6  # Python, the libraries and the kernels
 _CHECKSUM_BYTES = 4
@@ -55,7 +55,7 @@ class Forecast:
     bytes: int = 0
     files: int = 0
     packed_files: int = 0  # of the whole store
-    doubts: tuple[str, ...] = ()  # about the inputs; they have been warned of
+    input_warnings: tuple[str, ...] = ()  # about the inputs; they have been warned of
 
     @property
     def core_hours(self) -> float:
@@ -66,7 +66,9 @@ class Forecast:
         return self.startup_seconds + self.counting_seconds + self.reduction_seconds
 
     def lines(self) -> list[str]:
-        passing = "none would fail, but read the warnings" if self.doubts else "no fault found"
+        passing = (
+            "none would fail, but read the warnings" if self.input_warnings else "no fault found"
+        )
         failing = f"{len(self.failures):,} would fail" if self.failures else passing
         lines = [f"Checked the inputs of {_many(self.total_mocks, 'mock')}: {failing}."]
         lines += [f"Mock {name} would fail: {cause}" for name, cause in self.failures.items()]
@@ -98,32 +100,32 @@ def plan_run(workflow: Workflow, output: Location | None = None) -> Forecast:
     changes = plan_changes(workflow, inputs, folder, Ledger.read(folder), recount_changed=False)
     checking_seconds = time.perf_counter() - start
 
-    census = take_census(workflow, [work.files for work in changes.work])
+    inspected = inspect_mocks(workflow.ensemble, [work.files for work in changes.work])
     notes = list(changes.notes)
     if running := holder(folder):
         notes.append(f"A run is in progress, as {running}; this is what it has left.")
-    empty = Forecast(len(inputs.mocks), changes.total_units, dict(census.failures), notes)
-    if not census.mocks:
+    empty = Forecast(len(inputs.mocks), changes.total_units, dict(inspected.failures), notes)
+    if not inspected.mocks:
         return empty
 
-    job = SampledJob(workflow, inputs.shared_randoms, changes.store.manifest.identity)
+    job = SampledJob.of(workflow, inputs.shared_randoms, changes.store.manifest.identity)
     is_new = sum(len(work.units) for work in changes.work) == changes.total_units
-    sizes = census.sizes()
+    sizes = inspected.relative()
     try:
-        trial = run_trial(job, census.mocks, sizes, must_load=is_new)
-        empty.failures.update(trial.failures | check_randoms(job, census))
+        trial = run_trial(job, inspected.mocks, sizes, must_load=is_new)
+        empty.failures.update(trial.failures | check_randoms(job, inspected))
     finally:
-        forget_shared_randoms()
+        forget_catalogues()
     for problem in trial.warnings:
         warn(problem)
-    empty = replace(empty, doubts=tuple(trial.warnings))
+    empty = replace(empty, input_warnings=tuple(trial.warnings))
     work = [each for each in changes.work if each.files.name not in empty.failures]
     if not (work and trial.samples):
         return empty
 
-    costs = try_storing(workflow, changes.store.manifest, trial.samples)
+    costs = try_storing(workflow.projections, changes.store.manifest, trial.samples)
     relative = np.array([sizes[each.files.name] for each in work])
-    forecast = _with_times(empty, workflow, work, relative, trial, costs)
+    forecast = _with_times(empty, workflow.cluster, work, relative, trial, costs)
     in_driver = preflight.fits_in_driver(job, work[0].files)
     startup = checking_seconds + costs.metadata_seconds + trial.first_load_seconds * (1 + in_driver)
     forecast = replace(forecast, startup_seconds=startup + overheads.startup_seconds())
@@ -138,13 +140,13 @@ def _is_local(cluster: ClusterSettings) -> bool:
 
 def _with_times(
     forecast: Forecast,
-    workflow: Workflow,
+    cluster: ClusterSettings,
     work: list[MockWork],
     sizes: np.ndarray,
     trial: Trial,
     costs: StorageCosts,
 ) -> Forecast:
-    cluster, notes = workflow.cluster, list(forecast.notes)
+    notes = list(forecast.notes)
     workers = cluster.workers or (max(CPU_COUNT // cluster.threads, 1) if _is_local(cluster) else 1)
     threads = cores = workers * cluster.threads
     if not _is_local(cluster):

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from covflow.catalogs.formats.registry import open_table
+from covflow.catalogs.reading.formats.registry import open_table
 from covflow.catalogs.source import Source
 from covflow.errors import InputError, warn
-from covflow.flow import preflight
-from covflow.flow.inputs import MockFiles, Paths, every_part
-from covflow.flow.job import Job
-from covflow.flow.mocks import TooFewRandoms
-from covflow.flow.workflow import Workflow
+from covflow.flow.plan import preflight
+from covflow.measure.job import Job
+from covflow.measure.randoms import TooFewRandoms
+from covflow.workflow.ensemble import Ensemble
+from covflow.workflow.inputs import MockFiles, Paths, every_part
 
 _THREADS = 8
 _DOUBT = 1.1  # how much larger a mock may be than its file suggests
@@ -29,7 +29,7 @@ class Extent:
 
 
 @dataclass(frozen=True)
-class Census:
+class MockSizes:
     """The mocks with sound headers. Sizes are by tracer: in rows if known, or else in bytes."""
 
     mocks: list[MockFiles]
@@ -38,19 +38,19 @@ class Census:
     own_randoms: dict[str, np.ndarray]
     is_exact: bool  # whether the sizes are in proportion to the numbers of points
 
-    def sizes(self) -> dict[str, float]:
+    def relative(self) -> dict[str, float]:
         """By mock, relative to the mean."""
         relative = np.mean([sizes / sizes.mean() for sizes in self.galaxies.values()], axis=0)
         return dict(zip((mock.name for mock in self.mocks), relative.tolist(), strict=True))
 
 
-def take_census(workflow: Workflow, mocks: list[MockFiles]) -> Census:
+def inspect_mocks(ensemble: Ensemble, mocks: list[MockFiles]) -> MockSizes:
     def inspect(mock: MockFiles) -> list[Extent] | str:
         try:
-            preflight.check_headers(workflow, mock)
+            preflight.check_headers(ensemble, mock)
             return [
                 _extent(keys, paths.get(name, ()))
-                for name, tracer in workflow.tracers.items()
+                for name, tracer in ensemble.tracers.items()
                 for keys, paths in ((tracer.mocks, mock.galaxies), (tracer.randoms, mock.randoms))
             ]
         except (InputError, OSError) as error:
@@ -70,14 +70,14 @@ def take_census(workflow: Workflow, mocks: list[MockFiles]) -> Census:
     ]
     is_exact = all(have_rows) and not any(
         tracer.mocks.generator == "lognormal" or keys.select or keys.slab.ranges()
-        for tracer in workflow.tracers.values()
+        for tracer in ensemble.tracers.values()
         for keys in (tracer.mocks, tracer.randoms)
     )
-    return Census(
+    return MockSizes(
         [mock for mock in mocks if mock.name not in failures],
         failures,
-        dict(zip(workflow.tracers, sizes[::2], strict=False)),
-        dict(zip(workflow.tracers, sizes[1::2], strict=False)),
+        dict(zip(ensemble.tracers, sizes[::2], strict=False)),
+        dict(zip(ensemble.tracers, sizes[1::2], strict=False)),
         is_exact,
     )
 
@@ -98,18 +98,18 @@ def _rows(keys: Source, path: str) -> int | None:
             return None
 
 
-def check_randoms(job: Job, census: Census) -> dict[str, str]:
+def check_randoms(job: Job, inspected: MockSizes) -> dict[str, str]:
     """Load the mocks that ask most of their randoms, until one has enough to spare.
 
     Returns the cause for each that cannot be counted. Too few shared randoms are an error.
     """
     failures, spare, deadline = {}, {}, time.monotonic() + _READING_SECONDS
-    for tracer in job.workflow.tracers:
-        if not job.workflow.tracers[tracer].randoms.files:
+    for tracer in job.ensemble.tracers:
+        if not job.ensemble.tracers[tracer].randoms.files:
             continue
-        demand = census.galaxies[tracer] / census.own_randoms[tracer]
+        demand = inspected.galaxies[tracer] / inspected.own_randoms[tracer]
         for rank, index in enumerate(np.argsort(-demand, kind="stable")):
-            files = census.mocks[index]
+            files = inspected.mocks[index]
             if rank and time.monotonic() > deadline:
                 warn(
                     f"the randoms are barely enough, and {len(demand) - rank:,} mocks were not "
@@ -123,7 +123,7 @@ def check_randoms(job: Job, census: Census) -> dict[str, str]:
                     raise
                 except InputError as error:
                     failures[files.name] = str(error)
-            if spare.get(files.name, 0) >= (1 if census.is_exact else _DOUBT):
+            if spare.get(files.name, 0) >= (1 if inspected.is_exact else _DOUBT):
                 break
     return failures
 
@@ -132,5 +132,5 @@ def _spare(job: Job, files: MockFiles) -> float:
     """The randoms that a mock has for each one that it needs."""
     mock = job.load(files)
     return min(
-        len(job.random_pool(mock, name)) / rows.size for name, rows in mock.random_rows.items()
+        len(job.randoms.pool(mock, name)) / rows.size for name, rows in mock.random_rows.items()
     )

@@ -2,16 +2,19 @@
 
 import warnings
 
-from covflow.catalogs.formats.table import UnreadableFile
-from covflow.catalogs.subsets import subset_size
+from covflow.analysis.reduction import check_data_vector, check_reduction
+from covflow.catalogs.loading import check_file
+from covflow.catalogs.mocks.subsets import subset_size
+from covflow.catalogs.reading.formats.table import UnreadableFile
 from covflow.errors import CovflowWarning, InputError
 from covflow.files import locate
-from covflow.flow.doubts import doubts
-from covflow.flow.inputs import SHIFTED, Inputs, MockFiles, every_part, find_inputs
-from covflow.flow.job import Job, stored_statistic
-from covflow.flow.mocks import TooFewRandoms
-from covflow.flow.reduction import check_data_vector, check_reduction
-from covflow.flow.workflow import Workflow
+from covflow.measure.job import Job
+from covflow.measure.mismatches import mismatches
+from covflow.measure.randoms import TooFewRandoms
+from covflow.measure.stored import stored_statistic
+from covflow.workflow.ensemble import Ensemble
+from covflow.workflow.inputs import SHIFTED, Inputs, MockFiles, every_part, find_inputs
+from covflow.workflow.workflow import Workflow
 
 _SMALL_INPUT_BYTES = 2**28
 _MOST_TRIED = 10
@@ -30,28 +33,29 @@ def checked_inputs(workflow: Workflow) -> Inputs:
 
 def _check_workflow(workflow: Workflow, inputs: Inputs) -> None:
     """The checks that read no more than small tables and the headers of a few files."""
-    cosmology, geometry = workflow.cosmology, workflow.geometry
+    ensemble = workflow.ensemble
+    cosmology, geometry = ensemble.cosmology, ensemble.geometry
     if not workflow.is_observed:
         _check_reduce_table(workflow)
-    if workflow.fibres:
-        workflow.fibres.check(workflow.los, workflow.period)
+    if ensemble.fibres:
+        ensemble.fibres.check(ensemble.los, ensemble.period)
     if workflow.upweights:
-        workflow.upweights.check(workflow.los)
+        workflow.upweights.check(ensemble.los)
     if geometry:
         geometry.check(cosmology)
-    for name, tracer in workflow.tracers.items():
+    for name, tracer in ensemble.tracers.items():
         if tracer.mocks.generator:
             assert geometry
-            tracer.mocks.check_generator(geometry, cosmology, los=workflow.los)
-            subset_size(tracer.mocks.mean_size(geometry, cosmology), workflow.m_a)
+            tracer.mocks.check_generator(geometry, cosmology, los=ensemble.los)
+            subset_size(tracer.mocks.mean_size(geometry, cosmology), ensemble.m_a)
         for path in inputs.shared_randoms.get(name, ()):
-            tracer.randoms.check(path, cosmology)
+            check_file(tracer.randoms, path, cosmology)
 
     # A fault in one mock is that mock's alone. One that several have is the workflow's.
     errors = []
     for mock in inputs.mocks[:_MOST_TRIED]:
         try:
-            check_headers(workflow, mock)
+            check_headers(ensemble, mock)
             return
         except InputError as error:
             errors.append(error)
@@ -61,17 +65,17 @@ def _check_workflow(workflow: Workflow, inputs: Inputs) -> None:
 
 
 def _check_reduce_table(workflow: Workflow) -> None:
-    settings, subsets, size = workflow.reduce, workflow.subsets, 0
+    settings, subsets, size = workflow.reduce, workflow.ensemble.subsets, 0
     try:
         for name, projection in workflow.projections.items():
             statistic = workflow.statistics[name]
-            stored = stored_statistic(workflow, statistic)
+            stored = stored_statistic(statistic, workflow.ensemble, workflow.upweights)
             size += check_reduction(
                 settings,
                 projection,
                 statistic.bins,
                 subsets,
-                m_a=workflow.m_a,
+                m_a=workflow.ensemble.m_a,
                 terms=stored.mock_terms + (stored.subset_terms or ["rr"]),
                 notes=stored.notes,
                 components=stored.components,
@@ -81,8 +85,8 @@ def _check_reduce_table(workflow: Workflow) -> None:
         raise InputError(f"{workflow.path}: reduce: {error}") from None
 
 
-def check_headers(workflow: Workflow, mock: MockFiles) -> None:
-    for name, tracer in workflow.tracers.items():
+def check_headers(ensemble: Ensemble, mock: MockFiles) -> None:
+    for name, tracer in ensemble.tracers.items():
         for keys, paths in (
             (tracer.mocks, mock.galaxies.get(name)),
             (tracer.randoms, mock.randoms.get(name)),
@@ -91,7 +95,7 @@ def check_headers(workflow: Workflow, mock: MockFiles) -> None:
         ):
             for path in paths or ():
                 assert keys
-                keys.check(path, workflow.cosmology)
+                check_file(keys, path, ensemble.cosmology)
 
 
 def file_bytes(paths: list[str]) -> int:
@@ -106,13 +110,11 @@ def sample_mocks(mocks: list[MockFiles]) -> list[MockFiles]:
 
 def fits_in_driver(job: Job, mock: MockFiles) -> bool:
     """Whether a login node can be asked to load this mock, so that errors need no queue."""
-    workflow, size = (
-        job.workflow,
-        file_bytes(mock.paths() + every_part([*job.shared_randoms.values()])),
-    )
-    for tracer in workflow.tracers.values():
-        if tracer.mocks.generator and workflow.geometry:
-            size += 256 * tracer.mocks.mean_size(workflow.geometry, workflow.cosmology)
+    ensemble = job.ensemble
+    size = file_bytes(mock.paths() + every_part([*job.randoms.shared.values()]))
+    for tracer in ensemble.tracers.values():
+        if tracer.mocks.generator and ensemble.geometry:
+            size += 256 * tracer.mocks.mean_size(ensemble.geometry, ensemble.cosmology)
     return size < _SMALL_INPUT_BYTES
 
 
@@ -129,7 +131,7 @@ def try_loading(job: Job, mocks: list[MockFiles], *, must_load: bool) -> list[st
                 mock = job.load(files)
                 problems = [str(w.message) for w in caught if w.category is CovflowWarning]
                 job.check_weights(mock)
-                problems += doubts(job, files, mock)
+                problems += mismatches(job, files, mock)
             return problems
         except TooFewRandoms:
             raise

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from covflow.flow.live_error import measure_mocks
+from covflow.flow.monitor.live_error import measure_mocks
+from covflow.flow.plan.trial import Sample
 from covflow.flow.tasks import DD
-from covflow.flow.trial import Sample
-from covflow.flow.workflow import Workflow
 from covflow.store.counts import CountStore
 from covflow.store.folder import Folder
 from covflow.store.schema import Manifest
+from covflow.workflow.reduce_settings import Projection
 
 _MOST_ROWS, _MOST_SUBSETS, _MOST_BYTES = 48, 4, 2**25
 
@@ -33,8 +33,10 @@ class StorageCosts:
     bins: int  # of the covariance
 
 
-def try_storing(workflow: Workflow, manifest: Manifest, samples: list[Sample]) -> StorageCosts:
-    units = [DD, *range(min(workflow.subsets, _MOST_SUBSETS))]
+def try_storing(
+    projections: dict[str, Projection], manifest: Manifest, samples: list[Sample]
+) -> StorageCosts:
+    units = [DD, *range(min(manifest.subsets - manifest.omitted_subsets, _MOST_SUBSETS))]
     kinds = ["dd" if unit is DD else "subset" for unit in units]
     size = sum(np.size(value) for kind in kinds for value in samples[0].values[kind].values())
     names = [str(row) for row in range(min(max(_MOST_BYTES // (8 * size), 2), _MOST_ROWS))]
@@ -65,7 +67,7 @@ def try_storing(workflow: Workflow, manifest: Manifest, samples: list[Sample]) -
             kind = "subset" if array.per_subset else "dd"
             sizes[kind] += float(np.mean(_file_sizes(array.folder)))
             files[kind] += 1
-        per_mock, bins = _time_reducing(workflow, store, names)
+        per_mock, bins = _time_reducing(projections, store, names)
     return StorageCosts(
         seconds,
         sizes,
@@ -82,9 +84,11 @@ def _file_sizes(folder: Folder) -> list[int]:
     return [path.stat().st_size for path in Path(folder.location).rglob("*") if path.is_file()]
 
 
-def _time_reducing(workflow: Workflow, store: CountStore, names: list[str]) -> tuple[float, int]:
+def _time_reducing(
+    projections: dict[str, Projection], store: CountStore, names: list[str]
+) -> tuple[float, int]:
     """The seconds that each further mock adds, and the number of bins."""
-    seconds, projections = [], workflow.projections
+    seconds = []
     for chosen in (names[:1], names[:1], names):  # the first pays for imports
         start = time.perf_counter()
         xi = measure_mocks(store, chosen, projections)

@@ -10,15 +10,15 @@ import numpy as np
 
 from covflow.catalogs.catalog import Catalog
 from covflow.errors import InputError
-from covflow.flow import preflight
-from covflow.flow.inputs import MockFiles
-from covflow.flow.job import Job, UnitValues
-from covflow.flow.mocks import LoadedMock, Points
+from covflow.flow.plan import preflight
+from covflow.measure.job import Job, UnitValues
+from covflow.measure.loaded import LoadedMock, Points
 from covflow.pairs.count import PairCounter
 from covflow.pairs.indexed import Indexed
-from covflow.pairs.tallies import counts_whole_pairs
-from covflow.pairs.tree import LEAF
+from covflow.pairs.kernel.tallies import counts_whole_pairs
+from covflow.pairs.kernel.tree import LEAF
 from covflow.store.ledger import Timing
+from covflow.workflow.inputs import MockFiles
 
 COUNT_SECONDS = 0.4  # of a count that would take longer, only about this much is done
 TRIAL_SECONDS = 3.0
@@ -158,7 +158,7 @@ def _try(job: SampledJob, files: MockFiles, sample: Sample, trial: Trial) -> flo
         _weigh(job, mock, peak - held, trial)
         _compile_kernels(job, mock)
 
-    for kind in ("dd", "subset")[: 1 + bool(job.workflow.subsets)]:
+    for kind in ("dd", "subset")[: 1 + bool(job.ensemble.subsets)]:
         timing, saved, start = Timing(count=1), job.saved_seconds(), time.perf_counter()
         is_dd = kind == "dd"
         values = job.count_dd(mock, timing) if is_dd else job.count_subset(mock, 0, timing)
@@ -171,17 +171,17 @@ def _try(job: SampledJob, files: MockFiles, sample: Sample, trial: Trial) -> flo
 
 
 def _weigh(job: Job, mock: LoadedMock, loading_bytes: int, trial: Trial) -> None:
-    pools = {id(pool): pool for pool in (job.random_pool(mock, n) for n in job.shared_randoms)}
+    pools = {id(pool): pool for pool in (job.randoms.pool(mock, n) for n in job.randoms.shared)}
     trial.shared_bytes = sum(len(p) * (24 if p.weights is None else 32) for p in pools.values())
     trial.held_bytes = mock.nbytes
     points = sum(len(each.catalog) for each in mock.galaxies.values())
-    randoms = job.workflow.m_a * points if job.workflow.subsets else 0
+    randoms = job.ensemble.m_a * points if job.ensemble.subsets else 0
     trial.working_bytes = max(loading_bytes, round(_BYTES_PER_RANDOM * randoms))
 
 
 def _compile_kernels(job: Job, mock: LoadedMock) -> None:
     """Count a few points of the mock, which need the same kernels as all of them."""
-    points = max(_WARMING_POINTS, round(2 / job.workflow.m_a))
+    points = max(_WARMING_POINTS, round(2 / job.ensemble.m_a))
     few = replace(
         mock,
         galaxies={name: Points(each.catalog[:points]) for name, each in mock.galaxies.items()},
@@ -189,5 +189,5 @@ def _compile_kernels(job: Job, mock: LoadedMock) -> None:
     )
     with contextlib.suppress(InputError):  # their weights may all be zero
         job.count_dd(few, Timing())
-        if job.workflow.subsets:
+        if job.ensemble.subsets:
             job.count_subset(few, 0, Timing())

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from covflow.pairs.lanes import Lanes
+from covflow.pairs.kernel.lanes import Lanes
 
 ROUNDING = 2.0**-24  # the relative error of one float32 operation
 _TO_INTEGER = 1.5 * 2**23  # adding this leaves the nearest integer in the low bits

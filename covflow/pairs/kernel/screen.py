@@ -12,8 +12,8 @@ of each formula to that, and are rounded up.
 
 from typing import Any, NamedTuple
 
-from covflow.pairs.axes import ROUNDING, EvenAxis, Located
-from covflow.pairs.lanes import WIDTH, Lanes, vector_routine
+from covflow.pairs.kernel.axes import ROUNDING, EvenAxis, Located
+from covflow.pairs.kernel.lanes import WIDTH, Lanes, vector_routine
 
 # Registers are worked on in step, so that one is always ready while the others wait for a result.
 STRIDE = 4 * WIDTH

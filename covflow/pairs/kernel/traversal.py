@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from covflow.jit import inline, jit
-from covflow.pairs.exact import ALONG_AXIS, Binning, bin_of_pair
-from covflow.pairs.lanes import WIDTH, aligned
-from covflow.pairs.screen import STRIDE, Block, Found, Tile, classify, gather
-from covflow.pairs.tallies import Staged, counts_whole_pairs, enter, planes_of, stage
-from covflow.pairs.tree import LEAF, Tree, nearby_leaves
+from covflow.pairs.kernel.exact import ALONG_AXIS, Binning, bin_of_pair
+from covflow.pairs.kernel.lanes import WIDTH, aligned
+from covflow.pairs.kernel.screen import STRIDE, Block, Found, Tile, classify, gather
+from covflow.pairs.kernel.tallies import Staged, counts_whole_pairs, enter, planes_of, stage
+from covflow.pairs.kernel.tree import LEAF, Tree, nearby_leaves
 
 TILE = 1024
 _PADDED = TILE + 2 * LEAF + STRIDE

@@ -7,19 +7,19 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from covflow.errors import InputError, warn
-from covflow.reduce.bases import Basis, Functions, checked_range, evaluate
-from covflow.reduce.basis_bins import (
+from covflow.reduce.continuous.bases import Basis, Functions, checked_range, evaluate
+from covflow.reduce.continuous.basis_bins import (
     SINGULAR,
     average,
     bin_basis,
     require_independent,
     unit_diagonal,
 )
-from covflow.reduce.diagnostics import undefined_bins
-from covflow.reduce.estimators import LANDY_SZALAY
-from covflow.reduce.excess import Excess
+from covflow.reduce.continuous.excess import Excess
 from covflow.reduce.labels import bin_coords
-from covflow.reduce.rebinning import stored_edges
+from covflow.reduce.xi.diagnostics import undefined_bins
+from covflow.reduce.xi.estimators import LANDY_SZALAY
+from covflow.reduce.xi.rebinning import stored_edges
 
 _STEPS = 1000  # across the range of a basis, wherever no bins are given
 
@@ -117,7 +117,7 @@ def analytic_terms(basis: Basis, *, volume: float) -> xr.Dataset:
 
     They are named as in per-pair counts, so with `dd` and `dd_norm` added `amplitudes` takes them.
 
-    >>> from covflow.reduce.bases import top_hats
+    >>> from covflow.reduce.continuous.bases import top_hats
     >>> analytic_terms(top_hats([0, 1, 2]), volume=4 * np.pi / 3)["rr"].values.round(9)
     array([1., 7.])
     """

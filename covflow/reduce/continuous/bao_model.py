@@ -8,9 +8,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from covflow.errors import InputError
-from covflow.reduce.bases import Basis, Functions, checked_range, evaluate, rising
-from covflow.reduce.basis_bins import average
-from covflow.reduce.continuous import fine_edges, fitted_range, values_for
+from covflow.reduce.continuous.amplitudes import fine_edges, fitted_range, values_for
+from covflow.reduce.continuous.bases import Basis, Functions, checked_range, evaluate, rising
+from covflow.reduce.continuous.basis_bins import average
 from covflow.reduce.labels import bin_coords
 
 Template = Callable[[np.ndarray], ArrayLike] | tuple[ArrayLike, ArrayLike]  # ξ(r), or r and ξ

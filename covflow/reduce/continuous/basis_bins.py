@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from covflow.errors import InputError, warn
-from covflow.reduce.bases import Basis, Functions, evaluate, name_functions, rising
-from covflow.reduce.rebinning import EDGE_TOLERANCE, Rebinning, rebinning
+from covflow.reduce.continuous.bases import Basis, Functions, evaluate, name_functions, rising
+from covflow.reduce.xi.rebinning import EDGE_TOLERANCE, Rebinning, rebinning
 
 MOST_BIN_ERROR = 1 / 3  # of a Poisson error bar, which this widens by 5%
 SINGULAR = 1e-12  # the least eigenvalue of T over the largest, once its diagonal is 1

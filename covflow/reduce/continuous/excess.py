@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 
 from covflow.errors import InputError, warn
-from covflow.reduce.blocks import for_each_block
-from covflow.reduce.estimators import LANDY_SZALAY, RECONSTRUCTED, choose_estimator
 from covflow.reduce.labels import name_mocks
-from covflow.reduce.rebinning import Rebinning
+from covflow.reduce.xi.blocks import for_each_block
+from covflow.reduce.xi.estimators import LANDY_SZALAY, RECONSTRUCTED, choose_estimator
+from covflow.reduce.xi.rebinning import Rebinning
 
 # The coefficients of the numerator, and the term that it is divided by.
 _FORMS: dict[str, tuple[dict[str, float], str]] = {

@@ -9,13 +9,12 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from covflow.errors import InputError
-from covflow.reduce.covariance import lc_covariance, sample_covariance
-from covflow.reduce.covcov import covcov
-from covflow.reduce.forecast import CostModel, b_growth, pilot_design
-from covflow.reduce.labels import bin_coords, name_bins
-from covflow.reduce.observations import Parents
-from covflow.reduce.spectrum import is_singular
-from covflow.reduce.wishart import (
+from covflow.reduce.covariance.covcov import covcov
+from covflow.reduce.covariance.estimates import lc_covariance, sample_covariance
+from covflow.reduce.covariance.lowest_eigenvalue import is_singular
+from covflow.reduce.covariance.observations import Parents
+from covflow.reduce.covariance.subset_costs import CostModel, b_growth, pilot_design
+from covflow.reduce.covariance.wishart import (
     Design,
     Repeats,
     WishartSum,
@@ -28,6 +27,7 @@ from covflow.reduce.wishart import (
     sample_estimate,
     wishart_sum,
 )
+from covflow.reduce.labels import bin_coords, name_bins
 
 
 def efficiency(

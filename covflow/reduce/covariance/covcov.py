@@ -9,8 +9,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from covflow.errors import InputError, suggest
+from covflow.reduce.covariance.wishart import matrix, require_square, wishart_sum
 from covflow.reduce.labels import bin_coords
-from covflow.reduce.wishart import matrix, require_square, wishart_sum
 
 _LARGEST_BLOCK = 50_000_000  # elements; with its temporaries about 1.6 GB
 _BLOCK_DIMS = ("bin", "bin2", "bin3", "bin4")

@@ -7,9 +7,8 @@ import numpy as np
 import xarray as xr
 
 from covflow.errors import InputError
-from covflow.reduce.labels import bin_coords
-from covflow.reduce.spectrum import Modes, denoised_modes, is_singular
-from covflow.reduce.wishart import (
+from covflow.reduce.covariance.lowest_eigenvalue import Modes, denoised_modes, is_singular
+from covflow.reduce.covariance.wishart import (
     Design,
     is_lc,
     matrix,
@@ -17,6 +16,7 @@ from covflow.reduce.wishart import (
     require_usable,
     wishart_sum,
 )
+from covflow.reduce.labels import bin_coords
 
 _SHELL_POWER = {"s": 3, "rp": 2, "theta": 2}
 _MOST_SUBSETS = 1000

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from covflow.errors import InputError, warn
+from covflow.reduce.covariance.observations import Parents
 from covflow.reduce.labels import bin_coords, name_places
-from covflow.reduce.observations import Parents
 
 # A reduction holds about ten matrices at once, which is 2 GB at this size.
 MOST_COVARIANCE_BINS = 5_000

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from scipy import linalg, optimize
 
-from covflow.reduce.wishart import Design, Repeats, bartlett_factors, matrix, mock_count
+from covflow.reduce.covariance.wishart import Design, Repeats, bartlett_factors, matrix, mock_count
 
 _FIRST_ORDER_MARGIN = 5  # times the edge: first order then misses at most about 1/5 of the excess
 _UNBLUR_STEPS = 12

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from covflow.errors import InputError
-from covflow.reduce.spectrum import shot_noise_ratio
-from covflow.reduce.wishart import Design, is_lc, require_usable
+from covflow.reduce.covariance.lowest_eigenvalue import shot_noise_ratio
+from covflow.reduce.covariance.wishart import Design, is_lc, require_usable
 
 _STAGES = ("load", "dd", "subset")
 

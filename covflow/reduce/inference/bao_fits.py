@@ -7,16 +7,22 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from covflow.errors import InputError, warn
-from covflow.reduce.bao_model import PARAMETERS, BinnedModel, Dilated, Template, bao_basis
-from covflow.reduce.bases import Functions, checked_range
-from covflow.reduce.basis_bins import bin_basis, choose_bins
-from covflow.reduce.continuous import solve
-from covflow.reduce.estimators import LANDY_SZALAY
-from covflow.reduce.excess import Excess
+from covflow.reduce.continuous.amplitudes import solve
+from covflow.reduce.continuous.bao_model import (
+    PARAMETERS,
+    BinnedModel,
+    Dilated,
+    Template,
+    bao_basis,
+)
+from covflow.reduce.continuous.bases import Functions, checked_range
+from covflow.reduce.continuous.basis_bins import bin_basis, choose_bins
+from covflow.reduce.continuous.excess import Excess
+from covflow.reduce.covariance.wishart import require_same_bins
+from covflow.reduce.inference.precision import precision_matrix
 from covflow.reduce.labels import name_mocks
-from covflow.reduce.precision import precision_matrix
-from covflow.reduce.rebinning import stored_edges
-from covflow.reduce.wishart import require_same_bins
+from covflow.reduce.xi.estimators import LANDY_SZALAY
+from covflow.reduce.xi.rebinning import stored_edges
 
 CONVERGED = "converged"
 AT_LIMIT = "at the limit of alpha"

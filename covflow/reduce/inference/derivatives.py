@@ -7,8 +7,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from covflow.errors import InputError, listing, suggest
+from covflow.reduce.covariance.wishart import require_same_bins
 from covflow.reduce.labels import name_bins
-from covflow.reduce.wishart import require_same_bins
 
 Derivatives = ArrayLike | xr.DataArray | Callable[..., ArrayLike]
 

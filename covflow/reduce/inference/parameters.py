@@ -8,10 +8,10 @@ import xarray as xr
 from scipy.linalg import lapack
 
 from covflow.errors import InputError, warn
-from covflow.reduce.definite import require_definite
-from covflow.reduce.derivatives import Derivatives, derivative_table, name_parameters
-from covflow.reduce.spectrum import MockLimits, mock_limits
-from covflow.reduce.wishart import WishartSum, wishart_sum
+from covflow.reduce.covariance.definite import require_definite
+from covflow.reduce.covariance.lowest_eigenvalue import MockLimits, mock_limits
+from covflow.reduce.covariance.wishart import WishartSum, wishart_sum
+from covflow.reduce.inference.derivatives import Derivatives, derivative_table, name_parameters
 
 _BATCH_ELEMENTS = 1_000_000
 

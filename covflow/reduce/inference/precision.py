@@ -7,9 +7,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from covflow.errors import InputError, suggest
-from covflow.reduce.definite import correlation_matrix, require_definite
-from covflow.reduce.spectrum import denoised_modes, is_singular
-from covflow.reduce.wishart import Design, is_lc, mock_count, require_usable
+from covflow.reduce.covariance.definite import correlation_matrix, require_definite
+from covflow.reduce.covariance.lowest_eigenvalue import denoised_modes, is_singular
+from covflow.reduce.covariance.wishart import Design, is_lc, mock_count, require_usable
 
 _CORRECTIONS = ("hartlap", "percival2022")
 _REPAIRS = ("shrink", "clip")

@@ -9,12 +9,12 @@ import xarray as xr
 from scipy import sparse
 
 from covflow.errors import InputError, warn
-from covflow.reduce.accuracy import chi2_n
-from covflow.reduce.derivatives import Derivatives, derivative_table
-from covflow.reduce.forecast import CostModel, b_growth, pilot_design
-from covflow.reduce.parameters import first_order_excess, signal_axes
-from covflow.reduce.spectrum import Modes, denoised_modes
-from covflow.reduce.wishart import Design, mock_count
+from covflow.reduce.covariance.accuracy import chi2_n
+from covflow.reduce.covariance.lowest_eigenvalue import Modes, denoised_modes
+from covflow.reduce.covariance.subset_costs import CostModel, b_growth, pilot_design
+from covflow.reduce.covariance.wishart import Design, mock_count
+from covflow.reduce.inference.derivatives import Derivatives, derivative_table
+from covflow.reduce.inference.parameters import first_order_excess, signal_axes
 
 _SUBSETS = (2, 3, 4, 6, 8, 12, 16, 24, 32)
 _SIZES = (0.5, 1.0, 2.0, 3.0)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from covflow.errors import InputError
-from covflow.reduce.projections import Layout
+from covflow.reduce.xi.projections import Layout
 
 SQUARED = "_w2"
 

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from covflow.errors import listing
-from covflow.reduce.estimators import Estimator
 from covflow.reduce.labels import bin_coords, mock_names, name_bins, name_places
-from covflow.reduce.projections import Layout
+from covflow.reduce.xi.estimators import Estimator
+from covflow.reduce.xi.projections import Layout
 
 MOST_LC_BIAS = 0.02  # of a variance, so 1% of an error bar
 FEWEST_MOCKS_FOR_OUTLIERS = 20

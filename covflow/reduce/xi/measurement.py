@@ -7,7 +7,8 @@ import xarray as xr
 
 from covflow.errors import InputError, warn
 from covflow.pairs.bins import TIED_SIGHTS
-from covflow.reduce.count_noise import (
+from covflow.reduce.labels import mock_names
+from covflow.reduce.xi.count_noise import (
     SQUARED,
     CountNoise,
     effective_pairs,
@@ -15,12 +16,11 @@ from covflow.reduce.count_noise import (
     points_behind,
     weighted_without_squares,
 )
-from covflow.reduce.diagnostics import RandomsTally
-from covflow.reduce.estimators import Estimator
-from covflow.reduce.labels import mock_names
-from covflow.reduce.predicted_b import predicted_b
-from covflow.reduce.projections import Layout
-from covflow.reduce.randoms import RandomsNoise
+from covflow.reduce.xi.diagnostics import RandomsTally
+from covflow.reduce.xi.estimators import Estimator
+from covflow.reduce.xi.predicted_b import predicted_b
+from covflow.reduce.xi.projections import Layout
+from covflow.reduce.xi.randoms import RandomsNoise
 
 Block = dict[str, np.ndarray]
 

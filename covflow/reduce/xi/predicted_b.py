@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from covflow.reduce.count_noise import SQUARED, CountNoise, effective_pairs, points_behind
-from covflow.reduce.estimators import Estimator
-from covflow.reduce.projections import Layout
-from covflow.reduce.randoms import RandomsNoise
+from covflow.reduce.xi.count_noise import SQUARED, CountNoise, effective_pairs, points_behind
+from covflow.reduce.xi.estimators import Estimator
+from covflow.reduce.xi.projections import Layout
+from covflow.reduce.xi.randoms import RandomsNoise
 
 MOST_CELL_PAIRS = 5_000_000
 _TRIPLETS_PER_SEPARATION = 2**15

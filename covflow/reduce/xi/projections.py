@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from covflow.errors import InputError
 from covflow.pairs.bins import Bins, bin_coordinates
-from covflow.reduce.rebinning import Rebinning, rebinning
-from covflow.reduce.truncation import cells_outside_stripe
+from covflow.reduce.xi.rebinning import Rebinning, rebinning
+from covflow.reduce.xi.truncation import cells_outside_stripe
 from covflow.settings import MOST_BINS
 
 HIGHEST_ELL = 100

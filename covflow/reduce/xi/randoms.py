@@ -10,10 +10,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from covflow.errors import InputError, warn
-from covflow.reduce.estimators import ESTIMATORS, LANDY_SZALAY, Estimator
 from covflow.reduce.labels import name_bins
-from covflow.reduce.projections import Layout, covers_all_angles, lay_out
-from covflow.reduce.rebinning import rebinning, stored_edges
+from covflow.reduce.xi.estimators import ESTIMATORS, LANDY_SZALAY, Estimator
+from covflow.reduce.xi.projections import Layout, covers_all_angles, lay_out
+from covflow.reduce.xi.rebinning import rebinning, stored_edges
 
 MATRIX = ("bin", "bin2")
 

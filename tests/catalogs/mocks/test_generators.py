@@ -3,11 +3,11 @@ import pytest
 from scipy import special, stats
 
 from covflow import Bins, CovflowWarning, InputError, count_pairs
-from covflow.catalogs.cosmology import Cosmology
-from covflow.catalogs.generators import Generator
-from covflow.catalogs.geometry import Geometry
-from covflow.catalogs.spectrum import default_spectrum
-from covflow.catalogs.streams import random_stream
+from covflow.catalogs.mocks.generators import Generator
+from covflow.catalogs.seeding import random_stream
+from covflow.catalogs.survey.cosmology import Cosmology
+from covflow.catalogs.survey.geometry import Geometry
+from covflow.catalogs.survey.power_spectrum import default_spectrum
 
 MU = np.linspace(0, 1, 21)
 GALAXIES = {"bias": 2, "sigma8": 0.5}

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from covflow import InputError
-from covflow.catalogs.streams import random_stream
-from covflow.catalogs.subsets import disjoint_rows, subset_size
+from covflow.catalogs.mocks.subsets import disjoint_rows, subset_size
+from covflow.catalogs.seeding import random_stream
 
 
 def shuffled(total, steps, rng):

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from covflow.catalogs.expressions import DEEPEST, LONGEST, Expression
-from covflow.catalogs.operators import BadOperand
+from covflow.catalogs.reading.expressions import DEEPEST, LONGEST, Expression
+from covflow.catalogs.reading.operators import BadOperand
 from covflow.errors import InputError
 
 COLUMNS = {

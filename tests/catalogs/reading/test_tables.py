@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from covflow.catalogs.tables import decode_text, read_named_table, read_table
+from covflow.catalogs.reading.tables import decode_text, read_named_table, read_table
 from covflow.errors import InputError
 
 

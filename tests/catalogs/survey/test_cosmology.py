@@ -5,7 +5,7 @@ import pytest
 from astropy import cosmology as astro
 from scipy.integrate import quad
 
-from covflow.catalogs.cosmology import HUBBLE_DISTANCE, Cosmology, as_cosmology
+from covflow.catalogs.survey.cosmology import HUBBLE_DISTANCE, Cosmology, as_cosmology
 from covflow.errors import CovflowWarning, InputError
 
 Z = np.array([1e-4, 0.013, 0.5, 1.7, 9.0, 100.0])

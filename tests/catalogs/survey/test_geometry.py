@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from covflow import Catalog, InputError
-from covflow.catalogs.cosmology import Cosmology
-from covflow.catalogs.geometry import Geometry
-from covflow.catalogs.radial import Shells
+from covflow.catalogs.survey.cosmology import Cosmology
+from covflow.catalogs.survey.geometry import Geometry
+from covflow.catalogs.survey.radial import Shells
 
 COSMOLOGY = Cosmology(omega_m=0.31)
 
@@ -59,14 +59,14 @@ def test_window_through_ra_zero(ra):
     assert_uniform(z / distances(catalog), *heights)
     assert_uniform(distances(catalog) ** 3, *cubes)
     volume = np.radians(30) * np.ptp(heights) * np.ptp(cubes) / 3
-    assert Geometry.parse(keys).region(COSMOLOGY).volume == pytest.approx(volume)
+    assert Geometry.parse(keys).extent(COSMOLOGY).volume == pytest.approx(volume)
 
 
 @given(st.floats(-180, 360), st.floats(0.01, 359), st.floats(-90, 89), st.floats(0.01, 1))
 def test_enclosing_box_is_tight(start, width, south, share):
     dec = [south, min(90, south + share * (90 - south))]
     geometry = Geometry.parse({"ra": [start, start + width], "dec": dec, "distance": [50, 100]})
-    box = geometry.region().enclosing_box()
+    box = geometry.extent().enclosing_box()
     offsets = geometry.draw(3000, np.random.default_rng(0)).positions - box.origin
     assert np.all((offsets > -1e-6) & (offsets < np.add(box.lengths, 1e-6)))
     assert np.all(np.ptp(offsets, axis=0) > 0.7 * np.array(box.lengths))
@@ -102,8 +102,8 @@ def test_desi_table_gives_its_published_counts(reference):
     counts = np.histogram(z, np.append(low, high[-1]))[0]
     assert stats.chisquare(counts, published * 100_000 / published.sum()).pvalue > 1e-3
     # The table's volumes are for Ω_m = 0.315 and the area in its header.
-    region = Geometry.parse(keys).region(Cosmology(omega_m=0.315))
-    total = region.mean_density * region.volume * 10345.2876 / 41252.96
+    extent = Geometry.parse(keys).extent(Cosmology(omega_m=0.315))
+    total = extent.mean_density * extent.volume * 10345.2876 / 41252.96
     assert total == pytest.approx(published.sum(), rel=2e-3)
 
 

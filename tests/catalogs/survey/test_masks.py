@@ -7,9 +7,9 @@ from astropy.table import Table
 from scipy import stats
 
 from covflow import Catalog, CovflowWarning, InputError
-from covflow.catalogs.geometry import Geometry
-from covflow.catalogs.healpix import pixel_directions, pixel_radius
-from covflow.catalogs.mangle import parse_polygons
+from covflow.catalogs.survey.geometry import Geometry
+from covflow.catalogs.survey.healpix import pixel_directions, pixel_radius
+from covflow.catalogs.survey.mangle import parse_polygons
 
 healpix = pytest.importorskip("astropy_healpix")
 
@@ -27,7 +27,7 @@ polygon 7 ( 1 caps, 0.25 weight, 0 pixel, 3.141592653589793 str):
 
 
 def sky_of(path, **keys):
-    return Geometry.parse({"mask": str(path), "distance": [0, 1], **keys}).region().sky
+    return Geometry.parse({"mask": str(path), "distance": [0, 1], **keys}).extent().sky
 
 
 def save_text(tmp_path, text, encoding="utf-8"):

@@ -3,10 +3,10 @@ import pytest
 from astropy.io import fits
 
 from covflow import Catalog
-from covflow.catalogs.cosmology import Cosmology
-from covflow.catalogs.generators import Generator
-from covflow.catalogs.geometry import Geometry
-from covflow.catalogs.overlap import mismatches
+from covflow.catalogs.mocks.generators import Generator
+from covflow.catalogs.survey.cosmology import Cosmology
+from covflow.catalogs.survey.geometry import Geometry
+from covflow.catalogs.survey.overlap import mismatches
 
 SURVEY = {"ra": [100, 200], "dec": [0, 50], "distance": [1000, 1500]}
 
@@ -27,7 +27,7 @@ def points(keys, count=5000, seed=0):
 @pytest.mark.parametrize("size", [3, 30, 300, 10_000])
 def test_no_alarm_on_clustered_or_small_mocks(keys, size):
     geometry = Geometry.parse(keys)
-    density = size / geometry.region().volume
+    density = size / geometry.extent().volume
     generator = Generator(generator="lognormal", count=1, density=density, bias=2.5, cell=12)
     for seed in range(5):
         mock = generator.generate(*np.random.default_rng(seed).spawn(2), geometry)

@@ -3,7 +3,12 @@ import pytest
 from scipy import integrate, special
 
 from covflow import InputError
-from covflow.catalogs.spectrum import Spectrum, default_spectrum, kaiser_multipoles, read_spectrum
+from covflow.catalogs.survey.power_spectrum import (
+    Spectrum,
+    default_spectrum,
+    kaiser_multipoles,
+    read_spectrum,
+)
 
 
 @pytest.fixture

@@ -10,13 +10,14 @@ import numpy as np
 import pytest
 from distributed import Client, Scheduler
 
-from covflow.flow import dashboard, live_error, monitor, reduction
-from covflow.flow.job import Job
-from covflow.flow.live_error import LiveError
+from covflow.analysis import reduction
+from covflow.flow.monitor import dashboard, live_error, monitoring
+from covflow.flow.monitor.live_error import LiveError
 from covflow.flow.run import execute
-from covflow.flow.workflow import load_workflow
+from covflow.measure.job import Job
 from covflow.store.chunks import UnitArray
 from covflow.store.counts import CountStore
+from covflow.workflow.workflow import load_workflow
 from tests.browser import browser, wait_for  # noqa: F401
 from tests.workflows import from_files, write_points, write_workflow
 
@@ -153,7 +154,7 @@ def test_the_report_of_a_long_run_keeps_to_its_last_tasks(
 
 def test_runs_share_the_page_and_a_lost_driver_leaves_nothing(watched):
     with Client(watched.scheduler.address, set_as_default=False) as other:
-        first, second = monitor._Scheduler(watched), monitor._Scheduler(other)
+        first, second = monitoring._Scheduler(watched), monitoring._Scheduler(other)
         for run, text in ((first, b"first run"), (second, b"second run")):
             run.begin()
             assert not run.ask("show", section=text).result()
@@ -169,7 +170,7 @@ def test_runs_share_the_page_and_a_lost_driver_leaves_nothing(watched):
     ("owner", "method", "part"),
     [
         (dashboard.Pages, "start", "covflow page"),
-        (monitor._Page, "_refresh", "covflow page"),
+        (monitoring._Page, "_refresh", "covflow page"),
         (Scheduler, "performance_report", "performance report"),
     ],
 )
@@ -211,10 +212,10 @@ def test_a_remote_user_is_told_how_to_reach_loopback(monkeypatch, place, environ
     monkeypatch.setenv("LOGNAME", "me")
     place = {"host": "here", "in_pod": False, "job_host": None} | place
     place |= {"interface": "127.0.0.1", "port": 8787, "prefix": ""}
-    lines = monitor.directions("http://node:8787/status", place, environment)
+    lines = monitoring.directions("http://node:8787/status", place, environment)
     assert lines[0] == "Dashboard: http://127.0.0.1:8787/status"
     assert [line.partition(": ")[2] for line in lines[2:]] == ([command] if command else [])
-    assert monitor.directions("/proxy/8787/status", place, environment) == [
+    assert monitoring.directions("/proxy/8787/status", place, environment) == [
         "Dashboard: /proxy/8787/status",
         "This run:  /proxy/8787/covflow",
     ]

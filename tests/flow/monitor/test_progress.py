@@ -5,12 +5,13 @@ import types
 
 import pytest
 
-from covflow.flow import progress
-from covflow.flow.inputs import MockFiles
-from covflow.flow.progress import Display, Snapshot, Tracker, say
+from covflow.flow.monitor import progress
+from covflow.flow.monitor.progress import Display, Snapshot, Tracker
 from covflow.flow.tasks import DD, MockWork, Report
+from covflow.messages import say
 from covflow.store.folder import Folder
 from covflow.store.ledger import Ledger, Timing
+from covflow.workflow.inputs import MockFiles
 
 HALF_WAY = Snapshot(3000, 1500, 3, 4, 60.0, 2.134e8, 75.0)
 DESCRIPTION = "1,500/3,000 units, 3 failed, 213 M pairs/s, 0:01:15 left"

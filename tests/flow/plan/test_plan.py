@@ -6,16 +6,16 @@ from typer.testing import CliRunner
 
 from covflow import Bins, Catalog, CovflowWarning, InputError
 from covflow.cli import app
-from covflow.flow import overheads, trial
 from covflow.flow.graph import Graph
-from covflow.flow.live_error import LiveError
-from covflow.flow.plan import plan_run
-from covflow.flow.progress import Tracker
-from covflow.flow.trial import Sample, SampledCounter, Trial
-from covflow.flow.workflow import load_workflow
+from covflow.flow.monitor.live_error import LiveError
+from covflow.flow.monitor.progress import Tracker
+from covflow.flow.plan import overheads, trial
+from covflow.flow.plan.forecast import plan_run
+from covflow.flow.plan.trial import Sample, SampledCounter, Trial
 from covflow.pairs.count import PairCounter
 from covflow.store.counts import CountStore, pack_store
 from covflow.store.ledger import Timing
+from covflow.workflow.workflow import load_workflow
 from tests.workflows import contents, from_files, write_points, write_workflow
 
 FILES = from_files("mocks/*.fits")

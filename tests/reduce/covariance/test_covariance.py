@@ -4,7 +4,7 @@ import xarray as xr
 
 from covflow.errors import CovflowWarning, InputError
 from covflow.reduce.correlation import correlation
-from covflow.reduce.covariance import lc_covariance, sample_covariance
+from covflow.reduce.covariance.estimates import lc_covariance, sample_covariance
 from tests.synthetic import gaussian_xi, poisson_counts
 
 A = 0.6 ** np.abs(np.subtract.outer(np.arange(4), np.arange(4))) + 0.3 * np.eye(4)

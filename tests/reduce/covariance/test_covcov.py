@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from covflow.errors import InputError
-from covflow.reduce.covariance import lc_covariance, sample_covariance
-from covflow.reduce.covcov import covcov
-from covflow.reduce.wishart import bartlett_factors, wishart_sum
+from covflow.reduce.covariance.covcov import covcov
+from covflow.reduce.covariance.estimates import lc_covariance, sample_covariance
+from covflow.reduce.covariance.wishart import bartlett_factors, wishart_sum
 from tests.reduce.gaussian_mocks import correlated, exact_lc, exact_sample, simulate_xi
 
 EVERYTHING = (slice(None),) * 4

@@ -4,10 +4,10 @@ import xarray as xr
 from scipy import linalg
 
 from covflow.errors import InputError
-from covflow.reduce.covariance import lc_covariance, sample_covariance
-from covflow.reduce.definite import eigenvalue_check
-from covflow.reduce.spectrum import denoised_modes, mock_limits
-from covflow.reduce.wishart import Design
+from covflow.reduce.covariance.definite import eigenvalue_check
+from covflow.reduce.covariance.estimates import lc_covariance, sample_covariance
+from covflow.reduce.covariance.lowest_eigenvalue import denoised_modes, mock_limits
+from covflow.reduce.covariance.wishart import Design
 from tests.reduce.gaussian_mocks import correlated, exact_lc, exact_sample, simulate_xi
 
 A, B, _ = correlated()

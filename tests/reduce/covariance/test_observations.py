@@ -6,9 +6,9 @@ import xarray as xr
 
 import covflow
 from covflow.errors import InputError
-from covflow.reduce.observations import Parents
+from covflow.reduce.covariance.observations import Parents
+from tests.reduce.covariance.test_covcov import EVERYTHING, assert_scatter_is
 from tests.reduce.gaussian_mocks import SQUARE, correlated, exact_lc, exact_sample, fit_scatter
-from tests.reduce.test_covcov import EVERYTHING, assert_scatter_is
 
 UNEVEN = [1, 1, 1, 1, 2, 3, 6, 9]
 

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from covflow.errors import CovflowWarning, InputError
-from covflow.reduce.covariance import lc_covariance
-from covflow.reduce.parameters import parameter_covariance
+from covflow.reduce.covariance.estimates import lc_covariance
+from covflow.reduce.inference.parameters import parameter_covariance
 from tests.reduce.gaussian_mocks import correlated, exact_lc, exact_sample, fit_scatter, simulate_xi
 
 A, B, LINE = correlated()

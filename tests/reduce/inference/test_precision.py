@@ -4,8 +4,12 @@ import xarray as xr
 from scipy import stats
 
 from covflow.errors import InputError
-from covflow.reduce.covariance import lc_covariance, sample_covariance
-from covflow.reduce.precision import precision_matrix, sample_corrections, sellentin_heavens
+from covflow.reduce.covariance.estimates import lc_covariance, sample_covariance
+from covflow.reduce.inference.precision import (
+    precision_matrix,
+    sample_corrections,
+    sellentin_heavens,
+)
 from tests.reduce.gaussian_mocks import correlated, exact_lc, exact_sample, fit_scatter, simulate_xi
 
 A, B, LINE = correlated()

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from covflow.errors import CovflowWarning, InputError
-from covflow.reduce.covariance import lc_covariance
-from covflow.reduce.parameters import parameter_covariance
-from covflow.reduce.recommend import recommend
+from covflow.reduce.covariance.estimates import lc_covariance
+from covflow.reduce.inference.parameters import parameter_covariance
+from covflow.reduce.inference.recommend import recommend
 from tests.reduce.gaussian_mocks import correlated, exact_lc, simulate_xi
 
 A, B, LINE = correlated()

@@ -9,9 +9,9 @@ from covflow import Bins, Catalog, CovflowWarning, InputError, count_pairs
 from covflow.pairs.bins import bin_coordinates
 from covflow.pairs.count import PairCounter
 from covflow.reduce.correlation import correlation
-from covflow.reduce.covariance import lc_covariance
-from covflow.reduce.diagnostics import diagnose
-from covflow.reduce.estimators import ESTIMATORS, RECONSTRUCTED
+from covflow.reduce.covariance.estimates import lc_covariance
+from covflow.reduce.xi.diagnostics import diagnose
+from covflow.reduce.xi.estimators import ESTIMATORS, RECONSTRUCTED
 from tests.pairs.test_published_counts import BITWISE, PYCORR_BINS, pycorr_catalog
 from tests.synthetic import MU, S, poisson_counts
 

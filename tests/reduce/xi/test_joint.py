@@ -3,9 +3,9 @@ import pytest
 
 from covflow.errors import CovflowWarning, InputError
 from covflow.reduce.correlation import correlation
-from covflow.reduce.covariance import lc_covariance, sample_covariance
-from covflow.reduce.joint import join_statistics
+from covflow.reduce.covariance.estimates import lc_covariance, sample_covariance
 from covflow.reduce.labels import bin_labels
+from covflow.reduce.xi.joint import join_statistics
 from tests.synthetic import poisson_counts
 
 MULTIPOLES = correlation(poisson_counts(), ells=(0, 2))

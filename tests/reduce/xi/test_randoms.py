@@ -10,9 +10,9 @@ from scipy.spatial.distance import pdist
 from covflow import Bins, Catalog, CovflowWarning, InputError, pair_and_triplet_fractions
 from covflow.pairs.bins import bin_coordinates
 from covflow.reduce.correlation import correlation
-from covflow.reduce.covariance import lc_covariance
-from covflow.reduce.estimators import ESTIMATORS
-from covflow.reduce.randoms import optimal_randoms, randoms_budget
+from covflow.reduce.covariance.estimates import lc_covariance
+from covflow.reduce.xi.estimators import ESTIMATORS
+from covflow.reduce.xi.randoms import optimal_randoms, randoms_budget
 
 # The bins reach across the slab, so that points near its rim have far fewer neighbours.
 SLAB, EDGES = np.array([1, 1, 0.2]), np.array([0, 0.2, 0.4, 0.6, 0.8, 1.0])

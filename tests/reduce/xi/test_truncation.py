@@ -3,7 +3,7 @@ import pytest
 from scipy.special import eval_legendre
 
 from covflow.errors import InputError
-from covflow.reduce.projections import lay_out
+from covflow.reduce.xi.projections import lay_out
 from covflow.settings import EdgeRange
 
 S = np.array([1.25, 2, 5, 20])

@@ -7,7 +7,7 @@ from typing import IO
 
 import numpy as np
 
-from covflow.catalogs.formats.table import (
+from covflow.catalogs.reading.formats.table import (
     BLOCK_ROWS,
     Block,
     OpenFile,

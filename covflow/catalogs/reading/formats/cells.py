@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from covflow.catalogs.formats.numerals import SPREADSHEET_ERRORS
+from covflow.catalogs.reading.formats.numerals import SPREADSHEET_ERRORS
 
 # A row may begin with a spreadsheet's #N/A, and is no comment for that.
 _HASH = "#(?!" + "|".join(re.escape(error[1:]) for error in SPREADSHEET_ERRORS) + ")"

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import IO
 
-from covflow.catalogs.formats.table import UnreadableFile
+from covflow.catalogs.reading.formats.table import UnreadableFile
 from covflow.errors import InputError
 from covflow.files import Location
 

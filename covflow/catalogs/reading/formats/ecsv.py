@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from covflow.catalogs.formats.decoding import decode_text, line_chunks
-from covflow.catalogs.formats.table import Block, OpenFile, Reading, Table, with_gaps
-from covflow.catalogs.formats.text import TextTable
+from covflow.catalogs.reading.formats.decoding import decode_text, line_chunks
+from covflow.catalogs.reading.formats.table import Block, OpenFile, Reading, Table, with_gaps
+from covflow.catalogs.reading.formats.text import TextTable
 
 
 def open_ecsv(file: OpenFile) -> Table:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from covflow.catalogs.formats.table import (
+from covflow.catalogs.reading.formats.table import (
     Block,
     OpenFile,
     Reading,

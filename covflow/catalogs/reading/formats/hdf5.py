@@ -6,7 +6,14 @@ import h5py
 import numpy as np
 
 from covflow import files
-from covflow.catalogs.formats.table import Block, OpenFile, Reading, Table, block_rows, fields_of
+from covflow.catalogs.reading.formats.table import (
+    Block,
+    OpenFile,
+    Reading,
+    Table,
+    block_rows,
+    fields_of,
+)
 from covflow.errors import InputError, suggest
 
 

@@ -4,9 +4,9 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-from covflow.catalogs.formats.cells import COMMENT_LINE, split_line
-from covflow.catalogs.formats.numerals import Decimal, decimal_mark, is_number
-from covflow.catalogs.formats.table import FileOptions
+from covflow.catalogs.reading.formats.cells import COMMENT_LINE, split_line
+from covflow.catalogs.reading.formats.numerals import Decimal, decimal_mark, is_number
+from covflow.catalogs.reading.formats.table import FileOptions
 from covflow.errors import InputError
 
 SAMPLE_ROWS = 100

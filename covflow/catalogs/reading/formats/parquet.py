@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from covflow import files
-from covflow.catalogs.formats.table import BLOCK_ROWS, Block, OpenFile, Reading, Table
+from covflow.catalogs.reading.formats.table import BLOCK_ROWS, Block, OpenFile, Reading, Table
 from covflow.errors import InputError
 
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 
 from covflow import files
-from covflow.catalogs.formats.table import UnreadableFile
+from covflow.catalogs.reading.formats.table import UnreadableFile
 
 _PART = re.compile(r"(.*\.(?:catalog|plc)\.out)\.([0-9]+)", re.DOTALL)
 

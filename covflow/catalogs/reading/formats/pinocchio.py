@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from covflow.catalogs.formats.table import (
+from covflow.catalogs.reading.formats.table import (
     BLOCK_ROWS,
     Block,
     OpenFile,
@@ -20,7 +20,7 @@ from covflow.catalogs.formats.table import (
     read_exactly,
     record_blocks,
 )
-from covflow.catalogs.formats.text import NoRows, TextTable
+from covflow.catalogs.reading.formats.text import NoRows, TextTable
 from covflow.errors import InputError
 
 _BOX = "id mass qx qy qz x y z vx vy vz npart"  # q is the initial position

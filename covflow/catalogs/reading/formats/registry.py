@@ -1,4 +1,4 @@
-"""The list of formats, and opening a file as the one that its first bytes show."""
+"""Opening a file as the format that its first bytes show."""
 
 import bz2
 import errno
@@ -13,33 +13,13 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
-from covflow.catalogs.formats.table import FileOptions, OpenFile, Table, UnreadableFile
+from covflow.catalogs.reading.formats.signatures import FORMATS
+from covflow.catalogs.reading.formats.table import FileOptions, OpenFile, Table, UnreadableFile
 from covflow.errors import InputError
 from covflow.files import Location, open_binary
 
-
-class Format(NamedTuple):
-    signature: bytes  # a pattern for the start of the file
-    reader: str  # "module.callable", imported when such a file is met
-
-
-# The first to match is taken. Names say little: PINOCCHIO calls text and binary alike .out.
-FORMATS = {
-    "fits": Format(rb"SIMPLE  =", "fits.FitsTable"),
-    "hdf5": Format(rb"(.{512}|.{1024}|.{2048})?\x89HDF\r\n", "hdf5.Hdf5Table"),
-    "parquet": Format(rb"PAR1", "parquet.ParquetTable"),
-    "npy": Format(rb"\x93NUMPY", "arrays.NpyTable"),
-    "npz": Format(rb"PK(\x03\x04|\x05\x06)", "arrays.NpzTable"),
-    "ecsv": Format(rb"(\xef\xbb\xbf)?# %ECSV", "ecsv.open_ecsv"),
-    "pinocchio": Format(
-        rb"# Group catalog |\x08\0\0\0.{8}\x08\0\0\0|\x04\0\0\0.{4}\x04\0\0\0"
-        rb"|8\0\0\0.{56}8\0\0\0|h\0\0\0.{104}h\0\0\0",
-        "pinocchio.open_pinocchio",
-    ),
-    "text": Format(rb"", "text.TextTable"),
-}
 _COMPRESSIONS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9]1AY": bz2.open,

@@ -12,6 +12,7 @@ import numpy as np
 import pydantic
 from pydantic import Field
 
+from covflow.catalogs.reading.formats.signatures import FORMATS
 from covflow.errors import InputError, listing, suggest
 from covflow.settings import Integer, Settings
 
@@ -42,8 +43,6 @@ class FileOptions(Settings):
     @pydantic.field_validator("format")
     @classmethod
     def _known_format(cls, name: str | None) -> str | None:
-        from covflow.catalogs.formats.registry import FORMATS
-
         if name is not None and name not in FORMATS:
             raise ValueError(f"unknown format {name!r}. {suggest(name, FORMATS)}")
         return name

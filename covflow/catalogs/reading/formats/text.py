@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from covflow.catalogs.formats.cells import BadQuotes, Cells, split
-from covflow.catalogs.formats.decoding import LONGEST_LINE, line_chunks
-from covflow.catalogs.formats.layout import SAMPLE_ROWS, find_layout, is_row
-from covflow.catalogs.formats.numerals import BadNumber, parse_floats, parse_integers
-from covflow.catalogs.formats.table import Block, OpenFile, Reading, Table, UnreadableFile
+from covflow.catalogs.reading.formats.cells import BadQuotes, Cells, split
+from covflow.catalogs.reading.formats.decoding import LONGEST_LINE, line_chunks
+from covflow.catalogs.reading.formats.layout import SAMPLE_ROWS, find_layout, is_row
+from covflow.catalogs.reading.formats.numerals import BadNumber, parse_floats, parse_integers
+from covflow.catalogs.reading.formats.table import Block, OpenFile, Reading, Table, UnreadableFile
 from covflow.errors import InputError
 
 _SUMMARY = re.compile(rb"(?i)((grand |sub)?totals?|sum|mean|average|median):?")

@@ -3,9 +3,10 @@ import struct
 import numpy as np
 import pytest
 
-from covflow.catalogs.formats.parts import whole_name
-from covflow.catalogs.formats.table import UnreadableFile
-from covflow.catalogs.source import Source, read_catalog
+from covflow.catalogs.loading import check_file, read_catalog
+from covflow.catalogs.reading.formats.parts import whole_name
+from covflow.catalogs.reading.formats.table import UnreadableFile
+from covflow.catalogs.source import Source
 
 # Five halos in the columns of the text files; each value is exact in float32.
 HALOS = np.arange(5 * 13).reshape(5, 13) + 1
@@ -72,7 +73,7 @@ CONES = {
 @pytest.mark.parametrize("kind", BOXES)
 def test_boxes_give_the_final_position(tmp_path, kind):
     (tmp_path / "a.out").write_bytes(BOXES[kind])
-    Source().check(tmp_path / "a.out")
+    check_file(Source(), tmp_path / "a.out")
     for keys in ({"weight": "vz"}, {"position": ["col6", "col7", "col8"], "weight": "col11"}):
         catalog = read_catalog(tmp_path / "a.out", **keys)
         np.testing.assert_array_equal(catalog.positions, HALOS[:, 5:8])

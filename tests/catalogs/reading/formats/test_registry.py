@@ -12,9 +12,10 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table
 
-from covflow.catalogs.formats.registry import open_table
-from covflow.catalogs.formats.table import FileOptions, UnreadableFile
-from covflow.catalogs.source import Source, read_catalog
+from covflow.catalogs.loading import check_file, read_catalog
+from covflow.catalogs.reading.formats.registry import open_table
+from covflow.catalogs.reading.formats.table import FileOptions, UnreadableFile
+from covflow.catalogs.source import Source
 from covflow.errors import InputError
 
 
@@ -66,7 +67,7 @@ BINARY = list(WRITERS)[:-3]
 def assert_reads_back(path, rows):
     keys = {"select": "KIND == 'LRG' and bits & 1 == 1", "weight": "x * Y"}
     kept = rows[(rows["kind"] == b"LRG") & (rows["bits"] % 2 == 1)]
-    Source.parse(keys).check(path)
+    check_file(Source.parse(keys), path)
     catalog = read_catalog(path, **keys)
     np.testing.assert_array_equal(catalog.positions.T, [kept["X"], kept["y"], kept["Z"]])
     np.testing.assert_array_equal(catalog.weights, kept["X"] * kept["y"])
@@ -75,7 +76,7 @@ def assert_reads_back(path, rows):
 @pytest.mark.parametrize("kind", WRITERS)
 def test_plain_and_gzipped_files_of_several_blocks_read_back(tmp_path, monkeypatch, kind):
     for module in ("table", "arrays", "parquet"):
-        monkeypatch.setattr(f"covflow.catalogs.formats.{module}.BLOCK_ROWS", 700)
+        monkeypatch.setattr(f"covflow.catalogs.reading.formats.{module}.BLOCK_ROWS", 700)
     rows, path = sample(3000), tmp_path / "mock"
     WRITERS[kind](path, rows)
     assert_reads_back(path, rows)
@@ -166,7 +167,7 @@ def lists(kind):
 )
 def test_vector_columns_and_plain_arrays(tmp_path, write):
     write(tmp_path / "mock")
-    Source().check(tmp_path / "mock")
+    check_file(Source(), tmp_path / "mock")
     np.testing.assert_array_equal(read_catalog(tmp_path / "mock").positions, POINTS)
 
 

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from covflow.catalogs.formats import decoding
-from covflow.catalogs.source import read_catalog
+from covflow.catalogs.loading import read_catalog
+from covflow.catalogs.reading.formats import decoding
 from covflow.errors import InputError
 
 CLEAN = "x y z\n1234.5 -0.1 3\n0.25 5e-120 -2000.125\n"

@@ -1,0 +1,1 @@
+"""Drawing points: the built-in mock generators, and subsets of the randoms."""

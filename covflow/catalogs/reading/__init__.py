@@ -1,0 +1,1 @@
+"""From files to columns: the formats, small tables, and expressions of columns."""

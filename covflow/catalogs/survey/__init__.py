@@ -1,0 +1,1 @@
+"""What describes a survey: its cosmology, footprint and n(z)."""

@@ -1,0 +1,1 @@
+"""Getting and keeping workers: local, Slurm, one allocation, Kubernetes or a running scheduler."""

@@ -1,0 +1,1 @@
+"""Following a run in progress: the terminal display and the Dask dashboard."""

@@ -1,0 +1,1 @@
+"""What comes before counting: the checks of the inputs, and the forecast of `covflow plan`."""

@@ -1,0 +1,1 @@
+"""From the files of one mock to its counts. It knows nothing of Dask."""

@@ -1,0 +1,49 @@
+"""The catalogues of one mock, in memory."""
+
+import functools
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from covflow.catalogs.catalog import Catalog
+from covflow.pairs.count import PairCounter
+from covflow.pairs.indexed import Indexed
+
+
+class Points:
+    """A catalogue that is indexed once for all the counts it is in."""
+
+    def __init__(self, catalog: Catalog) -> None:
+        self.catalog = catalog
+        self._indexed: dict[tuple[object, ...], Indexed] = {}
+
+    def indexed(self, counter: PairCounter) -> Indexed:
+        if counter.index_kind not in self._indexed:
+            self._indexed[counter.index_kind] = counter.index(self.catalog)
+        return self._indexed[counter.index_kind]
+
+    @functools.cached_property
+    def squared(self) -> "Points":
+        """The same points with their weights squared."""
+        weights = self.catalog.weights
+        return self if weights is None else Points(Catalog(self.catalog.positions, weights**2))
+
+
+@dataclass(frozen=True)
+class LoadedMock:
+    """All that the units of one mock share.
+
+    The dictionaries are by tracer; shifted randoms go by the tracer's name and `SHIFTED`.
+    """
+
+    name: str
+    galaxies: dict[str, Points]
+    random_rows: dict[str, np.ndarray]  # (subset, point), where randoms come from files
+    own_randoms: dict[str, Catalog]
+    parents: dict[str, Catalog] = field(default_factory=dict)
+
+    @property
+    def nbytes(self) -> int:
+        points = 3 * sum(len(points.catalog) for points in self.galaxies.values())
+        points += sum(map(len, [*self.own_randoms.values(), *self.parents.values()]))
+        return 32 * points + sum(rows.nbytes for rows in self.random_rows.values())

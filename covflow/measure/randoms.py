@@ -1,0 +1,105 @@
+"""The random subsets of each mock: rows of random files, or points drawn from the geometry."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from covflow.catalogs.catalog import Catalog
+from covflow.catalogs.loading import load_catalog
+from covflow.catalogs.mocks.subsets import disjoint_rows, subset_size
+from covflow.errors import InputError, listing
+from covflow.measure.held import SHARED_RANDOMS
+from covflow.measure.loaded import LoadedMock
+from covflow.measure.properties import with_properties
+from covflow.workflow.ensemble import Ensemble
+from covflow.workflow.inputs import SHIFTED, MockFiles, Paths
+from covflow.workflow.keys import Files
+
+
+class TooFewRandoms(InputError):
+    """The random files cannot give a mock its disjoint subsets."""
+
+
+@dataclass(frozen=True)
+class RandomSupply:
+    """A pool is the randoms of a tracer, by its name, or its shifted ones, with `SHIFTED` added."""
+
+    ensemble: Ensemble
+    shared: dict[str, Paths]  # the files of the pools that serve every mock
+    identity: str  # of the store, so that a worker keeps no pool of another run
+
+    def subset(self, mock: LoadedMock, pool: str, subset: int) -> Catalog:
+        if pool in mock.random_rows:
+            return self._completed(self.pool(mock, pool)[mock.random_rows[pool][subset]])
+        ensemble = self.ensemble
+        assert ensemble.geometry
+        drawn = ensemble.geometry.draw(
+            self._subset_size(mock, pool),
+            ensemble.stream(mock.name, "subset", pool, subset),
+            cosmology=ensemble.cosmology,
+            mock=mock.galaxies[pool].catalog,
+        )
+        return self._completed(drawn)
+
+    def _completed(self, subset: Catalog) -> Catalog:
+        return with_properties(subset, self.ensemble.properties, self.ensemble.cosmology)
+
+    def pool_of(self, tracer: str) -> str:
+        """The tracer whose randoms this one uses."""
+        return min(self.ensemble.tracers) if self.ensemble.randoms.shared else tracer
+
+    def pool(self, mock: LoadedMock, pool: str) -> Catalog:
+        if pool in mock.own_randoms:
+            return mock.own_randoms[pool]
+        paths = self.shared[pool]
+        key = paths, self._keys_of(pool).model_dump_json()
+        return SHARED_RANDOMS.get(self.identity, key, lambda: self.read(pool, paths))
+
+    def _keys_of(self, pool: str) -> Files:
+        tracer = self.ensemble.tracers[pool.removesuffix(SHIFTED)]
+        return tracer.shifted if tracer.shifted and pool.endswith(SHIFTED) else tracer.randoms
+
+    def read(self, pool: str, paths: Paths) -> Catalog:
+        return load_catalog(self._keys_of(pool), paths, self.ensemble.cosmology)
+
+    def _subset_size(self, mock: LoadedMock, pool: str) -> int:
+        served = mock.galaxies if self.ensemble.randoms.shared else [pool.removesuffix(SHIFTED)]
+        largest = max(len(mock.galaxies[name].catalog) for name in served)
+        return subset_size(largest, self.ensemble.m_a)
+
+    def draw_rows(self, mock: LoadedMock, files: MockFiles) -> None:
+        """Tracers that read the same random points get disjoint rows, as their subsets do."""
+        pools = sorted((self.shared | files.randoms).items())
+        sharing: dict[tuple[Paths, str], list[str]] = {}
+        for pool, paths in pools[:1] if self.ensemble.randoms.shared else pools:
+            keys = self._keys_of(pool).model_dump_json(exclude={"weight", "properties", "files"})
+            sharing.setdefault((paths, keys), []).append(pool)
+        drawn: list[set[str]] = []
+        for (paths, _), names in sorted(sharing.items(), key=lambda each: SHIFTED in each[1][0]):
+            if self._are_displaced_copies(mock, names, drawn):
+                mock.random_rows.update(
+                    {n: mock.random_rows[n.removesuffix(SHIFTED)] for n in names}
+                )
+                continue
+            drawn.append(set(names))
+            sizes = [self._subset_size(mock, pool) for pool in names]
+            rng = self.ensemble.stream(mock.name, "rows", names[0].removesuffix(SHIFTED))
+            total = len(self.pool(mock, names[0]))
+            try:
+                rows = disjoint_rows(total, sum(sizes), self.ensemble.subsets, rng)
+            except InputError as error:
+                kind = InputError if names[0] in files.randoms else TooFewRandoms
+                raise kind(f"{listing(paths, 3)}, for mock {mock.name}: {error}") from None
+            mock.random_rows.update(zip(names, np.hsplit(rows, np.cumsum(sizes)[:-1]), strict=True))
+
+    def _are_displaced_copies(
+        self, mock: LoadedMock, pools: list[str], drawn: list[set[str]]
+    ) -> bool:
+        """Whether shifted randoms can take the rows of the unshifted ones, and stay disjoint.
+
+        With other rows, a point could be in SS of one subset and in RR of another.
+        """
+        originals = {pool.removesuffix(SHIFTED) for pool in pools}
+        return any(originals <= together for together in drawn) and (
+            len({len(self.pool(mock, pool)) for pool in (*pools, *originals)}) == 1
+        )

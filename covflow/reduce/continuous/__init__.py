@@ -1,0 +1,1 @@
+"""ξ as the amplitudes of basis functions, in place of bins."""

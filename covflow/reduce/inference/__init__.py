@@ -1,0 +1,1 @@
+"""What a fit needs and gives: precision matrices, likelihoods and parameter errors."""

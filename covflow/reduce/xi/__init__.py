@@ -1,0 +1,1 @@
+"""The pieces of ξ in bins: estimators, projections, rebinning and the noise of the randoms."""

@@ -1,0 +1,1 @@
+"""The workflow file: its keys, their checks, and the input files that it names."""

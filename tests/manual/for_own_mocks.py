@@ -1,0 +1,7 @@
+from tests.manual.samples import write_survey
+
+
+def prepare():
+    for mock in range(6):
+        write_survey(f"mocks/{mock}.fits", 1000, mock)
+    write_survey("randoms/0.fits", 12_000, 99)
