@@ -1,8 +1,8 @@
 """The base of every table of settings, and its error messages."""
 
 import math
-from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar, Literal, Self
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, ClassVar, Literal, Self, get_args, get_origin
 
 import numpy as np
 import pydantic
@@ -25,8 +25,32 @@ Integer = Annotated[int, BeforeValidator(_not_boolean)]
 Count = Annotated[Integer, Field(ge=1)]
 
 
+def as_chosen(value: Any, choices: Iterable[str]) -> Any:
+    """The choice that a word means in any case, or those of a list. All else stays as it is.
+
+    >>> as_chosen("SLURM", ["local", "slurm"]), as_chosen(["X", "w"], "xyz")
+    ('slurm', ['x', 'w'])
+    """
+    if isinstance(value, list | tuple):
+        return [as_chosen(item, choices) for item in value]
+    if not isinstance(value, str):
+        return value
+    return next((word for word in choices if word.casefold() == value.strip().casefold()), value)
+
+
+def _words(annotation: Any) -> list[str]:
+    """The words of each Literal within a type."""
+    parts = get_args(annotation)
+    if get_origin(annotation) is Literal:
+        return [part for part in parts if isinstance(part, str)]
+    return [word for part in parts for word in _words(part)]
+
+
 class Settings(pydantic.BaseModel):
-    """A table of the workflow file, or the keyword arguments that stand for one."""
+    """A table of the workflow file, or the keyword arguments that stand for one.
+
+    A key whose type is a Literal takes its words in any case.
+    """
 
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True)
     PATH_KEYS: ClassVar[tuple[str, ...]] = ()  # the keys that name a file
@@ -39,6 +63,14 @@ class Settings(pydantic.BaseModel):
                 if key not in cls.model_fields:
                     raise ValueError(f"unknown key {key!r}. {suggest(str(key), cls.model_fields)}")
         return values
+
+    @pydantic.field_validator("*", mode="before")
+    @classmethod
+    def _take_words_in_any_case(cls, value: Any, info: pydantic.ValidationInfo) -> Any:
+        words = _words(cls.model_fields[info.field_name or ""].annotation)
+        # A blank and a tab are choices too, of a delimiter.
+        words = [word for word in words if word.strip()]
+        return as_chosen(value, words) if words else value
 
     @classmethod
     def parse(cls, values: Any, source: str = "") -> Self:
