@@ -23,6 +23,7 @@ from covflow.reduce.covariance.estimates import (
     sample_covariance,
 )
 from covflow.reduce.covariance.observations import Parents
+from covflow.reduce.inference.verdict import refusal, verdict_of
 from covflow.reduce.labels import bin_coords
 from covflow.reduce.xi.diagnostics import diagnose
 from covflow.report.findings import Findings, RunFacts
@@ -132,6 +133,11 @@ def reduce_run(
         *messages,
     ]
     found.warnings = list(dict.fromkeys(every_warning))
+    found.verdict = (
+        refusal(facts.objections[0])
+        if facts.objections
+        else verdict_of(found.flattened().drop_attrs(deep=False).assign_attrs(repair=found.repair))
+    )
 
     lines = summarise(found)
     results = found.flattened().assign(xi=xi["xi"].variable.transpose("mock", "bin"))

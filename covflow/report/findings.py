@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 import xarray as xr
 
+from covflow.reduce.inference.verdict import Verdict
+
 # Parts that are stored side by side, as <part>_<variable>.
 _PREFIXED = (
     "covcov",
@@ -28,6 +30,10 @@ class RunFacts:
     objections: Sequence[str] = ()  # faults of the ensemble, each of which forbids "usable"
     redshifts: Mapping[str, float] = field(default_factory=dict)  # effective, by statistic
     sources: Mapping[str, str] = field(default_factory=dict)  # attrs that name the counts reduced
+    # What follows `covflow reduce` to repeat this reduction: the folder and options such as
+    # --output; and the keys of [reduce] that were chosen in place of the workflow's.
+    arguments: Sequence[str] = ()
+    choices: Mapping[str, object] = field(default_factory=dict)
     # Mean CPU seconds per mock for "load", "dd" and one "subset".
     seconds: Mapping[str, float] | None = None
 
@@ -37,6 +43,7 @@ class Findings:
     """A covariance with the result of each analysis, or None where there is none."""
 
     cov: xr.Dataset  # from one mock it has only `mean`
+    verdict: Verdict = Verdict(False, "")  # noqa: RUF009
     accuracy: float | None = None
     diagnostics: xr.Dataset | None = None
     eigenvalues: xr.Dataset | None = None
@@ -65,7 +72,9 @@ class Findings:
 
     def flattened(self) -> xr.Dataset:
         """Everything in one Dataset that is still a covariance, as covariance.zarr holds it."""
-        results = self.cov.assign_attrs(warnings=self.warnings)
+        results = self.cov.assign_attrs(
+            warnings=self.warnings, usable=int(self.verdict.usable), verdict=self.verdict.reason
+        )
         if self.accuracy is not None:
             results["accuracy"] = self.accuracy
         if self.precision is not None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from covflow.reduce.labels import curves
 from covflow.report.findings import Findings, RunFacts
-from covflow.report.summary import summarise, verdict
+from covflow.report.summary import summarise
 
 _INCHES, _DOTS_PER_INCH = (5.6, 4.0), 130
 _MOST_DESIGNS = 8
@@ -39,12 +39,13 @@ def render_report(found: Findings, facts: RunFacts, settings: str = "") -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    grade, headline = verdict(found)
+    usable, headline = found.verdict
+    grade = "bad" if not usable else "check" if found.warnings else "good"
     return environment.get_template("report.html.jinja").render(
         facts=facts,
         grade=grade,
         headline=headline,
-        lines=[line for line in summarise(found) if line != f"{headline}."],
+        lines=[line for line in summarise(found) if line != headline],
         warnings=found.warnings,
         pictures=[Picture(title, text, _draw(plot)) for title, text, plot in _plots(found)],
         tables=list(_tables(found)),

@@ -11,22 +11,9 @@ from covflow.reduce.xi.estimators import LANDY_SZALAY
 from covflow.report.findings import Findings
 
 
-def verdict(found: Findings) -> tuple[str, str]:
-    """A grade ("good", "check" or "bad") and a headline."""
-    if "cov" not in found.cov:
-        return "check", "One mock gives xi; a covariance needs more mocks"
-    if found.repair != "none":
-        return "check", "Usable only with the repaired precision matrix"
-    if not found.definite:
-        return "bad", "Not usable in a fit: the covariance cannot be inverted"
-    if found.warnings:
-        return "check", "Usable, but read the warnings"
-    return "good", "Usable"
-
-
 def summarise(found: Findings) -> list[str]:
     """What was made, the verdict, and then a line for each analysis."""
-    lines = [_what_was_made(found), f"{verdict(found)[1]}."]
+    lines = [_what_was_made(found), found.verdict.reason]
     if found.eigenvalues is not None and not found.definite:
         lines.append(found.eigenvalues.attrs["message"])
     if found.repair != "none":

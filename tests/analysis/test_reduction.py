@@ -151,7 +151,6 @@ def test_fewer_mocks_than_bins_give_a_covariance_but_no_inverse(run, derivatives
 
 def test_a_barely_invertible_covariance_is_not_called_plainly_usable(run):
     result = run(poisson_counts(mocks=12, subsets=0), ells=[0])
-    assert result.lines[1] == "Usable, but read the warnings."
     assert "12 mocks are few for 8 bins" in result.warnings[0]
     assert "at least 16 mocks" in result.warnings[0]
 

@@ -38,7 +38,7 @@ def test_a_full_report_leads_with_the_verdict_and_keeps_users_text_as_text(tmp_p
     )
     assert "<script" not in page
     assert f"<h1>{markup}</h1>" in html.unescape(page)
-    order = ["read the warnings", "Accuracy", "Inflation", "Gain of LC", "Outlying mocks", "<img"]
+    order = ["Usable", "Accuracy", "Inflation", "Gain of LC", "Outlying mocks", "<img"]
     order += ["cheapest runs", "failed mock", "<td>mock7</td>", "Provenance"]
     positions = [page.index(text) for text in order]
     assert positions == sorted(positions)
