@@ -99,6 +99,10 @@ class Generator(Settings):
                 f"mesh from {lowest:.3g} to {highest:.3g}. P(k) is continued as a power law."
             )
 
+    def misread_before(self) -> str | None:
+        """Why the covflow that wrote stores of format 1 took another spectrum, if it did."""
+        return read_spectrum(self.spectrum).misread_before if self.spectrum else None
+
     def generate(
         self,
         field_rng: np.random.Generator,

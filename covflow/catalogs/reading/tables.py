@@ -1,14 +1,98 @@
 """Small text files: tables of numbers such as P(k) and n(z), and plain text."""
 
+import os
+import re
+from collections.abc import Sequence
+
 import numpy as np
 
 from covflow.catalogs.reading.formats.decoding import decode_text
+from covflow.catalogs.reading.formats.numerals import is_number
 from covflow.catalogs.reading.formats.registry import open_table
-from covflow.catalogs.reading.formats.table import FileOptions
-from covflow.errors import InputError
+from covflow.catalogs.reading.formats.table import FileOptions, Table
+from covflow.errors import InputError, listing, warn
 from covflow.files import Location
 
-__all__ = ["decode_text", "read_columns", "read_named_table", "read_table"]
+__all__ = ["SmallTable", "decode_text", "read_columns", "read_named_table", "read_table"]
+
+_BRACKETS = re.compile(r"(?i)\((?![zk]\)).*|\[.*")  # n(z) and P(k) are names, not units
+_UNIT_WORD = re.compile(r"(?i)pc|deg|\bsr\b|\brad|arc(min|sec)")
+_POWER_OF_TEN = re.compile(r"[\s(\[]*(?:1(?:\.0*)?e|10(?:\^|\*\*|(?=[-+])))[({]?([-+]?\d+)")
+_MEGAPARSECS = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
+
+
+class SmallTable:
+    """A table in any format whose columns are chosen by name. Only those need hold numbers.
+
+    Columns are given by their place in `names`, which are col1, col2, ... without a header.
+    """
+
+    def __init__(self, path: Location) -> None:
+        self.path = os.fspath(path)
+        with open_table(path, FileOptions()) as table:
+            self.names = list(table.columns)
+            self.units = [_declared_unit(table, name) for name in self.names]
+            scalars = [name for name, kind in table.columns.items() if not kind.shape]
+            first = next(table.blocks(dict.fromkeys(scalars, "text")), None)
+            if first is None:
+                raise InputError(f"{path}: the table has no rows.")
+            #: The columns that hold numbers rather than text.
+            self.numeric = [self.names.index(n) for n in scalars if _is_numeric(first.values[n])]
+        #: The names in lower case, less their units and all but letters and digits.
+        self.words = [re.sub(r"[\W_]", "", _BRACKETS.sub("", name)).lower() for name in self.names]
+
+    def find(self, *words: str) -> int | None:
+        """The column of numbers with the first of these `words` that any has for its name."""
+        for word in words:
+            found = [column for column in self.numeric if self.words[column] == word]
+            if len(found) > 1:  # n beside N
+                found = [column for column in found if self.names[column][0].islower()] or found
+            if len(found) > 1:
+                raise InputError(
+                    f"{self.path}: {word} could be any of the columns "
+                    f"{listing(self.names[column] for column in found)}. Rename all but one."
+                )
+            if found:
+                return found[0]
+        return None
+
+    def numbers(self, columns: Sequence[int]) -> np.ndarray:
+        """These columns as float64 of shape (rows, columns). An empty cell of text is refused."""
+        with open_table(self.path, FileOptions()) as table:
+            return _numbers(table, [self.names[column] for column in columns])
+
+    def in_mpc_h(self, column: int, power: int) -> float:
+        """The factor that takes a column from its declared unit, if any, to (Mpc/h)^`power`."""
+        unit, where = self.units[column], f"{self.path}: column {self.names[column]}"
+        if not unit:
+            return 1.0
+        wanted = {1: "Mpc/h", -1: "h/Mpc", 3: "(Mpc/h)³", -3: "(h/Mpc)³"}[power]
+        length = re.search(r"([kmg]?)pc", unit.lower())
+        if not length or (abs(power) == 3) != bool(re.search("[3³]", _POWER_OF_TEN.sub("", unit))):
+            raise InputError(f"{where} is in {unit}. Give it in {wanted}.")
+        if "h" not in unit:
+            warn(f"{where} is in {unit}, with no h. It is read as if it had the h of {wanted}.")
+        scaled = _POWER_OF_TEN.match(unit)
+        return _MEGAPARSECS[length[1]] ** power * 10.0 ** int(scaled[1] if scaled else 0)
+
+
+def _declared_unit(table: Table, name: str) -> str:
+    """From the format's own record, or from the brackets after the name in a header of text."""
+    if unit := getattr(table, "units", {}).get(name):
+        return str(unit)
+    bracketed = _BRACKETS.search(name)
+    found = [bracketed[0]] if bracketed else []
+    apart = rf"(?<![^\s#,]){re.escape(name)}\s+(\[[^]]*\]|\((?:[^()]|\([^()]*\))*\)[^\s,]*)"
+    for line in reversed(getattr(table, "first_lines", [])):
+        found += re.findall(apart, line)
+    return next((unit.strip("[]") for unit in found if _UNIT_WORD.search(unit)), "")
+
+
+def _is_numeric(cells: np.ndarray) -> bool:
+    if cells.dtype.kind != "S":
+        return cells.dtype.kind in "biuf"
+    filled = [text for cell in cells[:100] if (text := cell.decode(errors="replace").strip())]
+    return 2 * sum(map(is_number, filled)) > len(filled)
 
 
 def read_table(path: Location) -> np.ndarray:
@@ -25,12 +109,17 @@ def read_columns(path: Location, format: str | None = None) -> tuple[list[str], 
     """The names and the numbers of a small table in any format, such as a structured .npy."""
     with open_table(path, FileOptions(format=format)) as table:
         names = list(table.columns)
-        if any(kind.kind not in "biuf" for kind in table.columns.values()):
-            raise InputError(f"{path}: every column must hold one number in each row.")
-        blocks = [
-            np.column_stack([block.values[name] for name in names])
-            for block in table.blocks(dict.fromkeys(names, "filled"))
-        ]
+        return names, _numbers(table, names)
+
+
+def _numbers(table: Table, names: list[str]) -> np.ndarray:
+    for name in names:
+        if table.columns[name].kind not in "biuf":
+            raise InputError(f"{table.path}: column {name} must hold one number in each row.")
+    blocks = [
+        np.column_stack([block.values[name] for name in names])
+        for block in table.blocks(dict.fromkeys(names, "filled"))
+    ]
     if not blocks:
-        raise InputError(f"{path}: the table has no rows.")
-    return names, np.concatenate(blocks, dtype=np.float64)
+        raise InputError(f"{table.path}: the table has no rows.")
+    return np.concatenate(blocks, dtype=np.float64)

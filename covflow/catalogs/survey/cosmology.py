@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from pydantic import Field
 
 from covflow.catalogs.filecache import once_per_file
-from covflow.catalogs.reading.tables import read_table
+from covflow.catalogs.reading.tables import SmallTable
+from covflow.catalogs.survey.nz_table import REDSHIFT
 from covflow.errors import InputError, suggest, warn
 from covflow.settings import Number, Positive, Settings
 
@@ -20,6 +21,9 @@ SPEED_OF_LIGHT = 299_792.458  # km/s
 HUBBLE_DISTANCE = SPEED_OF_LIGHT / 100  # Mpc/h
 HIGHEST_REDSHIFT = 100.0  # above any galaxy's, and below the cz that is given by mistake
 _NODES = 4097
+_COMOVING = ("comovingdistance", "comoving", "dcomoving", "dcom", "dc", "chi", "χ", "rcom")
+_DISTANCE = ("distance", "dist", "r", "d", "dm")
+_NOT_COMOVING = ("dl", "dlum", "luminositydistance", "da", "angulardiameterdistance")
 
 NonNegative = Annotated[Number, Field(ge=0)]
 
@@ -89,6 +93,10 @@ class Cosmology(Settings):
     def redshift_range(self) -> tuple[float, float]:
         """The lowest and highest redshift that have a distance."""
         return self._curve().redshifts
+
+    def misread_before(self) -> str | None:
+        """Why the covflow that wrote stores of format 1 took other distances, if it did."""
+        return _read_distances(self.table)[1] if self.table else None
 
     def _curve(self) -> "_Curve":
         if self.table is None:
@@ -204,15 +212,38 @@ def _curve_of_model(model: Any) -> _Curve:
 
 
 @once_per_file
+def _read_distances(path: str) -> tuple[np.ndarray, str | None]:
+    """Rows of redshift and distance, and the answer of `misread_before`."""
+    table = SmallTable(path)
+    z = table.find(*REDSHIFT)
+    distance = table.find(*(word + end for word in _COMOVING + _DISTANCE for end in ("", "z")))
+    if z is not None and distance is not None:
+        columns = [z, distance]
+    elif len(table.numeric) == 2:
+        columns = table.numeric
+    else:
+        raise InputError(
+            f"{path}: a distance table has two columns, redshift and distance in Mpc/h, and this "
+            f"has {len(table.numeric)}. Name those two z and distance in a header."
+        )
+    factor = table.in_mpc_h(columns[1], 1)
+    if table.words[columns[1]] in _NOT_COMOVING:
+        warn(
+            f"{path}: column {table.names[columns[1]]} is taken as the comoving distance. If it "
+            "is that, name it distance."
+        )
+    as_before = columns == [0, 1] and factor == 1
+    rows = table.numbers(columns) * [1, factor]
+    return rows, None if as_before else f"The header of {path} was ignored."
+
+
+@once_per_file
 def _curve_of_table(path: str) -> _Curve:
     from scipy.interpolate import CubicSpline
 
-    rows = read_table(path)
-    if rows.shape[1] != 2 or len(rows) < 4:
-        raise InputError(
-            f"{path}: a distance table has two columns, redshift and distance in Mpc/h, and at "
-            f"least 4 rows; this has {rows.shape[1]} and {len(rows)}."
-        )
+    rows = _read_distances(path)[0]
+    if len(rows) < 4:
+        raise InputError(f"{path}: a distance table needs 4 rows or more, and has {len(rows)}.")
     if not np.isfinite(rows).all() or (rows < 0).any():
         raise InputError(f"{path}: redshifts and distances must be finite and not negative.")
     z, distance = rows[np.argsort(rows[:, 0])].T
@@ -232,5 +263,15 @@ def _curve_of_table(path: str) -> _Curve:
         warn(
             f"{path}: the distances imply H0 = {SPEED_OF_LIGHT / slope[0]:.3g}, and in Mpc/h "
             "they would imply 100. Check their unit."
+        )
+    elif (
+        z[0] >= 0.1
+        and not 0.55
+        < distance[0] / Cosmology(omega_m=0.3).distance(min(z[0], HIGHEST_REDSHIFT))
+        < 1.3
+    ):
+        warn(
+            f"{path}: a distance of {distance[0]:g} Mpc/h at z = {z[0]:g} is far from that of any "
+            "usual cosmology. Check the unit, and the order of the columns."
         )
     return _Curve(redshifts, spline(u), slope)

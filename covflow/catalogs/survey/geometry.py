@@ -9,12 +9,12 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from covflow.catalogs.catalog import AXES, Catalog
 from covflow.catalogs.filecache import once_per_file
-from covflow.catalogs.reading.tables import read_table
 from covflow.catalogs.survey.cosmology import Cosmology
-from covflow.catalogs.survey.healpix import read_healpix
-from covflow.catalogs.survey.mangle import read_mangle
+from covflow.catalogs.survey.healpix import PixelMask, read_healpix
+from covflow.catalogs.survey.mangle import PolygonMask, read_mangle
+from covflow.catalogs.survey.nz_table import read_nz
 from covflow.catalogs.survey.radial import Shells, shells_from_table
-from covflow.catalogs.survey.sky import Mask, Sky, Window
+from covflow.catalogs.survey.sky import Sky, Window
 from covflow.catalogs.survey.volumes import Box, Footprint, Volume
 from covflow.errors import InputError
 from covflow.files import open_binary
@@ -118,6 +118,16 @@ class Geometry(Settings):
             self._sky()
             self._shells(cosmology)
 
+    def misread_before(self) -> str | None:
+        """Why the covflow that wrote stores of format 1 drew other points here, if it did."""
+        reasons = []
+        if self.mask:
+            reasons.append(_read_mask(self.mask, self.mask_column).misread_before)
+        if self.nz:
+            counts = self.nz_kind == "counts"
+            reasons.append(read_nz(self.nz, self.nz_columns, counts).misread_before)
+        return " ".join(filter(None, reasons)) or None
+
     def extent(self, cosmology: Cosmology | None = None) -> Volume:
         """The volume to be filled, which knows nothing of any mock's own n(z)."""
         if self.box:
@@ -175,9 +185,8 @@ class Geometry(Settings):
         if self.nz is None:
             return None if limits is None else Shells(np.array(limits), np.ones(1))
         counts = self.nz_kind == "counts"
-        table = shells_from_table(
-            _read_nz(self.nz), self.nz, distance, columns=self.nz_columns, counts=counts
-        )
+        rows = read_nz(self.nz, self.nz_columns, counts).rows
+        table = shells_from_table(rows, self.nz, distance, counts=counts)
         near, far = table.edges[[0, -1]] if limits is None else limits
         shells = table.within(near, far)
         if shells is None:
@@ -209,11 +218,10 @@ def require_memory(size: float, what: str, remedy: str) -> None:
 
 
 _sky = functools.lru_cache(maxsize=4)(Sky)
-_read_nz = once_per_file(read_table)
 
 
 @once_per_file
-def _read_mask(path: str, column: str | None) -> Mask:
+def _read_mask(path: str, column: str | None) -> PixelMask | PolygonMask:
     with open_binary(path) as stream:
         start = stream.read(8)
     gzipped = start.startswith(b"\x1f\x8b")

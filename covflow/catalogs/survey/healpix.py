@@ -39,6 +39,8 @@ def pixel_directions(
 class PixelMask:
     """A positive weight on each of the ascending `pixels`, and none elsewhere."""
 
+    misread_before: str | None = None
+
     def __init__(self, nside: int, order: str, pixels: np.ndarray, weights: np.ndarray) -> None:
         self.nside, self.order, self.pixels, self.weights = nside, order, pixels, weights
         self._cumulative = np.cumsum(weights, dtype=np.float64)

@@ -39,6 +39,8 @@ class PolygonMask:
     The cover shrinks onto a footprint however small, so few drawn points are rejected.
     """
 
+    misread_before: str | None = None
+
     def __init__(self, polygons: Polygons, path: str) -> None:
         self._polygons = polygons
         nside, pixels, self._members = _cover(polygons)

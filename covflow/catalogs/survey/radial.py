@@ -1,6 +1,6 @@
 """How the density of a survey falls with distance."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,19 +51,13 @@ class Shells:
 
 
 def shells_from_table(
-    table: np.ndarray,
-    path: str,
-    distance: Callable[[np.ndarray], np.ndarray],
-    *,
-    columns: Sequence[int] | None,
-    counts: bool,
+    chosen: np.ndarray, path: str, distance: Callable[[np.ndarray], np.ndarray], *, counts: bool
 ) -> Shells:
-    """Shells from a table of (z, n), which is interpolated linearly, or of (z_low, z_high, n).
+    """Shells from rows of (z, n), which are interpolated linearly, or of (z_low, z_high, n).
 
-    `columns` count from 1. With `counts`, n is a number of objects per unit of redshift or per
-    bin, and otherwise a comoving density.
+    With `counts`, n is a number of objects per unit of redshift or per bin, and otherwise a
+    comoving density.
     """
-    chosen = _columns(table, path, columns)
     _refuse(~np.isfinite(chosen) | (chosen < 0), chosen, path, "all must be 0 or more")
     values = chosen[:, -1]
     if chosen.shape[1] == 2:
@@ -95,23 +89,6 @@ def shells_from_table(
     if counts:
         return Shells(shells.edges, shells.density * np.diff(redshifts)[thick] / shells.volumes)
     return shells
-
-
-def _columns(table: np.ndarray, path: str, columns: Sequence[int] | None) -> np.ndarray:
-    width = table.shape[1]
-    if columns is None:
-        if width == 2:
-            columns = (1, 2)
-        elif width >= 4 and np.all((table[:, 1] < table[:, 0]) & (table[:, 0] < table[:, 2])):
-            columns = (2, 3, 4)  # z_mid, z_low, z_high, n, as BOSS and DESI write it
-        else:
-            raise InputError(
-                f"{path}: cannot tell which of its {width} columns are z and n. Set nz_columns in "
-                "[geometry] to those of [z, n] or of [z_low, z_high, n], counting from 1."
-            )
-    if max(columns) > width:
-        raise InputError(f"{path}: nz_columns names column {max(columns)}, and there are {width}.")
-    return table[:, [column - 1 for column in columns]]
 
 
 def _refuse(bad: np.ndarray, chosen: np.ndarray, path: str, rule: str) -> None:
