@@ -1,9 +1,9 @@
 """From the columns of files to points, a block at a time."""
 
 import os
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,14 @@ from covflow import files
 from covflow.catalogs.catalog import Catalog
 from covflow.catalogs.reading.formats.parts import find_parts
 from covflow.catalogs.reading.formats.registry import open_table
-from covflow.catalogs.reading.formats.table import Block, Reading, Table, UnreadableFile
+from covflow.catalogs.reading.formats.table import (
+    Block,
+    FileOptions,
+    Reading,
+    Table,
+    UnreadableFile,
+    want,
+)
 from covflow.catalogs.reading.rows import GrowingArray, Rows, bind
 from covflow.catalogs.source import Source
 from covflow.catalogs.survey.cosmology import SPEED_OF_LIGHT, Cosmology, as_cosmology
@@ -61,22 +68,73 @@ def check_file(source: Source, path: files.Location, cosmology: Cosmology | None
         Loader(source, cosmology).check(part)
 
 
+class LoadedCatalog(Catalog):
+    """A catalogue that knows how many of its points each file gave, in their order."""
+
+    rows_by_file: Mapping[str, int] = {}
+
+
 def load_catalog(
     source: Source, paths: Sequence[files.Location], cosmology: Cosmology | None = None
-) -> Catalog:
+) -> LoadedCatalog:
     """One catalogue of the rows of all `paths`, in their order."""
-    parts = [part for path in paths for part in find_parts(os.fspath(path))]
-    return Loader(source, cosmology).load(parts)
+    return load_catalogs([source], paths, cosmology)[0]
+
+
+def load_catalogs(
+    sources: Sequence[Source], paths: Sequence[files.Location], cosmology: Cosmology | None = None
+) -> list[LoadedCatalog]:
+    """A catalogue for each source. Those that open the files alike share one pass over them."""
+    parts = [(name, part) for name in map(os.fspath, paths) for part in find_parts(name)]
+    names = [part for _, part in parts]
+    if repeated := [name for name, times in Counter(names).items() if times > 1]:
+        raise InputError(f"{repeated[0]} is listed twice, which would double its points.")
+    loaders = [Loader(source, cosmology) for source in sources]
+    passes = defaultdict(list)
+    for loader in loaders:
+        passes[tuple(getattr(loader.source, key) for key in FileOptions.model_fields)].append(
+            loader
+        )
+    for sharing in passes.values():
+        for name, part in parts:
+            _read(part, sharing, name, is_whole=len(parts) == 1)
+    return [loader.finish(names) for loader in loaders]
+
+
+def _read(path: str, loaders: list["Loader"], name: str, *, is_whole: bool) -> None:
+    with open_table(path, loaders[0].source) as table:
+        plans = [loader.start(table, name, is_whole=is_whole) for loader in loaders]
+        wanted: dict[str, Reading] = {}
+        for plan in plans:
+            for column, reading in plan.wanted.items():
+                want(wanted, column, reading)
+        done = 0
+        for block in table.blocks(wanted):
+            for loader, plan in zip(loaders, plans, strict=True):
+                if not done and plan.position is _UNNAMED:
+                    _refuse_apparent_sky(path, [block.values[column] for column in _UNNAMED])
+                loader.add(Rows(path, block, plan.meanings, done), plan, name)
+            done += len(next(iter(block.values.values())))
+
+
+class Plan(NamedTuple):
+    """How a source applies to one file."""
+
+    position: tuple[str, ...]
+    meanings: dict[str, str]
+    wanted: dict[str, Reading]
 
 
 class Loader:
-    """Reads one catalogue as a `Source` describes it."""
+    """Gathers one catalogue as a `Source` describes it."""
 
     def __init__(self, source: Source, cosmology: Cosmology | None) -> None:
         self.source, self.cosmology = source, cosmology
         self.positions, self.weights = GrowingArray(3), GrowingArray()
         self.properties = {name: GrowingArray() for name in source.properties}
         self.words: list[np.ndarray] = []
+        self.rows_read = 0
+        self.rows_by_file: dict[str, int] = {}
 
     def check(self, path: str) -> None:
         with open_table(path, self.source) as table:
@@ -86,42 +144,39 @@ class Loader:
             no_rows = Block({column: np.empty(0, kind) for column, kind in kinds.items()})
             self._add(Rows(path, no_rows, meanings, 0), position)
 
-    def load(self, paths: Sequence[str]) -> Catalog:
-        if repeated := [path for path, times in Counter(paths).items() if times > 1]:
-            raise InputError(f"{repeated[0]} is listed twice, which would double its points.")
-        total = sum(self._read(path, is_whole=len(paths) == 1) for path in paths)
-        if not total:
-            raise UnreadableFile(f"{listing(paths, most=3)}: the catalogue has no rows.")
+    def start(self, table: Table, name: str, *, is_whole: bool) -> Plan:
+        plan = Plan(*self._plan(table))
+        if length := table.length(plan.wanted):
+            self.positions.expect(length, at_most=is_whole)
+            self.weights.expect(length if self.source.weight else 0, at_most=is_whole)
+        self.rows_by_file.setdefault(name, 0)
+        return plan
+
+    def add(self, rows: Rows, plan: Plan, name: str) -> None:
+        self.rows_read += rows.count
+        self._add(rows, plan.position)
+        self.rows_by_file[name] += rows.count
+
+    def finish(self, paths: Sequence[str]) -> LoadedCatalog:
+        where = listing(paths, most=3)
+        if not self.rows_read:
+            raise UnreadableFile(f"{where}: the catalogue has no rows.")
         if not self.positions.count:
             cuts = [f"select = {self.source.select!r}"] if self.source.select else []
             cuts += ["the slab"] if self.source.slab.ranges() else []
             raise InputError(
-                f"{listing(paths, most=3)}: none of the {total:,} rows passes {' and '.join(cuts)}."
+                f"{where}: none of the {self.rows_read:,} rows passes {' and '.join(cuts)}."
             )
         # Every value has been checked, and the constructor would pass over them all again.
-        catalog = Catalog(np.empty((0, 3)))
+        catalog = LoadedCatalog(np.empty((0, 3)))
         catalog.positions = self.positions.finish()
         catalog.weights = self.weights.finish() if self.source.weight else None
         catalog.properties = {name: values.finish() for name, values in self.properties.items()}
         if len({(words.shape[1], words.itemsize) for words in self.words}) > 1:
-            raise InputError(f"{listing(paths, most=3)}: the bitweights have different lengths.")
+            raise InputError(f"{where}: the bitweights have different lengths.")
         catalog.bitweights = np.concatenate(self.words) if self.words else None
+        catalog.rows_by_file = self.rows_by_file
         return catalog
-
-    def _read(self, path: str, *, is_whole: bool) -> int:
-        with open_table(path, self.source) as table:
-            position, meanings, wanted = self._plan(table)
-            if length := table.length(wanted):
-                self.positions.expect(length, at_most=is_whole)
-                self.weights.expect(length if self.source.weight else 0, at_most=is_whole)
-            done = 0
-            for block in table.blocks(wanted):
-                rows = Rows(path, block, meanings, done)
-                if not done and position is _UNNAMED:
-                    _refuse_apparent_sky(path, [block.values[name] for name in _UNNAMED])
-                done += rows.count
-                self._add(rows, position)
-        return done
 
     def _plan(self, table: Table) -> tuple[tuple[str, ...], dict[str, str], dict[str, Reading]]:
         source = self.source

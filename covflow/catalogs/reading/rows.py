@@ -6,7 +6,7 @@ import numpy as np
 
 from covflow.catalogs.reading import operators
 from covflow.catalogs.reading.expressions import parse_expression
-from covflow.catalogs.reading.formats.table import Block, Reading, Table
+from covflow.catalogs.reading.formats.table import Block, Reading, Table, want
 from covflow.errors import InputError
 
 
@@ -20,8 +20,7 @@ def bind(
         for text in texts:
             for name, reading in parse_expression(text).needs.items():
                 column = meanings[name] = table.find(name, key)
-                if wanted.get(column, "number") == "number":
-                    wanted[column] = reading
+                want(wanted, column, reading)
     return meanings, wanted
 
 

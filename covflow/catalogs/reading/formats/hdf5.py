@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 
 from covflow import files
+from covflow.catalogs.reading.formats.hdf5_storage import open_local
 from covflow.catalogs.reading.formats.table import (
     Block,
     OpenFile,
@@ -23,7 +24,7 @@ class Hdf5Table(Table):
     def __init__(self, file: OpenFile) -> None:
         super().__init__(file)
         by_name = file.size is not None and not files.is_url(self.path)
-        opened = _open_local(files.resolve(self.path)) if by_name else h5py.File(file.seekable())
+        opened = open_local(files.resolve(self.path)) if by_name else h5py.File(file.seekable())
         root = file.cleanup.enter_context(opened)
         group = file.options.group or "/"
         if group not in root:
@@ -93,10 +94,3 @@ def _slices(dataset: h5py.Dataset, fields: list[str | None], step: int) -> Itera
         in_file.select_hyperslab((start, *[0] * len(row_shape)), shape)
         dataset.id.read(h5py.h5s.create_simple(shape), in_file, buffer, item)
         yield buffer[: shape[0]]
-
-
-def _open_local(path: str) -> h5py.File:
-    try:
-        return h5py.File(path, locking=False)  # Lustre and NFS often refuse locks
-    except OSError:
-        return h5py.File(path)  # this process may have the file open already, with a lock

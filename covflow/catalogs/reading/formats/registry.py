@@ -18,7 +18,7 @@ from typing import IO, Any
 from covflow.catalogs.reading.formats.signatures import FORMATS
 from covflow.catalogs.reading.formats.table import FileOptions, OpenFile, Table, UnreadableFile
 from covflow.errors import InputError
-from covflow.files import Location, open_binary
+from covflow.files import Location, is_url, open_binary, resolve
 
 _COMPRESSIONS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -70,6 +70,22 @@ def open_table(path: Location, options: FileOptions) -> Iterator[Table]:
             raise UnreadableFile(
                 f"{path}: the file is truncated or damaged ({reason}). Copy or write it again."
             ) from error
+
+
+def linked_files(path: Location) -> list[str]:
+    """The other files from which a file takes values, as HDF5 can. Lost ones are not listed."""
+    if is_url(path):  # such a file is refused if it has links
+        return []
+    try:
+        with open_binary(path) as stream:
+            head = stream.read(_HEAD)
+    except (InputError, OSError):
+        return []
+    if not re.match(FORMATS["hdf5"].signature, head, re.DOTALL):
+        return []
+    from covflow.catalogs.reading.formats.hdf5_storage import other_files
+
+    return other_files(resolve(path))
 
 
 def _head(stream: IO[bytes]) -> bytes:

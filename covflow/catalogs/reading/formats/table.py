@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import IO, Annotated, Literal, NamedTuple
+from typing import IO, Annotated, Literal, NamedTuple, get_args
 
 import numpy as np
 import pydantic
@@ -23,6 +23,11 @@ MOST_COLUMNS = 1000  # of a plain array
 # How to read a column of text, which has no type of its own: as float64 with NaN for an empty
 # cell, the same with no cell empty, as integers where it can be, or as strings.
 Reading = Literal["number", "filled", "exact", "text"]
+
+
+def want(wanted: dict[str, Reading], column: str, reading: Reading) -> None:
+    """Add a use of a column. The reading that keeps most serves all its uses."""
+    wanted[column] = max(reading, wanted.get(column, reading), key=get_args(Reading).index)
 
 
 class UnreadableFile(InputError):
