@@ -1,6 +1,7 @@
 """What pairs are binned in."""
 
 import math
+import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from covflow.catalogs.catalog import AXES
 from covflow.errors import InputError, suggest
-from covflow.settings import MOST_BINS
+from covflow.settings import MOST_BINS, as_chosen
 
 TIED_SIGHTS = ("firstpoint", "endpoint")
 LINES_OF_SIGHT = (*AXES, "midpoint", *TIED_SIGHTS)
@@ -28,7 +29,8 @@ class Bins:
 
     A bin is [low, high); μ = 1 and θ = 180 belong to the bin that ends there. Edges of `mu` or
     `pi` that do not go below 0 bin the absolute value. `los` is an axis ("x", "y", "z"), or is
-    seen from the origin: "midpoint", "firstpoint" or "endpoint".
+    seen from the origin: "midpoint", "firstpoint" or "endpoint". Pairs less than `theta_min`
+    degrees apart, as seen from the origin, are left out of the counts but not of their norm.
 
     >>> Bins(s=[0, 10, 20], mu=[0, 0.5, 1], los="z").shape
     (2, 2)
@@ -43,6 +45,7 @@ class Bins:
         pi: ArrayLike | None = None,
         theta: ArrayLike | None = None,
         los: str = "midpoint",
+        theta_min: float | None = None,
     ) -> None:
         given = {"s": s, "mu": mu, "rp": rp, "pi": pi, "theta": theta}
         self.edges = {
@@ -53,6 +56,7 @@ class Bins:
                 "bins are in s, in s and mu, in rp and pi, or in theta; "
                 f"got {' and '.join(self.dims) or 'no edges'}."
             )
+        los = as_chosen(los, LINES_OF_SIGHT)
         if los not in LINES_OF_SIGHT:
             raise InputError(f"unknown los {los!r}. {suggest(str(los), LINES_OF_SIGHT)}")
         if math.prod(self.shape) > MOST_BINS:
@@ -60,6 +64,7 @@ class Bins:
                 f"{math.prod(self.shape):,} bins are more than the limit of {MOST_BINS:,}."
             )
         self.los = los
+        self.theta_min = _checked_cut(theta_min, self.dims)
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -74,7 +79,23 @@ class Bins:
             f"{len(edges) - 1} in {name} from {edges[0]:g} to {edges[-1]:g}"
             for name, edges in self.edges.items()
         ]
-        return f"<Bins: {', '.join(axes)}{f', los {self.los}' if len(axes) == 2 else ''}>"
+        sight = [f"los {self.los}"] if len(axes) == 2 else []
+        cut = [f"theta_min {self.theta_min:g}"] if self.theta_min else []
+        return f"<Bins: {', '.join(axes + sight + cut)}>"
+
+
+def _checked_cut(theta_min: Any, dims: tuple[str, ...]) -> float | None:
+    """The angular cut in degrees, or None if it leaves nothing out."""
+    if theta_min is None:
+        return None
+    is_number = isinstance(theta_min, numbers.Real) and not isinstance(theta_min, bool)
+    if not (is_number and 0 <= theta_min < 180):
+        raise InputError(
+            f"theta_min must be an angle in degrees, from 0 to below 180, not {theta_min!r}."
+        )
+    if theta_min and dims == ("theta",):
+        raise InputError("bins in theta take no theta_min. Start their edges at that angle.")
+    return float(theta_min) or None
 
 
 def bin_coordinates(edges: dict[str, np.ndarray]) -> dict[str, Any]:

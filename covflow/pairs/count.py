@@ -1,5 +1,6 @@
 """Counting pairs."""
 
+import math
 import numbers
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -10,8 +11,9 @@ import numpy as np
 from covflow.catalogs.catalog import Catalog
 from covflow.errors import InputError, listing, warn
 from covflow.pairs.bins import Bins, Period, bin_coordinates
-from covflow.pairs.indexed import Indexed, index_catalog
+from covflow.pairs.indexed import Indexed, kernel_columns
 from covflow.pairs.kernel.tallies import InverseProbabilities, planes_of
+from covflow.pairs.kernel.tree import Tree, build_tree
 from covflow.pairs.periodic import period_lengths
 from covflow.pairs.sweeps import Sweep, axis_order, plan_sweeps
 from covflow.pairs.upweights import AngularWeights
@@ -95,15 +97,19 @@ class PairCounter:
         return self.bins.dims == ("theta",), *axis_order(self.bins), *self.periods
 
     def index(self, catalog: Catalog) -> Indexed:
-        indexed = index_catalog(catalog, self.bins, self.periods)
-        largest = np.abs(indexed.tree.boxes[:1]).max(initial=0)
+        tree, order = self.tree_of(kernel_columns(catalog, self.bins, self.periods))
+        return Indexed(catalog, order, tree)
+
+    def tree_of(self, columns: list[np.ndarray]) -> tuple[Tree, np.ndarray]:
+        tree, order = build_tree(columns)
+        largest = np.abs(tree.boxes[:1]).max(initial=0)
         reach = self.sweeps[True][0].search.reach
         if not largest <= _WIDEST_RANGE * reach:
             raise InputError(
                 f"a coordinate of {largest:g} is too large to measure separations of {reach:g}. "
                 "Check the units, and select away any placeholder values."
             )
-        return indexed
+        return tree, order
 
     def index_all(self, first: Catalog, second: Catalog | None) -> list[Indexed]:
         return list(self.in_order(self.index, [first] if second is None else [first, second]))
@@ -115,11 +121,13 @@ class PairCounter:
         *,
         upweights: AngularWeights | None = None,
     ) -> Counted:
+        if self.bins.theta_min:
+            raise NotImplementedError("theta_min")
         tally, norm = weigh_pairs(first, second, self.convention, upweights, self.periods)
         totals, pairs = self.traverse(first, second, tally)
         if isinstance(tally, InverseProbabilities) and np.isnan(totals).any():
             # Counting twice in this rare case spares every other count a test for each pair.
-            self._warn_of_impossible_pairs(np.isnan(totals))
+            self.warn_of_impossible_pairs(np.isnan(totals))
             totals, _ = self.traverse(first, second, tally.without_impossible_pairs())
         return Counted(totals[..., 0], norm, pairs)
 
@@ -127,21 +135,19 @@ class PairCounter:
         self, first: Indexed, second: Indexed | None, tally: Any
     ) -> tuple[np.ndarray, int]:
         """The sums of `tally` as (*bins, plane), and the number of pairs."""
-        # The pieces and the order of their sum are fixed, so threads cannot change the rounding.
-        leaves, size = len(first.tree.leaf_nodes), np.prod(self.bins.shape) * planes_of(tally)
-        pieces = min(max(leaves // max(128, int(size) // 256), 1), 1024)
-        return self.traverse_leaves(first, second, tally, np.array_split(np.arange(leaves), pieces))
-
-    def traverse_leaves(
-        self, first: Indexed, second: Indexed | None, tally: Any, pieces: list[np.ndarray]
-    ) -> tuple[np.ndarray, int]:
-        """The same for some leaves of the first catalogue, in pieces that threads may share."""
+        pieces = self.in_pieces(np.arange(len(first.tree.leaf_nodes)), tally)
         totals = np.zeros((*self.bins.shape, planes_of(tally)))
         for sweep in self.sweeps[second is None]:
             run = sweep.runner(first.tree, (second or first).tree, tally)
             screened, recounted, pairs = _sum(self.in_order(run, pieces))
             totals += sweep.unfold(screened, recounted).reshape(totals.shape)
         return totals, pairs
+
+    def in_pieces(self, leaves: np.ndarray, tally: Any) -> list[np.ndarray]:
+        """Shares for threads. They and their order are fixed, so threads change no rounding."""
+        least = max(128, math.prod(self.bins.shape) * planes_of(tally) // 256)
+        pieces = min(len(leaves) // least, 1024)
+        return np.array_split(leaves, pieces) if pieces > 1 else [leaves]
 
     def in_order(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         if self.threads == 1:
@@ -153,7 +159,7 @@ class PairCounter:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def _warn_of_impossible_pairs(self, impossible: np.ndarray) -> None:
+    def warn_of_impossible_pairs(self, impossible: np.ndarray) -> None:
         name = self.bins.dims[0]
         edges = self.bins.edges[name]
         rows = np.flatnonzero(impossible.reshape(len(impossible), -1).any(axis=1))

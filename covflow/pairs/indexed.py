@@ -8,24 +8,27 @@ import numpy as np
 from covflow.catalogs.catalog import Catalog
 from covflow.errors import InputError
 from covflow.pairs.bins import Bins
-from covflow.pairs.kernel.tree import Tree, build_tree
+from covflow.pairs.kernel.tree import Tree
 from covflow.pairs.sweeps import axis_order
 
 _MOST_POINTS = 2**31 - 32
 
 
 @dataclass(frozen=True)
-class Indexed:
-    """Ready for any number of counts. Its arrays are in the tree's order."""
+class Ordered:
+    """A catalogue, with its arrays in the order in which the kernel meets its points."""
 
     catalog: Catalog
-    tree: Tree
     order: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return len(self.order)
 
     @functools.cached_property
     def weights(self) -> np.ndarray:
         given = self.catalog.weights
-        return np.ones(self.tree.size) if given is None else given[self.order]
+        return np.ones(self.size) if given is None else given[self.order]
 
     @functools.cached_property
     def bits(self) -> np.ndarray:
@@ -40,14 +43,21 @@ class Indexed:
         return np.pad(octets, ((0, 0), (0, -octets.shape[1] % 8))).view(np.uint64)
 
 
-def index_catalog(catalog: Catalog, bins: Bins, periods: np.ndarray) -> Indexed:
+@dataclass(frozen=True)
+class Indexed(Ordered):
+    """Ready for any number of counts."""
+
+    tree: Tree
+
+
+def kernel_columns(catalog: Catalog, bins: Bins, periods: np.ndarray) -> list[np.ndarray]:
+    """The three coordinates that the kernel works in."""
     if not isinstance(catalog, Catalog):
         raise InputError(f"expected a covflow.Catalog, not {type(catalog).__name__}.")
     if len(catalog) > _MOST_POINTS:
         raise InputError(f"{len(catalog):,} points are more than the limit, {_MOST_POINTS:,}.")
     positions = directions(catalog.positions) if bins.dims == ("theta",) else catalog.positions
-    columns = [wrapped(positions[:, axis], periods[axis]) for axis in axis_order(bins)]
-    return Indexed(catalog, *build_tree(columns))
+    return [wrapped(positions[:, axis], periods[axis]) for axis in axis_order(bins)]
 
 
 def wrapped(coordinates: np.ndarray, period: float) -> np.ndarray:

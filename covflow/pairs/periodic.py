@@ -31,6 +31,11 @@ def period_lengths(period: Period, bins: Bins) -> np.ndarray:
         return lengths
     if bins.dims == ("theta",):
         raise InputError("angular bins cannot be counted in a periodic box.")
+    if bins.theta_min:
+        raise InputError(
+            "a periodic box has no observer to measure theta_min from. Remove theta_min, and "
+            "leave out small r_p instead."
+        )
     if len(bins.dims) == 2 and bins.los not in AXES:
         raise InputError(
             f"a periodic box has no observer, so los must be 'x', 'y' or 'z', not {bins.los!r}."

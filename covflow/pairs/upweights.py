@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from covflow.errors import InputError
 from covflow.pairs.bins import AXES, checked_edges
-from covflow.pairs.indexed import Indexed, directions, wrapped
+from covflow.pairs.indexed import Ordered, directions, wrapped
 from covflow.pairs.kernel.tallies import Upweight
 
 
@@ -41,7 +41,7 @@ class AngularWeights:
     def _distances(self) -> np.ndarray:
         return np.asarray(self.rp) if self.theta is None else 2 * np.sin(np.radians(self.theta) / 2)
 
-    def for_pairs(self, first: Indexed, second: Indexed, periods: np.ndarray) -> Upweight:
+    def for_pairs(self, first: Ordered, second: Ordered, periods: np.ndarray) -> Upweight:
         if self.los is None and np.isfinite(periods).any():
             raise InputError("a periodic box has no angles: give the angular weights in rp.")
         nodes2, slopes = self._distances**2, np.zeros(len(self.weights))
@@ -50,7 +50,7 @@ class AngularWeights:
         ends = self._projected(first, periods), self._projected(second, periods)
         return Upweight(*ends, tuple(periods.tolist()), nodes2, self.weights, slopes)
 
-    def _projected(self, points: Indexed, periods: np.ndarray) -> np.ndarray:
+    def _projected(self, points: Ordered, periods: np.ndarray) -> np.ndarray:
         positions = np.ascontiguousarray(points.catalog.positions[points.order])
         if self.los is None:
             return directions(positions)

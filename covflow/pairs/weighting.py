@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from covflow.catalogs.catalog import Catalog
 from covflow.errors import InputError, suggest
-from covflow.pairs.indexed import Indexed
+from covflow.pairs.indexed import Ordered
 from covflow.pairs.kernel import tallies
 from covflow.pairs.upweights import AngularWeights
 
@@ -30,12 +31,12 @@ class BitConvention:
             hint = suggest(str(self.name), CONVENTIONS)
             raise InputError(f"unknown convention {self.name!r}. {hint}")
 
-    def runs(self, points: Indexed) -> tuple[int, np.ndarray]:
+    def runs(self, points: Ordered) -> tuple[int, np.ndarray]:
         """The number of targeting runs, and the number in which each point is chosen."""
         stored = points.catalog.stored_bits
         number = stored if self.realisations is None else self.realisations
         used = int(np.bitwise_count(np.bitwise_or.reduce(points.bits, axis=0)).sum())
-        is_plain = points.tree.size >= _ENOUGH_TO_SET_EVERY_BIT
+        is_plain = points.size >= _ENOUGH_TO_SET_EVERY_BIT
         if not max(used, 1) <= number <= stored or (is_plain and used < number):
             raise InputError(
                 f"the bitwise weights should hold {number} realisations, but of their {stored} "
@@ -54,8 +55,8 @@ class BitConvention:
 
 
 def weigh_pairs(
-    first: Indexed,
-    second: Indexed | None,
+    first: Ordered,
+    second: Ordered | None,
     convention: BitConvention,
     upweights: AngularWeights | None,
     periods: np.ndarray,
@@ -67,8 +68,8 @@ def weigh_pairs(
     if all(has_bits):
         return _pairwise(first, second, convention, upweight)
     if not (upweights or any(has_bits)) and first.catalog.weights is other.catalog.weights is None:
-        size = first.tree.size
-        return tallies.Ones(), float(size * other.tree.size if second else math.comb(size, 2))
+        size = first.size
+        return tallies.Ones(), float(size * other.size if second else math.comb(size, 2))
     weights = [individual_weights(side, convention) for side in (first, other)]
     norm = _total_weight(*weights[: 2 if second else 1])
     return tallies.Products(weights[0], weights[1], upweight), norm
@@ -85,7 +86,7 @@ def _total_weight(first: np.ndarray, second: np.ndarray | None = None) -> float:
     return float(first.sum() * second.sum())
 
 
-def individual_weights(points: Indexed, convention: BitConvention) -> np.ndarray:
+def individual_weights(points: Ordered, convention: BitConvention) -> np.ndarray:
     if points.catalog.bitweights is None:
         return points.weights
     runs, chosen = convention.runs(points)
@@ -93,7 +94,7 @@ def individual_weights(points: Indexed, convention: BitConvention) -> np.ndarray
 
 
 def _pairwise(
-    first: Indexed, second: Indexed | None, convention: BitConvention, upweight: Any
+    first: Ordered, second: Ordered | None, convention: BitConvention, upweight: Any
 ) -> tuple[Any, float]:
     other = second or first
     lengths = first.catalog.stored_bits, other.catalog.stored_bits
@@ -102,24 +103,64 @@ def _pairwise(
             f"the two catalogues have bitwise weights of different lengths, {lengths[0]} and "
             f"{lengths[1]} bits. They must come from the same targeting runs."
         )
-    (runs, chosen), (_, other_chosen) = convention.runs(first), convention.runs(other)
+    runs, own, others, mean = _probability_classes(first, other, convention)
     common = np.arange(lengths[0] + 1.0) + (convention.name == DESI)
     inverse = runs / np.where(common, common, np.nan)
+    norm = np.bincount(own, first.weights, len(mean)) @ mean
+    norm = norm @ np.bincount(others, other.weights, len(mean))
+    if second is None:
+        norm = (norm - np.square(first.weights) @ mean[own, own]) / 2
+    bits = first.bits.ravel(), other.bits.ravel(), (0,) * first.bits.shape[1]
+    tally = tallies.InverseProbabilities(first.weights, other.weights, upweight, *bits, inverse)
+    return tally, float(norm)
 
+
+def norms_between_groups(
+    sides: Sequence[Ordered], labels: Sequence[np.ndarray], groups: int, convention: BitConvention
+) -> np.ndarray:
+    """The norm of one catalogue or of two, shared out as (group of one end, group of the other)."""
+    if all(side.catalog.bitweights is not None for side in sides):
+        _, *classes, mean = _probability_classes(sides[0], sides[-1], convention)
+        weights = [side.weights for side in sides]
+    else:
+        classes, mean = [np.zeros(side.size, int) for side in sides], np.ones((1, 1))
+        weights = [individual_weights(side, convention) for side in sides]
+    sums = [
+        np.bincount(label * len(mean) + kind, weight, groups * len(mean)).reshape(groups, -1)
+        for label, kind, weight in zip(labels, classes, weights, strict=False)
+    ]
+    norms = sums[0] @ mean @ sums[-1].T
+    if len(sides) == 2:
+        return norms
+    with_itself = np.square(weights[0]) * mean[classes[0], classes[0]]
+    return (norms - np.diag(np.bincount(labels[0], with_itself, groups))) / 2
+
+
+def _probability_classes(
+    first: Ordered, second: Ordered, convention: BitConvention
+) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
+    """The runs, the class of each point of each side, and the mean pair weight of two classes."""
+    (runs, chosen), (_, other_chosen) = convention.runs(first), convention.runs(second)
     values, places = np.unique(np.concatenate([chosen, other_chosen]), return_inverse=True)
     mean = (
         _all_mean_pair_weights(runs)[values - 1][:, values - 1]
         if runs <= _MOST_TABULATED_RUNS
         else mean_pair_weights(runs, values)
     )
-    own, others = places[: len(chosen)], places[len(chosen) :]
-    norm = np.bincount(own, first.weights, len(values)) @ mean
-    norm = norm @ np.bincount(others, other.weights, len(values))
-    if second is None:
-        norm = (norm - np.square(first.weights) @ mean[own, own]) / 2
-    bits = first.bits.ravel(), other.bits.ravel(), (0,) * first.bits.shape[1]
-    tally = tallies.InverseProbabilities(first.weights, other.weights, upweight, *bits, inverse)
-    return tally, float(norm)
+    return runs, places[: len(chosen)], places[len(chosen) :], mean
+
+
+def tally_from(tally: Any, first: int, second: int) -> Any:
+    """The same tally for trees whose points start at these rows of the two catalogues."""
+    if isinstance(tally, tallies.Ones | tallies.NoUpweight):
+        return tally
+    fields = {"first": tally.first[first:], "second": tally.second[second:]}
+    if not isinstance(tally, tallies.Upweight):
+        fields["upweight"] = tally_from(tally.upweight, first, second)
+    if isinstance(tally, tallies.InverseProbabilities):
+        fields["first_bits"] = tally.first_bits[first * len(tally.words) :]
+        fields["second_bits"] = tally.second_bits[second * len(tally.words) :]
+    return tally._replace(**fields)
 
 
 @functools.lru_cache(maxsize=2)

@@ -1,0 +1,168 @@
+"""Counting pairs patch by patch, for the jackknife.
+
+Each patch has a tree of its own, and the traversal runs on every two patches that are in reach of
+each other, so each pair of points is still met once.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from covflow.catalogs.catalog import Catalog
+from covflow.errors import InputError
+from covflow.pairs.count import Counted, PairCounter
+from covflow.pairs.indexed import Ordered, kernel_columns
+from covflow.pairs.kernel.tallies import InverseProbabilities
+from covflow.pairs.kernel.traversal import Search
+from covflow.pairs.kernel.tree import Tree
+from covflow.pairs.sweeps import Sweep
+from covflow.pairs.upweights import AngularWeights
+from covflow.pairs.weighting import norms_between_groups, tally_from, weigh_pairs
+
+
+@dataclasses.dataclass(frozen=True)
+class Patched(Ordered):
+    """A catalogue sorted by patch, and within each patch into its tree."""
+
+    trees: list[Tree]
+
+    @functools.cached_property
+    def starts(self) -> list[int]:
+        return np.cumsum([0, *(tree.size for tree in self.trees)]).tolist()
+
+    @property
+    def labels(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.trees)), np.diff(self.starts))
+
+
+class PatchCounts(NamedTuple):
+    total: Counted
+    within: np.ndarray  # (patch, *bins): the pairs with both ends in the patch
+    across: np.ndarray  # those with exactly one end in it
+    within_norm: np.ndarray
+    across_norm: np.ndarray
+
+
+def index_patches(counter: PairCounter, catalog: Catalog, labels: ArrayLike, count: int) -> Patched:
+    """`labels` gives each point's patch, from 0 to `count` − 1. A patch may be empty."""
+    columns, labels = kernel_columns(catalog, counter.bins, counter.periods), np.asarray(labels)
+    if labels.shape != (len(catalog),) or not np.isin(labels, np.arange(count)).all():
+        raise InputError(
+            f"each of the {len(catalog):,} points needs a patch from 0 to {count - 1}."
+        )
+    labels = labels.astype(np.min_scalar_type(count))  # small integers sort in linear time
+    ends = np.cumsum(np.bincount(labels, minlength=count))
+    members = np.split(np.argsort(labels, kind="stable").astype(np.int32), ends[:-1])
+
+    def index(rows: np.ndarray) -> tuple[Tree, np.ndarray]:
+        tree, order = counter.tree_of([column[rows] for column in columns])
+        return tree, rows[order]
+
+    trees, orders = zip(*counter.in_order(index, members), strict=True)
+    return Patched(catalog, np.concatenate(orders), list(trees))
+
+
+def count_patches(
+    counter: PairCounter,
+    first: Patched,
+    second: Patched | None = None,
+    *,
+    upweights: AngularWeights | None = None,
+) -> PatchCounts:
+    """The count of `PairCounter.count`, and each patch's part in it and in its norm."""
+    sides, patches = [first] if second is None else [first, second], len(first.trees)
+    if len(sides[-1].trees) != patches:
+        raise InputError(f"the catalogues have {patches} and {len(sides[-1].trees)} patches.")
+    tally, norm = weigh_pairs(first, second, counter.convention, upweights, counter.periods)
+    within, across, pairs = _traverse(counter, first, second, tally)
+    total = within.sum(axis=0) + across.sum(axis=0) / 2
+    if isinstance(tally, InverseProbabilities) and np.isnan(total).any():
+        counter.warn_of_impossible_pairs(np.isnan(total))
+        within, across, _ = _traverse(counter, first, second, tally.without_impossible_pairs())
+        total = within.sum(axis=0) + across.sum(axis=0) / 2
+
+    labels = [side.labels for side in sides]
+    norms = norms_between_groups(sides, labels, patches, counter.convention)
+    within_norm = norms.diagonal().copy()
+    np.fill_diagonal(norms, 0)
+    across_norm = norms.sum(axis=0) + norms.sum(axis=1)
+    return PatchCounts(Counted(total, norm, pairs), within, across, within_norm, across_norm)
+
+
+def _traverse(
+    counter: PairCounter, first: Patched, second: Patched | None, tally: Any
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """The sums within and across patches, and the number of pairs."""
+    sweeps = counter.sweeps[second is None]
+    tasks = [
+        (one, other, piece)
+        for one, other, leaves in _neighbours(first, second, sweeps[0].search)
+        for piece in counter.in_pieces(leaves, tally)
+    ]
+    totals, pairs = _run(counter, sweeps[0], first, second or first, tally, tasks)
+    for sweep in sweeps[1:]:
+        totals += _run(counter, sweep, first, second or first, tally, tasks)[0]
+    return totals[0], totals[1], pairs
+
+
+def _run(
+    counter: PairCounter,
+    sweep: Sweep,
+    first: Patched,
+    second: Patched,
+    tally: Any,
+    tasks: list[tuple[int, int, np.ndarray]],
+) -> tuple[np.ndarray, int]:
+    between = dataclasses.replace(sweep, search=sweep.search._replace(is_auto=False))
+
+    def run(task: tuple[int, int, np.ndarray]) -> tuple[np.ndarray, np.ndarray, int]:
+        one, other, leaves = task
+        part = tally_from(tally, first.starts[one], second.starts[other])
+        chosen = sweep if one == other else between
+        return chosen.runner(first.trees[one], second.trees[other], part)(leaves)
+
+    patches, outer, pairs = len(first.trees), counter.bins.shape[0], 0
+    sums = [
+        np.zeros((2, patches, outer * (len(edges) - 1)))
+        for edges in (sweep.screen_edges, sweep.binning.inner_edges)
+    ]
+    for (one, other, _), (*parts, found) in zip(tasks, counter.in_order(run, tasks), strict=True):
+        pairs += found
+        for total, part in zip(sums, parts, strict=True):
+            for patch in {one, other}:
+                total[int(one != other), patch] += part
+    totals = np.empty((2, patches, *counter.bins.shape))
+    for place in np.ndindex(2, patches):
+        totals[place] = sweep.unfold(*(total[place] for total in sums)).reshape(counter.bins.shape)
+    return totals, pairs
+
+
+def _neighbours(
+    first: Patched, second: Patched | None, search: Search
+) -> Iterator[tuple[int, int, np.ndarray]]:
+    """Every two patches that may hold a pair, with the leaves of the first that may be in one."""
+    trees = (second or first).trees
+    filled = np.flatnonzero([tree.size for tree in trees])
+    roots = np.array([trees[patch].boxes[0] for patch in filled]).reshape(-1, 6)
+    for one, tree in enumerate(first.trees):
+        if not tree.size:
+            continue
+        is_near = _in_reach(roots, tree.boxes[0], search) & ((second is not None) | (filled >= one))
+        leaf_boxes = tree.boxes[tree.leaf_nodes]
+        for other, root in zip(filled[is_near].tolist(), roots[is_near], strict=True):
+            if len(leaves := np.flatnonzero(_in_reach(leaf_boxes, root, search))):
+                yield one, other, leaves
+
+
+def _in_reach(boxes: np.ndarray, box: np.ndarray, search: Search) -> np.ndarray:
+    apart = np.abs(boxes[:, :3] + boxes[:, 3:] - box[:3] - box[3:]) / 2
+    if len(search.shifts) > 1:
+        apart = np.minimum(apart, np.abs(search.shifts.max(axis=0) - apart))
+    halves = (boxes[:, 3:] - boxes[:, :3] + box[3:] - box[:3]) / 2
+    slack = 1e-5 * search.reach + 1e-14 * (np.abs(box).max() + apart)
+    gaps = np.maximum(apart - halves - slack, 0)
+    return np.einsum("ij,ij->i", gaps, gaps) <= search.reach**2
