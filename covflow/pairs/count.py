@@ -136,6 +136,12 @@ class PairCounter:
     ) -> tuple[np.ndarray, int]:
         """The sums of `tally` as (*bins, plane), and the number of pairs."""
         pieces = self.in_pieces(np.arange(len(first.tree.leaf_nodes)), tally)
+        return self.traverse_leaves(first, second, tally, pieces)
+
+    def traverse_leaves(
+        self, first: Indexed, second: Indexed | None, tally: Any, pieces: list[np.ndarray]
+    ) -> tuple[np.ndarray, int]:
+        """The same for some leaves of the first catalogue, in pieces that threads may share."""
         totals = np.zeros((*self.bins.shape, planes_of(tally)))
         for sweep in self.sweeps[second is None]:
             run = sweep.runner(first.tree, (second or first).tree, tally)
