@@ -26,6 +26,7 @@ from covflow.reduce.covariance.observations import Parents
 from covflow.reduce.inference.verdict import refusal, verdict_of
 from covflow.reduce.labels import bin_coords
 from covflow.reduce.xi.diagnostics import diagnose
+from covflow.reduce.xi.twins import identical_mocks
 from covflow.report.findings import Findings, RunFacts
 from covflow.report.page import render_report
 from covflow.report.summary import summarise
@@ -126,16 +127,17 @@ def reduce_run(
             found.cov = measure_observed(found.cov, statistics, observed, inputs.triplets)
     # Only LC looks at single subsets, so only there do their empty bins matter.
     found.diagnostics = diagnose(xi if found.is_lc else _pooled(xi), found.cov)
+    objections = facts.objections or identical_mocks(xi)
     every_warning = [
-        *facts.objections,
+        *objections,
         *facts.input_warnings,
         *found.diagnostics.attrs["warnings"],
         *messages,
     ]
     found.warnings = list(dict.fromkeys(every_warning))
     found.verdict = (
-        refusal(facts.objections[0])
-        if facts.objections
+        refusal(objections[0])
+        if objections
         else verdict_of(found.flattened().drop_attrs(deep=False).assign_attrs(repair=found.repair))
     )
 

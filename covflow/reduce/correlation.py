@@ -19,6 +19,7 @@ from covflow.reduce.xi.predicted_b import MOST_CELL_PAIRS, cell_pairs
 from covflow.reduce.xi.projections import Layout, lay_out
 from covflow.reduce.xi.randoms import triplet_ratio
 from covflow.reduce.xi.rebinning import stored_edges
+from covflow.reduce.xi.regions import POOLED, combine_regions
 
 MOST_XI_BYTES = 4_000_000_000
 _TERMS = ("dd", "dr", "rd", "ds", "sd", "ss", "rr")
@@ -49,7 +50,8 @@ def correlation(
     norms (the split randoms of Keihänen et al. 2019). Landy–Szalay is dd / rr − 1 without randoms,
     and (dd − 2 ds + ss) / rr with shifted ones. `s`, `mu`, `rp`, `pi` and `theta` are any subset of
     the stored edges, and `mu` may be a number of bins from 0 to 1. Counts are added before ξ is
-    formed.
+    formed. Counts with a dimension `region` are normalised within each region, and the regions
+    are weighted by their DD norms.
 
     | Counts in | Choice          | Statistic                                         |
     | --------- | --------------- | ------------------------------------------------- |
@@ -80,7 +82,7 @@ def correlation(
     >>> correlation(counts, s=[0, 2])["xi"].values.round(6)
     array([[0.5]])
     """
-    counts = _checked(counts)
+    counts = combine_regions(_checked(counts))
     binning: dict[str, Any] = {"ells": ells, "s": s, "mu": mu, "rp": rp, "pi": pi, "theta": theta}
     binning |= {"pi_max": pi_max, "rp_min": rp_min}
     if basis is not None or "component" in counts["dd"].dims:
@@ -243,6 +245,10 @@ def _variables(counts: xr.Dataset, plan: Plan) -> dict[str, xr.Variable]:
         names = {term: axes, f"{term}_norm": ()}
         if (plan.poisson_errors or plan.remove_bias or plan.predict_b) and term + SQUARED in counts:
             names[term + SQUARED] = axes
+        if term + POOLED in counts:
+            once = {"mock": counts.sizes["mock"], "pooled": 1}
+            sizes = once | {axis: counts.sizes[axis] for axis in axes}
+            variables[term + POOLED] = counts[term + POOLED].variable.set_dims(sizes)
         for name, own in names.items():
             if name not in counts:
                 raise InputError(f"the counts lack {name}.")

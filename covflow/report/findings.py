@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 import xarray as xr
 
 from covflow.reduce.inference.verdict import Verdict
@@ -30,6 +31,12 @@ class RunFacts:
     objections: Sequence[str] = ()  # faults of the ensemble, each of which forbids "usable"
     redshifts: Mapping[str, float] = field(default_factory=dict)  # effective, by statistic
     sources: Mapping[str, str] = field(default_factory=dict)  # attrs that name the counts reduced
+    regions: Sequence[str] = ()  # those that were combined, or the one that was chosen
+    # By catalogue, such as "mocks" or "NGC z1 randoms": its files, weight, cut and size, in words.
+    catalogues: Mapping[str, str] = field(default_factory=dict)
+    # By region, or under "": some randoms as rows of x, y, z and jackknife patch.
+    patch_points: Mapping[str, np.ndarray] = field(default_factory=dict)
+    patches_on_sky: bool = True  # or else in a box
     # What follows `covflow reduce` to repeat this reduction: the folder and options such as
     # --output; and the keys of [reduce] that were chosen in place of the workflow's.
     arguments: Sequence[str] = ()

@@ -1,6 +1,7 @@
 """The Continuous-Function Estimator of Storey-Fisher & Hogg: ξ as a sum of basis functions."""
 
 import math
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,9 +18,11 @@ from covflow.reduce.continuous.basis_bins import (
 )
 from covflow.reduce.continuous.excess import Excess
 from covflow.reduce.labels import bin_coords
+from covflow.reduce.xi.cells import cells_in_s
 from covflow.reduce.xi.diagnostics import undefined_bins
 from covflow.reduce.xi.estimators import LANDY_SZALAY
 from covflow.reduce.xi.rebinning import stored_edges
+from covflow.reduce.xi.shared_file import SHARED_PAIRS, noise_variables, unknown_noise
 
 _STEPS = 1000  # across the range of a basis, wherever no bins are given
 
@@ -72,11 +75,12 @@ def amplitudes(
 
     found = np.empty((len(pairs.complete), 1 + pairs.subsets, size))
     no_pairs = np.empty((len(found), size), dtype=bool)
-    total = np.zeros((size, size))
+    total, shells = np.zeros((size, size)), np.zeros(len(binned.means) if binned else 0)
 
     def add(row: int, dd: np.ndarray, excess: np.ndarray, products: np.ndarray) -> None:
         if binned:
             f = binned.means
+            shells[:] += products[0]
             dd, excess, products = np.abs(dd) @ np.abs(f), excess @ f, f.T * products[:, None] @ f
         found[row], no_pairs[row] = solve(products, excess), dd == 0
         total[:] += products[0]
@@ -94,9 +98,26 @@ def amplitudes(
         xi.attrs |= {key: float(counts.attrs[key]) for key in ("m_a",) if key in counts.attrs}
     if binned:
         xi.attrs["bin_error"] = binned.worst_error
+        if "s_low" in coordinates:
+            xi.update(cells_in_s(binned.along.edges, binned.means, shells))
+    if SHARED_PAIRS in pairs.counts.attrs and pairs.divisor.startswith("rr"):
+        mean_xi = binned.means @ np.nanmean(xi["xi"].values, axis=0) if binned else 0.0
+        slope = pairs.coefficients.get("rr", 0) - mean_xi
+        weighted = binned.means.T * shells * slope**2 @ binned.means if binned else total * slope**2
+        known = pairs.counts.attrs[SHARED_PAIRS] / pairs.complete.sum()
+        xi.update(_noise_of_shared_file(total, weighted, known))
     for message in undefined_bins(xi):
         warn(message)
     return xi
+
+
+def _noise_of_shared_file(products: np.ndarray, noise: np.ndarray, pairs: float) -> dict[str, Any]:
+    """The covariance is T⁻¹ N T⁻¹ / pairs, where N is T with each pair weighted by (∂ξ / ∂rr)²."""
+    if np.isnan(pairs):
+        return unknown_noise(len(products))
+    values, vectors = np.linalg.eigh(np.nan_to_num(noise))
+    factor = np.linalg.solve(products, vectors * np.sqrt(np.abs(values) / pairs))
+    return noise_variables(factor, np.zeros(len(products)))
 
 
 def solve(products: np.ndarray, sums: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from covflow.reduce.labels import name_mocks
 from covflow.reduce.xi.blocks import for_each_block
 from covflow.reduce.xi.estimators import LANDY_SZALAY, RECONSTRUCTED, choose_estimator
 from covflow.reduce.xi.rebinning import Rebinning
+from covflow.reduce.xi.regions import POOLED, combine_regions
 
 # The coefficients of the numerator, and the term that it is divided by.
 _FORMS: dict[str, tuple[dict[str, float], str]] = {
@@ -33,6 +34,7 @@ class Excess:
     def __init__(self, counts: xr.Dataset, estimator: str) -> None:
         if not isinstance(counts, xr.Dataset) or "dd" not in counts:
             raise InputError("amplitudes need a Dataset of counts, as covflow.open_counts returns.")
+        counts = combine_regions(counts)
         self.counts = counts if "mock" in counts["dd"].dims else counts.expand_dims("mock")
         self.is_per_pair = "component" in counts["dd"].dims
         has_randoms = any(name in counts.variables for name in ("subset", "dr", "ds"))
@@ -59,7 +61,10 @@ class Excess:
         axes = tuple(sorted(axes, key=lambda dim: dim == "mu"))
         variables = {}
         for name in names:
-            variables[name] = self._variable(name, axes + ("component2",) * (len(name) > 2))
+            own = axes + ("component2",) * (len(name) > 2)
+            variables[name] = self._variable(name, own)
+            if name + POOLED in self.counts:
+                variables[name + POOLED] = self._variable(name + POOLED, own)
             variables[f"{name[:2]}_norm"] = self._variable(f"{name[:2]}_norm", ())
 
         def add(first: int, block: dict[str, np.ndarray]) -> None:
@@ -82,7 +87,8 @@ class Excess:
         if name not in self.counts:
             raise InputError(f"the counts lack {name}.")
         variable = self.counts[name].variable
-        shared = {"dd": 1} if name.startswith("dd") else {"subset": max(self.subsets, 1)}
+        is_single = name.startswith("dd") or name.endswith(POOLED)
+        shared = {"pooled": 1} if is_single else {"subset": max(self.subsets, 1)}
         leading: dict = {"mock": self.complete.size, **shared}
         if set(variable.dims) - set(leading) != set(own):
             raise InputError(f"{name} has the dimensions {variable.dims}, which do not go with dd.")
@@ -93,10 +99,15 @@ class Excess:
     ) -> np.ndarray:
         """(mock, 1 + subset, ...): all subsets pooled, and then each alone."""
         values, norm = block[name], block[f"{name[:2]}_norm"].astype(np.float64)
-        if along is not None:
-            values = along(values, 2).sum(axis=tuple(range(3, values.ndim)))
+
+        def rebinned(values: np.ndarray) -> np.ndarray:
+            return along(values, 2).sum(axis=tuple(range(3, values.ndim))) if along else values
+
+        values = rebinned(values)
         if self.subsets and name != "dd":
             values, norm = (np.hstack([x.sum(axis=1, keepdims=True), x]) for x in (values, norm))
+            if name + POOLED in block:
+                values[:, :1] = rebinned(block[name + POOLED])
         if (norm == 0).any():
             mock = self.counts["mock"].values[first + (norm == 0).any(axis=1).argmax()]
             raise InputError(f"{name[:2]}_norm is 0 for mock {mock}. Check its weights.")

@@ -10,6 +10,7 @@ import xarray as xr
 from covflow.errors import InputError, warn
 from covflow.reduce.covariance.observations import Parents
 from covflow.reduce.labels import bin_coords, name_places
+from covflow.reduce.xi.shared_file import missed_covariance
 
 # A reduction holds about ten matrices at once, which is 2 GB at this size.
 MOST_COVARIANCE_BINS = 5_000
@@ -38,7 +39,8 @@ def sample_covariance(xi: xr.Dataset) -> xr.Dataset:
     attrs = _attributes(xi, parents, "sample")
     if "n_subsets" in attrs and "m_a" in attrs:
         attrs["m"] = attrs["n_subsets"] * attrs["m_a"]
-    return _assemble(xi, parents, pooled, {"cov": parents.covariance(pooled)}, attrs)
+    cov = parents.covariance(pooled) + missed_covariance(xi)
+    return _assemble(xi, parents, pooled, {"cov": cov}, attrs)
 
 
 def lc_covariance(xi: xr.Dataset, m: float = 50) -> xr.Dataset:
@@ -52,6 +54,7 @@ def lc_covariance(xi: xr.Dataset, m: float = 50) -> xr.Dataset:
     `xi` needs `xi` (mock, bin), `xi_subset` (mock, subset, bin) and `attrs["m_a"]`; `m` may be
     infinite. The result has `mean` (bin), and `cov`, `A` and `B` (bin, bin2). It is unbiased, but
     need not be positive definite. Rows that share a `parent` count as in `sample_covariance`.
+    Both add the noise of a random file that all mocks share, where `xi` knows of one.
 
     >>> each = xr.DataArray([[[0.0], [2.0]], [[4.0], [4.0]]], dims=("mock", "subset", "bin"))
     >>> xi = xr.Dataset({"xi": each.mean("subset"), "xi_subset": each}, attrs={"m_a": 1})
@@ -79,7 +82,7 @@ def lc_covariance(xi: xr.Dataset, m: float = 50) -> xr.Dataset:
         single += parents.covariance(each[:, subset]) / subsets
     _warn_undefined(xi, undefined)
     both = parents.covariance(pooled)
-    a = (subsets * both - single) / (subsets - 1)
+    a = (subsets * both - single) / (subsets - 1) + missed_covariance(xi)
     b = subsets * float(m_a) * (single - both) / (subsets - 1)
     attrs = _attributes(xi, parents, "lc") | {"m": float(m)}
     return _assemble(xi, parents, pooled, {"cov": a + b / float(m), "A": a, "B": b}, attrs)

@@ -1,5 +1,6 @@
 """The Poisson noise of pair counts, and what it does to ξ (Kilbinger 2014)."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,12 +48,16 @@ class CountNoise:
         """The variance that it gives each bin, where ∂ξ / ∂count in the cells is `gradient`."""
         if not self.halved:
             return self.layout.project(gradient**2 * self.of_cells(), power=2)
+        return np.asarray(sum(response**2 for response in self.responses(gradient)))
+
+    def responses(self, gradient: np.ndarray) -> Iterator[np.ndarray]:
+        """How far one standard deviation of each stored μ or π bin moves every bin."""
         scatter = np.sqrt(self._by_separation())
-        responses = (
-            self.layout.project(gradient * scatter[..., [stored]] * share)
-            for stored, share in enumerate(self._shares())
-        )
-        return np.asarray(sum(response**2 for response in responses))
+        if len(self.layout.rebinnings) == 1:
+            yield self.layout.project(gradient * scatter[..., 0])
+            return
+        for stored, share in enumerate(self._shares()):
+            yield self.layout.project(gradient * scatter[..., [stored]] * share)
 
     def _by_separation(self) -> np.ndarray:
         """As (..., separation, stored μ or π), with one column if there is no second axis."""

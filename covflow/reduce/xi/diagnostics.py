@@ -9,6 +9,7 @@ from covflow.errors import listing
 from covflow.reduce.labels import bin_coords, mock_names, name_bins, name_places
 from covflow.reduce.xi.estimators import Estimator
 from covflow.reduce.xi.projections import Layout
+from covflow.reduce.xi.shared_file import shared_file_warnings
 
 MOST_LC_BIAS = 0.02  # of a variance, so 1% of an error bar
 FEWEST_MOCKS_FOR_OUTLIERS = 20
@@ -46,7 +47,9 @@ def diagnose(xi: xr.Dataset, covariance: xr.Dataset | None = None) -> xr.Dataset
             "Choose wider bins, or start at a larger separation."
         )
 
-    if covariance is not None and covariance.attrs.get("method") == "lc" and "rr_curvature" in xi:
+    if covariance is not None:
+        messages += shared_file_warnings(xi, covariance)
+    if covariance is not None and _is_from_lc(covariance) and "rr_curvature" in xi:
         bias = _lc_bias(xi, covariance)
         low = np.abs(bias) > MOST_LC_BIAS
         found.update({"lc_bias": ("bin", bias), "low_rr": ("bin", low)})
@@ -71,6 +74,10 @@ def diagnose(xi: xr.Dataset, covariance: xr.Dataset | None = None) -> xr.Dataset
                 "They are included in the covariance; check their catalogues."
             )
     return found.assign_attrs(warnings=messages)
+
+
+def _is_from_lc(covariance: xr.Dataset) -> bool:
+    return "B" in covariance or covariance.attrs.get("method") == "lc"
 
 
 def _undefined(xi: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:

@@ -7,6 +7,8 @@ import xarray as xr
 
 from covflow.errors import InputError, listing, warn
 from covflow.reduce.labels import bin_coords, mock_names
+from covflow.reduce.xi.cells import join_cells
+from covflow.reduce.xi.shared_file import join_noise
 
 # What a statistic without randoms, or without counts, contributes to each diagnostic variable.
 ABSENT = {
@@ -59,7 +61,8 @@ def join_statistics(statistics: Mapping[str, xr.Dataset]) -> xr.Dataset:
                 for xi in parts.values()
             ]
             joint[variable] = (dims, np.concatenate(pieces, axis=-1))
-    return joint.transpose("mock", ..., "bin")
+    joint = joint.transpose("mock", ..., "bin")
+    return joint.assign(join_cells(parts.values()) | join_noise(parts.values()))
 
 
 def _on_shared_mocks(statistics: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:

@@ -1,6 +1,7 @@
 """ξ of the mocks and what goes with it, filled in as their counts go by."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -8,6 +9,7 @@ import xarray as xr
 from covflow.errors import InputError, warn
 from covflow.pairs.bins import TIED_SIGHTS
 from covflow.reduce.labels import mock_names
+from covflow.reduce.xi.cells import cells_in_mu
 from covflow.reduce.xi.count_noise import (
     SQUARED,
     CountNoise,
@@ -21,8 +23,11 @@ from covflow.reduce.xi.estimators import Estimator
 from covflow.reduce.xi.predicted_b import predicted_b
 from covflow.reduce.xi.projections import Layout
 from covflow.reduce.xi.randoms import RandomsNoise
+from covflow.reduce.xi.regions import POOLED
+from covflow.reduce.xi.shared_file import SHARED_PAIRS, noise_in_bins, unknown_noise
 
 Block = dict[str, np.ndarray]
+_MIRRORED = {"dr", "ds", "dr" + POOLED, "ds" + POOLED}
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,7 @@ class Measurement:
             self.by_mock["poisson_error"] = np.empty(shape)
         self.tally = RandomsTally(plan.layout)
         self.sums: dict[str, np.ndarray] = {}
+        self.totals: dict[str, np.ndarray] = {}  # over the mocks, of the normalised terms
         self.can_predict_b = plan.predict_b
 
         across = list(plan.stored.values())[-1]
@@ -69,7 +75,7 @@ class Measurement:
     def add(self, first: int, block: Block) -> None:
         # Infinities and NaN are dealt with here and in `undefined_bins`, by name.
         with np.errstate(invalid="ignore"):
-            for term in {"dr", "ds"} & block.keys() if self.mirrors else ():
+            for term in _MIRRORED & block.keys() if self.mirrors else ():
                 block = {**block, term: (block[term] + block[term][..., ::-1]) / 2}
             cells = {term: self.layout.cells(block[term]) for term in self.plan.terms}
             complete = np.ones(len(block["dd"]), dtype=bool)
@@ -95,7 +101,14 @@ class Measurement:
             norm = norm.reshape(norm.shape + (1,) * len(plan.stored))
             norms[term] = norm.sum(axis=1)
             each[term] = cells[term] / norm
-            pooled[term] = cells[term].sum(axis=1) / norms[term]
+            summed = (
+                self.layout.cells(block[term + POOLED]) if term + POOLED in block else cells[term]
+            )
+            pooled[term] = summed.sum(axis=1) / norms[term]
+            self.totals[term] = self.totals.get(term, 0) + pooled[term].sum(axis=0)
+        if SHARED_PAIRS in self.counts.attrs:
+            stored = (block["rr"].sum(axis=1).T / block["rr_norm"].sum(axis=1)).T
+            self.totals["stored"] = self.totals.get("stored", 0) + stored.sum(axis=0)
         xi = plan.estimator.formula(pooled)
         self.complete[rows] = True
         if plan.subsets:
@@ -191,11 +204,25 @@ class Measurement:
                 xi.attrs["m_a"] = float(counts.attrs["m_a"])
             if "rr" in plan.terms:
                 xi.update(self.tally.variables(plan.estimator, xi.attrs.get("m_a"), plan.dilution))
+        means = {name: total / self.complete.sum() for name, total in self.totals.items()}
+        xi.update(cells_in_mu(self.layout, means.get("rr")))
+        if SHARED_PAIRS in counts.attrs:
+            xi.update(self._noise_of_shared_file(means))
         if self.can_predict_b:
             xi["predicted_B"] = "bin", xi.attrs["m_a"] * self._variance_from_a_subset()
         elif plan.predict_b:
             warn(str(weighted_without_squares("The predicted B")))
         return xi
+
+    def _noise_of_shared_file(self, means: Block) -> dict[str, Any]:
+        pairs, attrs = self.counts.attrs[SHARED_PAIRS], self.counts.attrs
+        if np.isnan(pairs):
+            return unknown_noise(self.layout.size)
+        is_one_file = not self.plan.is_cross or bool(attrs.get("one_random_file"))
+        variance = np.abs(means["stored"]) / pairs
+        noise = CountNoise(self.layout, variance, is_one_file and self.is_symmetric)
+        with np.errstate(invalid="ignore"):
+            return noise_in_bins(noise, self.plan.estimator.gradient(means, "rr"))
 
     def _variance_from_a_subset(self) -> np.ndarray:
         plan = self.plan
