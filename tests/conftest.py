@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 from pathlib import Path
@@ -13,6 +14,35 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+# Importing and compiling make millions of objects, which the collector would visit over and over.
+gc.set_threshold(100_000, 20, 20)
+
+# Long files start first, so that the processes finish together. Those that mostly wait take turns
+# with those that compute.
+FIRST = [
+    "tests/pairs/test_count.py",
+    "tests/cluster/test_slurm.py",
+    "tests/flow/test_faults.py",
+    "tests/test_notebooks.py",
+    "tests/measure/test_units.py",
+    "tests/cluster/test_nodes.py",
+    "tests/flow/test_run.py",
+    "tests/manual/test_docs.py",
+    "tests/cluster/test_sites.py",
+    "tests/catalogs/mocks/test_generators.py",
+    "tests/pairs/test_pair_basis.py",
+    "tests/cluster/test_kubernetes.py",
+    "tests/pairs/test_awkward_input.py",
+    "tests/flow/monitor/test_monitor.py",
+    "tests/analysis/test_data_vector.py",
+]
+
+
+def pytest_collection_modifyitems(items):
+    places = {path: place for place, path in enumerate(FIRST)}
+    items.sort(key=lambda item: places.get(item.nodeid.partition("::")[0], len(FIRST)))
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
