@@ -4,13 +4,11 @@ import math
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from covflow.catalogs.reading.tables import read_named_table
 from covflow.errors import CovflowWarning, InputError, warn
 from covflow.reduce.covariance.accuracy import chi2_n, convergence, efficiency, whitening_test
 from covflow.reduce.covariance.covcov import covcov
@@ -24,55 +22,12 @@ from covflow.reduce.inference.precision import precision_matrix, sample_correcti
 from covflow.reduce.inference.recommend import recommend
 from covflow.reduce.labels import name_bins
 from covflow.report.findings import Findings
-from covflow.store.results import open_covariance, open_fractions
 from covflow.workflow.reduce_settings import ReduceSettings
 
 # The measured convergence makes many covariances; it is repeated while that takes about a second.
 _CONVERGENCE_OPERATIONS = 1e10
 _MOST_REPEATS = 4
 _REJECTED_BELOW = 1e-3
-
-
-@dataclass(frozen=True)
-class Inputs:
-    """The files that [reduce] names."""
-
-    derivatives: xr.DataArray | None
-    reference: xr.Dataset | None
-    triplets: xr.Dataset | None
-
-    @classmethod
-    def read(cls, settings: ReduceSettings) -> "Inputs":
-        return cls(
-            _read_derivatives(settings) if settings.derivatives else None,
-            open_covariance(settings.reference) if settings.reference else None,
-            open_fractions(settings.triplets) if settings.triplets else None,
-        )
-
-    def check_size(self, settings: ReduceSettings, bins: int, *, whole: bool = True) -> None:
-        """Refuse files that do not fit `bins`, which are the `whole` data vector or part of it."""
-        for key in ("reference", "derivatives"):
-            given = getattr(self, key)
-            rows = bins if given is None else given.sizes["bin"]
-            if rows < bins or (whole and rows > bins):
-                raise InputError(
-                    f"{key} {getattr(settings, key)} has {rows} bins, but the statistic has "
-                    f"{bins}. Put both on the same bins, in the order of xi.txt."
-                )
-
-
-def _read_derivatives(settings: ReduceSettings) -> xr.DataArray:
-    path = str(settings.derivatives)
-    names, table = read_named_table(path)
-    if not np.isfinite(table).all():
-        row, column = np.argwhere(~np.isfinite(table))[0]
-        raise InputError(f"{path}: the derivative by {names[column]} is not finite in bin {row}.")
-    if settings.n_parameters not in (None, len(names)):
-        raise InputError(
-            f"n_parameters is {settings.n_parameters}, but {path} has {len(names)} columns. "
-            "Leave n_parameters out."
-        )
-    return xr.DataArray(table, {"parameter": names}, ("bin", "parameter"))
 
 
 @contextmanager
@@ -92,7 +47,7 @@ def collecting(messages: list[str]) -> Iterator[None]:
 
 
 @contextmanager
-def _optional(what: str) -> Iterator[None]:
+def optional(what: str) -> Iterator[None]:
     """An analysis that these mocks cannot support must not cost the user the covariance."""
     try:
         yield
@@ -104,7 +59,8 @@ def assess(
     cov: xr.Dataset,
     xi: xr.Dataset,
     settings: ReduceSettings,
-    inputs: Inputs,
+    derivatives: xr.DataArray | None,
+    reference: xr.Dataset | None,
     seconds: Mapping[str, float] | None,
 ) -> Findings:
     """Work out what `cov` and the settings allow; warn of each thing asked for that they do not."""
@@ -125,18 +81,18 @@ def assess(
         )
     if found.definite:
         _warn_of_a_noisy_inverse(found)
-    _add_precision(found, settings, inputs)
-    if inputs.reference is not None:
-        with _optional("test against the reference"):
-            found.whitening = _whitening(cov, inputs.reference)
-    if inputs.derivatives is not None:
-        with _optional("parameter covariance"):
+    _add_precision(found, settings, derivatives)
+    if reference is not None:
+        with optional("test against the reference"):
+            found.whitening = _whitening(cov, reference)
+    if derivatives is not None:
+        with optional("parameter covariance"):
             if not found.definite:
                 raise InputError("It needs a covariance that is positive definite.")
-            found.parameters = parameter_covariance(cov, inputs.derivatives, draws=settings.draws)
+            found.parameters = parameter_covariance(cov, derivatives, draws=settings.draws)
     if settings.has_target:
-        with _optional("recommendation"):
-            found.recommendation = _recommendation(cov, xi, settings, inputs, seconds)
+        with optional("recommendation"):
+            found.recommendation = _recommendation(cov, xi, settings, derivatives, seconds)
     return found
 
 
@@ -148,14 +104,14 @@ def _add_accuracy(
     if found.is_lc:
         sizes = sorted({*settings.gain_m, settings.m} - {math.inf})
         if sizes:
-            with _optional("table of LC's gain"):
+            with optional("table of LC's gain"):
                 found.efficiency = efficiency(cov, m=sizes, seconds=seconds)
     else:
         xi = xi[["xi"]]
     if len(Parents.of(xi)) >= 4:
         operations = xi["xi"].size * xi.sizes["bin"] * (1 + xi.sizes.get("subset", 0))
         repeats = int(np.clip(_CONVERGENCE_OPERATIONS / operations, 1, _MOST_REPEATS))
-        with _optional("convergence curve"):
+        with optional("convergence curve"):
             found.convergence = convergence(cov, xi, seconds=seconds, repeats=repeats)
 
 
@@ -172,13 +128,15 @@ def _warn_of_a_noisy_inverse(found: Findings) -> None:
         )
 
 
-def _add_precision(found: Findings, settings: ReduceSettings, inputs: Inputs) -> None:
+def _add_precision(
+    found: Findings, settings: ReduceSettings, derivatives: xr.DataArray | None
+) -> None:
     cov = found.cov
     parameters = settings.n_parameters
-    if inputs.derivatives is not None:
-        parameters = inputs.derivatives.sizes["parameter"]
+    if derivatives is not None:
+        parameters = derivatives.sizes["parameter"]
     if found.definite or settings.repair:
-        with _optional("precision matrix"):
+        with optional("precision matrix"):
             found.precision = precision_matrix(
                 cov,
                 correction=settings.correction,
@@ -186,7 +144,7 @@ def _add_precision(found: Findings, settings: ReduceSettings, inputs: Inputs) ->
                 repair=settings.repair,
             )
     if parameters and not found.is_lc:
-        with _optional("table of correction factors"):
+        with optional("table of correction factors"):
             found.factors = sample_corrections(cov, n_parameters=parameters)
 
 
@@ -207,7 +165,7 @@ def _recommendation(
     cov: xr.Dataset,
     xi: xr.Dataset,
     settings: ReduceSettings,
-    inputs: Inputs,
+    derivatives: xr.DataArray | None,
     seconds: Mapping[str, float] | None,
 ) -> xr.Dataset:
     if settings.mock_cost and seconds is None:
@@ -219,7 +177,7 @@ def _recommendation(
         cov if "A" in cov else lc_covariance(xi, m=settings.m),
         inflation=settings.target_inflation,
         accuracy=settings.target_accuracy,
-        derivatives=inputs.derivatives,
+        derivatives=derivatives,
         mock_cost=settings.mock_cost,
         seconds=seconds,
         max_mocks=settings.max_mocks,

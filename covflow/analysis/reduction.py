@@ -1,20 +1,25 @@
 """From the counts of a run to the results in its folder."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import xarray as xr
 
-from covflow.analysis.assessment import Inputs, assess, collecting
+from covflow.analysis.assessment import assess, collecting
 from covflow.analysis.data_vector import (
     Statistics,
+    bins_of,
     check_statistic,
+    join,
     measure,
     measure_observed,
-    size_of,
+    with_observed,
 )
-from covflow.errors import warn
+from covflow.analysis.inputs import Inputs
+from covflow.analysis.random_sizes import compare_random_sizes
+from covflow.errors import InputError, warn
 from covflow.pairs.bins import Bins
 from covflow.reduce.correlation import count_subsets
 from covflow.reduce.covariance.estimates import (
@@ -23,6 +28,7 @@ from covflow.reduce.covariance.estimates import (
     sample_covariance,
 )
 from covflow.reduce.covariance.observations import Parents
+from covflow.reduce.inference.bao_derivatives import bao_derivatives, check_bao_bins
 from covflow.reduce.inference.verdict import refusal, verdict_of
 from covflow.reduce.labels import bin_coords
 from covflow.reduce.xi.diagnostics import diagnose
@@ -62,6 +68,8 @@ def check_reduction(
     terms: Collection[str] = (),
     notes: Mapping[str, float] | None = None,
     components: int | None = None,
+    mocks: int | None = None,
+    has_jackknife: bool = False,
 ) -> int:
     """Refuse choices that counts in `bins` with K `subsets` (0 for analytic RR) cannot serve.
 
@@ -74,17 +82,19 @@ def check_reduction(
     outline = xr.Dataset(dict.fromkeys(names, 0), attrs=notes)
     if components:
         outline.coords["component"] = range(components)
-    size = check_statistic(outline, bins.edges, projection, inputs.triplets)
-    check_covariance_size(size)
-    settings.method_for(subsets, m_a)
-    inputs.check_size(settings, size, whole=False)
-    return size
+    labels = check_statistic(outline, bins.edges, projection, inputs.triplets)
+    check_covariance_size(labels.sizes["bin"])
+    settings.method_for(subsets, m_a, mocks=mocks, has_jackknife=has_jackknife)
+    if settings.fits_bao:
+        check_bao_bins(labels)
+    inputs.check_part(labels)
+    return labels.sizes["bin"]
 
 
 def check_data_vector(settings: ReduceSettings, bins: int) -> None:
     """Refuse what does not go with all the statistics together, `bins` in all."""
     check_covariance_size(bins)
-    Inputs.read(settings).check_size(settings, bins)
+    Inputs.read(settings).check_size(bins)
 
 
 def reduce_run(
@@ -103,20 +113,25 @@ def reduce_run(
     messages: list[str] = []
     with collecting(messages):
         inputs = Inputs.read(settings)
-        size = size_of(statistics, inputs.triplets)
-        check_covariance_size(size)
-        inputs.check_size(settings, size)
+        bins = bins_of(statistics, inputs.triplets)
+        check_covariance_size(size := bins.sizes["bin"])
+        derivatives = inputs.derivatives_on(bins)
         widest = max((data for data, _ in statistics.values()), key=count_subsets)
         method = settings.method_for(count_subsets(widest), widest.attrs.get("m_a"))
 
-        xi = measure(statistics, inputs.triplets, for_lc=method == "lc")
+        xi = join(measure(statistics, inputs.triplets, for_lc=method == "lc"))
+        if settings.fits_bao:
+            with _unless_inherited("fit", facts, "There is no BAO fit."):
+                derivatives = bao_derivatives(xi, inputs.spectrum)
         if len(Parents.of(xi)) < 2:
             mean = {"mean": xi["xi"].variable.mean("mock", skipna=False)}
             named = {"estimator": xi.attrs["estimator"]} if "estimator" in xi.attrs else {}
             found = Findings(xr.Dataset(mean, bin_coords(xi), {"n_mocks": 1} | named))
         else:
             cov = _covariance(xi, method, settings)
-            found = assess(cov, xi, settings, inputs, _seconds(facts, count_subsets(xi)))
+            found = assess(
+                cov, xi, settings, derivatives, inputs.reference, _seconds(facts, count_subsets(xi))
+            )
         found.cov = found.cov.assign(_beside_the_mean(xi, found))
         found.bases = {
             name if len(statistics) > 1 else "": projection.basis.build()
@@ -124,7 +139,9 @@ def reduce_run(
             if projection.basis
         }
         if observed:
-            found.cov = measure_observed(found.cov, statistics, observed, inputs.triplets)
+            real = measure_observed(statistics, observed, inputs.triplets)
+            found.cov = with_observed(found.cov, real)
+        mismatch = compare_random_sizes(found.cov, xi, settings)
     # Only LC looks at single subsets, so only there do their empty bins matter.
     found.diagnostics = diagnose(xi if found.is_lc else _pooled(xi), found.cov)
     objections = facts.objections or identical_mocks(xi)
@@ -138,6 +155,8 @@ def reduce_run(
     found.verdict = (
         refusal(objections[0])
         if objections
+        else refusal(mismatch)
+        if mismatch
         else verdict_of(found.flattened().drop_attrs(deep=False).assign_attrs(repair=found.repair))
     )
 
@@ -145,9 +164,12 @@ def reduce_run(
     results = found.flattened().assign(xi=xi["xi"].variable.transpose("mock", "bin"))
     if "parent" in xi.coords:
         results.coords["parent"] = xi["parent"].variable
-    if facts.redshifts:
+    own = {
+        name: data.attrs["z_eff"] for name, (data, _) in statistics.items() if "z_eff" in data.attrs
+    }
+    if redshifts := own | dict(facts.redshifts):
         names = xi["statistic"].values if len(statistics) > 1 else [*statistics] * size
-        results["z_eff"] = "bin", [facts.redshifts.get(name, math.nan) for name in names]
+        results["z_eff"] = "bin", [redshifts.get(name, math.nan) for name in names]
     results.attrs.update(facts.sources)
     results.attrs |= {"summary": lines, "settings": settings.model_dump_json(exclude_none=True)}
     files = write_results(folder, results, render_report(found, facts, results.attrs["settings"]))
@@ -171,16 +193,18 @@ def _pooled(xi: xr.Dataset) -> xr.Dataset:
 
 def _covariance(xi: xr.Dataset, method: str, settings: ReduceSettings) -> xr.Dataset:
     with collecting([]):  # the only warning is of NaN bins, which `diagnose` explains better
-        cov = lc_covariance(xi, m=settings.m) if method == "lc" else sample_covariance(xi)
-    counted = cov.attrs.get("m", settings.m)
-    deliberate = settings.method == "sample" and "m" not in settings.model_fields_set
-    if not math.isclose(counted, settings.m) and not deliberate:
-        warn(
-            f"This is the covariance for the M = {counted:g} that was counted, not for "
-            f"m = {settings.m:g}, and the noise of the randoms differs between them. LC, from 2 or "
-            f"more subsets, gives any M; set m = {counted:g} if this is the one you want."
-        )
-    return cov
+        return lc_covariance(xi, m=settings.m) if method == "lc" else sample_covariance(xi)
+
+
+@contextmanager
+def _unless_inherited(key: str, facts: RunFacts, consequence: str) -> Iterator[None]:
+    """Refuse a key that was just asked for. One of the workflow must not cost the covariance."""
+    try:
+        yield
+    except InputError as error:
+        if key in facts.choices:
+            raise
+        warn(f"{consequence} {str(error)[0].upper()}{str(error)[1:]}")
 
 
 def _seconds(facts: RunFacts, subsets: int) -> dict[str, float] | None:

@@ -13,6 +13,14 @@ from covflow.settings import Count, Edges, Integer, MuEdges, Number, Positive, S
 from covflow.workflow.basis_settings import BasisChoice
 
 DEFAULT_ELLS = (0, 2, 4)
+_NOT_WISHART = {
+    "lc": "An LC estimate does not follow a Wishart distribution, so those factors would correct "
+    "it too little; give derivatives for its inflation instead.",
+    "fitted": "A fitted covariance is far less noisy, so those factors would be wrong for it. "
+    "Leave the key out.",
+    "jackknife": "The realisations of a jackknife are not independent mocks, so those factors do "
+    "not hold for it. Leave the key out.",
+}
 
 
 def _above_zero_or_infinite(value: Any) -> float:
@@ -80,13 +88,13 @@ class ReduceSettings(Projection):
     """How the counts become a covariance, and what is worked out about it."""
 
     model_config = pydantic.ConfigDict(ser_json_inf_nan="strings")
-    PATH_KEYS: ClassVar[tuple[str, ...]] = ("reference", "derivatives", "triplets")
+    PATH_KEYS: ClassVar[tuple[str, ...]] = ("reference", "derivatives", "triplets", "spectrum")
 
     m: Annotated[float, BeforeValidator(_above_zero_or_infinite)] = Field(
         50.0, description='Randoms per galaxy in the measurement that LC describes, or "inf".'
     )
-    method: Literal["lc", "sample"] | None = Field(
-        None, description="lc or sample; by default LC where it can be used and differs."
+    method: Literal["lc", "sample", "fitted", "jackknife"] | None = Field(
+        None, description="lc, sample, fitted (for few mocks) or jackknife; by default LC."
     )
     gain_m: tuple[Positive, ...] = Field(
         (10.0, 20.0, 50.0, 100.0), description="Values of M, besides m, in the table of LC's gain."
@@ -109,6 +117,12 @@ class ReduceSettings(Projection):
     derivatives: str | None = Field(
         None, description="A table of d xi / d parameter: a row per bin, a column per parameter."
     )
+    fit: Literal["bao", "none"] | None = Field(
+        None, description="bao: built-in derivatives, for the errors of the alphas; or none."
+    )
+    spectrum: str | None = Field(
+        None, description="A table of the linear k and P(k), in place of the built-in one for fit."
+    )
     draws: Annotated[Integer, Field(ge=2)] | None = Field(
         None, description="Wishart draws for the exact inflation, in place of first order."
     )
@@ -125,15 +139,41 @@ class ReduceSettings(Projection):
 
     @pydantic.model_validator(mode="after")
     def _refuse_keys_without_effect(self) -> Self:
+        if self.fits_bao and self.derivatives:
+            raise ValueError('fit = "bao" takes the place of derivatives; give one of the two')
+        if self.fits_bao and self.n_parameters:
+            raise ValueError('fit = "bao" has its own number of parameters; leave n_parameters out')
+        if self.spectrum and not self.fits_bao:
+            raise ValueError('spectrum needs fit = "bao"')
+        has_model = self.derivatives or self.fits_bao
         for key in ("draws", "target_inflation"):
-            if getattr(self, key) and not self.derivatives:
-                raise ValueError(f"{key} needs derivatives, the table of the model's derivatives")
+            if getattr(self, key) and not has_model:
+                raise ValueError(f'{key} needs derivatives of the model, or fit = "bao"')
         for key in ("mock_cost", "max_mocks"):
             if getattr(self, key) and not self.has_target:
                 raise ValueError(f"{key} needs target_accuracy or target_inflation")
-        if self.correction == "percival2022" and not (self.n_parameters or self.derivatives):
-            raise ValueError("correction 'percival2022' needs n_parameters or derivatives")
+        if self.correction == "percival2022" and not (self.n_parameters or has_model):
+            raise ValueError("correction 'percival2022' needs n_parameters, derivatives or fit")
         return self
+
+    @classmethod
+    def changed(cls, written: Mapping[str, Any], changes: Mapping[str, Any]) -> Self:
+        """The `written` keys with `changes`, less those that a change takes the place of."""
+        replaced = set()
+        if "derivatives" in changes or "n_parameters" in changes:
+            replaced |= {"fit", "spectrum"}
+        if fit := str(changes.get("fit", "")).casefold():
+            replaced |= {"derivatives", "n_parameters"} if fit == "bao" else {"spectrum"}
+        if str(changes.get("method", "")).casefold() in ("fitted", "jackknife"):
+            replaced |= {"correction", "repair"}
+        if written.get("method") == "fitted" and {"correction", "repair"} & set(changes):
+            replaced.add("method")
+        kept = {key: value for key, value in written.items() if key not in replaced}
+        return cls.parse(kept | dict(changes))
+
+    @property
+    def fits_bao(self) -> bool:
+        return self.fit == "bao"
 
     @property
     def has_target(self) -> bool:
@@ -143,20 +183,44 @@ class ReduceSettings(Projection):
     def projection(self) -> Projection:
         return Projection(**{key: getattr(self, key) for key in Projection.model_fields})
 
-    def method_for(self, subsets: int, m_a: float | None) -> str:
+    def estimate_for(self, subsets: int, m_a: float | None) -> str:
+        """How the mocks give a covariance, before any model is fitted to it: "lc" or "sample"."""
+        if self.method in ("lc", "sample"):
+            return self.method
+        counted_m = m_a is None or math.isclose(subsets * m_a, self.m)
+        return "sample" if subsets < 2 or counted_m else "lc"
+
+    def method_for(
+        self,
+        subsets: int,
+        m_a: float | None,
+        *,
+        mocks: int | None = None,
+        has_jackknife: bool = False,
+    ) -> str:
         """The method for K `subsets` of size `m_a`; refuses the keys that do not go with it."""
         from covflow.reduce.covariance.estimates import check_subsets
 
         if self.method == "lc" or self.has_target:
             check_subsets(subsets)
-        counted_m = m_a is None or math.isclose(subsets * m_a, self.m)
-        method = self.method or ("sample" if subsets < 2 or counted_m else "lc")
-        if method == "lc" and (self.correction or self.n_parameters):
+        is_alone = mocks is not None and mocks < 2
+        method = self.method or self.estimate_for(subsets, m_a)
+        if is_alone and has_jackknife and not self.method:
+            method = "jackknife"
+        if method == "jackknife" and not has_jackknife:
+            raise InputError(
+                'method = "jackknife" needs counts in patches. Add [jackknife] with patches = 60 '
+                "to the workflow, or choose another method."
+            )
+        # With the fitted method, n_parameters serves the likelihood.
+        misplaced = self.correction or (self.n_parameters and method != "fitted")
+        if method != "sample" and misplaced:
             raise InputError(
                 f"{'correction' if self.correction else 'n_parameters'} is for a sample "
-                "covariance. An LC estimate does not follow a Wishart distribution, so those "
-                "factors would correct it too little; give derivatives for its inflation instead."
+                f"covariance. {_NOT_WISHART[method]}"
             )
-        if method == "sample" and self.repair:
-            raise InputError("repair is for an LC covariance; a sample covariance needs mocks.")
+        if method != "lc" and self.repair:
+            raise InputError(
+                f"repair is for an LC covariance, and the method is {method}. Leave repair out."
+            )
         return method

@@ -197,7 +197,7 @@ def test_counts_and_a_ready_table_make_a_joint_covariance(run, tmp_path):
         open_covariance(tmp_path / "run")["statistic"].values.tolist() == ["a"] * 8 + ["b\n#"] * 2
     )
     assert np.loadtxt(tmp_path / "run" / "xi.txt")[:, 0].tolist() == [0] * 8 + [1] * 2
-    with pytest.raises(InputError, match="ells can only be applied to pair counts"):
+    with pytest.raises(InputError, match="have no ell"):
         run(table, ells=[0])
 
 
@@ -249,3 +249,18 @@ def test_sizes_are_checked_before_counting(run, tmp_path, derivatives):
 def test_every_key_has_one_line_of_help():
     for field in ReduceSettings.model_fields.values():
         assert len(field.description.splitlines()) == 1
+
+
+def test_an_imported_table_is_cut_and_keeps_its_redshift(run):
+    table = correlation(poisson_counts(mocks=30), ells=[0, 2])[["xi"]].drop_attrs()
+    found = run(table.assign_attrs(z_eff=0.6), ells=[2], s=[10, 30]).dataset
+    np.testing.assert_allclose(found["cov"], np.cov(table["xi"][:, 10:14].T))
+    assert found["z_eff"].values.tolist() == [0.6] * 4
+
+
+def test_a_change_takes_the_place_of_the_keys_that_it_contradicts():
+    written = {"fit": "bao", "spectrum": "pk.txt", "method": "fitted"}
+    assert ReduceSettings.changed(written, {"derivatives": "mine.txt"}).fit is None
+    assert ReduceSettings.changed(written, {"fit": "none"}).spectrum is None
+    assert ReduceSettings.changed(written, {"repair": "clip"}).method is None
+    assert ReduceSettings.changed({"repair": "clip"}, {"method": "fitted"}).repair is None

@@ -4,10 +4,9 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import xarray as xr
 from numpy.polynomial import Legendre
-from scipy import optimize
-from scipy.interpolate import CubicSpline
 
 from covflow.catalogs.survey.power_spectrum import Spectrum, default_spectrum
 from covflow.errors import InputError, warn
@@ -148,7 +147,9 @@ def _angles(part: xr.Dataset, shells: _Cells) -> _Cells:
     return _Cells(ones, np.zeros(1), np.ones(1))
 
 
-def _radial(moments: CubicSpline, shells: _Cells, dilation: float) -> tuple[np.ndarray, np.ndarray]:
+def _radial(
+    moments: "scipy.interpolate.CubicSpline", shells: _Cells, dilation: float
+) -> tuple[np.ndarray, np.ndarray]:
     """ξ_ℓ and s ∂ξ_ℓ / ∂s, each (bin, ell)."""
     scaled = _Cells(shells.weight, dilation * shells.low, dilation * shells.high)
     ends = [end.clip(moments.x[0], moments.x[-1]) for end in (scaled.high, scaled.low)]
@@ -242,7 +243,7 @@ def _fiducial(
         square = max(model @ target / (model @ model), 0) if model.any() else 0
         return square**0.5, np.append(target - square * model, (shape - _PRIORS[0]) / _PRIORS[1])
 
-    best = optimize.least_squares(
+    best = scipy.optimize.least_squares(
         lambda shape: fit(shape)[1], _PRIORS[0], bounds=_BOUNDS, x_scale=_PRIORS[1], ftol=1e-4
     ).x
     if (b := fit(best)[0]) > _FAINTEST_BIAS:

@@ -1,9 +1,8 @@
 """The anisotropic BAO template: multipoles of ξ for a linear spectrum with damped wiggles."""
 
 import numpy as np
+import scipy
 from numpy.polynomial import legendre
-from scipy import fft, ndimage
-from scipy.interpolate import CubicSpline
 
 from covflow.catalogs.survey.power_spectrum import Spectrum
 
@@ -24,7 +23,7 @@ def smooth_spectrum(spectrum: Spectrum) -> Spectrum:
     q = _K * 1.019 / (0.2099 * (0.8227 + 0.1773 / (1 + (43.67 * _K) ** 4)))
     logarithm = np.log(2 * np.e + 1.8 * q)
     shape = _K**0.965 * (logarithm / (logarithm + (14.2 + 731 / (1 + 62.5 * q)) * q**2)) ** 2
-    ratio = ndimage.gaussian_filter1d(
+    ratio = scipy.ndimage.gaussian_filter1d(
         np.log(spectrum(_K) / shape), _SMOOTHING / _STEP, mode="nearest"
     )
     return Spectrum(_K, shape * np.exp(ratio))
@@ -48,14 +47,16 @@ class Template:
         self._smooth = smooth_spectrum(spectrum)(_K)[:, None]
         self._wiggles = spectrum(_K)[:, None] - self._smooth
 
-    def moments(self, beta: float, damping: float) -> CubicSpline:
+    def moments(self, beta: float, damping: float) -> "scipy.interpolate.CubicSpline":
         """s² ξ_ℓ(s), with a column for each of `ELLS`."""
         spread = damping**2 * (1 + (DAMPING_RATIO**2 - 1) * self._mu2)
         power = self._smooth + self._wiggles * np.exp(-np.outer(_K**2, spread) / 2)
         integrands = (self._kernel * power * (1 + beta * self._mu2) ** 2) @ self._to_multipoles
         transforms = [
-            (-1) ** (ell // 2) * fft.fht(integrand, _STEP, ell + 0.5)[_KEPT]
+            (-1) ** (ell // 2) * scipy.fft.fht(integrand, _STEP, ell + 0.5)[_KEPT]
             for ell, integrand in zip(ELLS, integrands.T, strict=True)
         ]
         s = _RADII[_KEPT]
-        return CubicSpline(s, np.transpose(transforms) * (s**0.5 / (2 * np.pi) ** 1.5)[:, None])
+        return scipy.interpolate.CubicSpline(
+            s, np.transpose(transforms) * (s**0.5 / (2 * np.pi) ** 1.5)[:, None]
+        )
