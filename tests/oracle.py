@@ -17,17 +17,20 @@ def double_loop(first, second, bins, period=None, pair_weights=1):
     for axis, length in enumerate(np.broadcast_to(np.array(period, dtype=object), 3)):
         if length is not None:
             d[..., axis] -= length * np.round(d[..., axis] / length)
-    radial = {"midpoint": x1 + x2, "firstpoint": x1 + 0 * x2, "endpoint": x2 + 0 * x1}
+    radial = {"midpoint": x1 + x2, "firstpoint": x1, "endpoint": x2}
     sight = radial[bins.los] if bins.los in radial else np.eye(3)["xyz".index(bins.los)]
-    s = np.sqrt((d * d).sum(-1))
+    s2 = _dot(d, d)
+    s = np.sqrt(s2)
     with np.errstate(invalid="ignore"):
-        pi = np.nan_to_num((d * sight).sum(-1) / np.sqrt((sight * sight).sum(-1)))
+        pi = np.nan_to_num(_dot(d, sight) / np.sqrt(_dot(sight, sight)))
         mu = np.clip(np.nan_to_num(pi / s), -1, 1)
-    theta = np.degrees(np.arctan2(np.linalg.norm(np.cross(x1, x2), axis=-1), (x1 * x2).sum(-1)))
-    rp = np.sqrt(np.maximum((d * d).sum(-1) - pi * pi, 0))
-    values = {"s": s, "mu": mu, "rp": rp, "pi": pi, "theta": theta}
+    values = {"s": s, "mu": mu, "rp": np.sqrt(np.maximum(s2 - pi * pi, 0)), "pi": pi}
+    if bins.theta_min or "theta" in bins.edges:
+        across = np.cross(x1, x2)
+        values["theta"] = np.degrees(np.arctan2(np.sqrt(_dot(across, across)), _dot(x1, x2)))
 
-    indices, inside = [], np.ones(s.shape, bool)
+    indices = []
+    inside = values["theta"] >= bins.theta_min if bins.theta_min else np.ones(s.shape, bool)
     for name, edges in bins.edges.items():
         value = values[name] if edges[0] < 0 else np.abs(values[name])
         index = np.searchsorted(edges, value, side="right") - 1
@@ -38,3 +41,17 @@ def double_loop(first, second, bins, period=None, pair_weights=1):
     counts = np.zeros(bins.shape)
     np.add.at(counts, tuple(index[inside] for index in indices), weight[inside])
     return counts
+
+
+def _dot(left, right):
+    return sum(left[..., axis] * right[..., axis] for axis in range(3))
+
+
+def double_loop_by_patch(first, second, labels, patches, bins, period=None, pair_weights=1):
+    """The counts within each patch, and with exactly one end in it. `labels` is of both sides."""
+    within, across = [], []
+    for patch in range(patches):
+        ends = (labels[0] == patch)[:, None].astype(int) + (labels[-1] == patch)
+        within.append(double_loop(first, second, bins, period, pair_weights * (ends == 2)))
+        across.append(double_loop(first, second, bins, period, pair_weights * (ends == 1)))
+    return np.array(within), np.array(across)

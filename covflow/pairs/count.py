@@ -1,5 +1,6 @@
 """Counting pairs."""
 
+import functools
 import math
 import numbers
 from collections.abc import Callable, Iterable, Iterator
@@ -15,6 +16,7 @@ from covflow.pairs.indexed import Indexed, kernel_columns
 from covflow.pairs.kernel.tallies import InverseProbabilities, planes_of
 from covflow.pairs.kernel.tree import Tree, build_tree
 from covflow.pairs.periodic import period_lengths
+from covflow.pairs.runner import Runner
 from covflow.pairs.sweeps import Sweep, axis_order, plan_sweeps
 from covflow.pairs.upweights import AngularWeights
 from covflow.pairs.weighting import BIANCHI_PERCIVAL, BitConvention, weigh_pairs
@@ -94,7 +96,8 @@ class PairCounter:
     @property
     def index_kind(self) -> tuple[object, ...]:
         """Counters that agree in this can share indexed catalogues."""
-        return self.bins.dims == ("theta",), *axis_order(self.bins), *self.periods
+        is_angular, is_cut = self.bins.dims == ("theta",), bool(self.bins.theta_min)
+        return is_angular, is_cut, *axis_order(self.bins), *self.periods
 
     def index(self, catalog: Catalog) -> Indexed:
         tree, order = self.tree_of(kernel_columns(catalog, self.bins, self.periods))
@@ -121,8 +124,6 @@ class PairCounter:
         *,
         upweights: AngularWeights | None = None,
     ) -> Counted:
-        if self.bins.theta_min:
-            raise NotImplementedError("theta_min")
         tally, norm = weigh_pairs(first, second, self.convention, upweights, self.periods)
         totals, pairs = self.traverse(first, second, tally)
         if isinstance(tally, InverseProbabilities) and np.isnan(totals).any():
@@ -144,9 +145,9 @@ class PairCounter:
         """The same for some leaves of the first catalogue, in pieces that threads may share."""
         totals = np.zeros((*self.bins.shape, planes_of(tally)))
         for sweep in self.sweeps[second is None]:
-            run = sweep.runner(first.tree, (second or first).tree, tally)
-            screened, recounted, pairs = _sum(self.in_order(run, pieces))
-            totals += sweep.unfold(screened, recounted).reshape(totals.shape)
+            run = functools.partial(Runner(sweep, tally), first.tree, (second or first).tree)
+            sums, pairs = _sum(self.in_order(run, pieces))
+            totals += sweep.unfold(sums).reshape(totals.shape)
         return totals, pairs
 
     def in_pieces(self, leaves: np.ndarray, tally: Any) -> list[np.ndarray]:

@@ -56,6 +56,8 @@ def kernel_columns(catalog: Catalog, bins: Bins, periods: np.ndarray) -> list[np
         raise InputError(f"expected a covflow.Catalog, not {type(catalog).__name__}.")
     if len(catalog) > _MOST_POINTS:
         raise InputError(f"{len(catalog):,} points are more than the limit, {_MOST_POINTS:,}.")
+    if bins.theta_min:
+        _distances(catalog.positions)
     positions = directions(catalog.positions) if bins.dims == ("theta",) else catalog.positions
     return [wrapped(positions[:, axis], periods[axis]) for axis in axis_order(bins)]
 
@@ -67,10 +69,15 @@ def wrapped(coordinates: np.ndarray, period: float) -> np.ndarray:
 
 
 def directions(positions: np.ndarray) -> np.ndarray:
+    return positions / _distances(positions)[:, None]
+
+
+def _distances(positions: np.ndarray) -> np.ndarray:
+    """From the observer, once every point is known to have a direction."""
     distances = np.sqrt(np.einsum("ij,ij->i", positions, positions))
     if not distances.all():
         raise InputError(
             f"row {np.argmin(distances)} (counting from 0) is at the origin, "
             "so it has no direction to measure an angle from."
         )
-    return positions / distances[:, None]
+    return distances

@@ -102,7 +102,9 @@ def project(
     starts, span = basis.size - width + 1, window_length(width)
     # One more window than is valid catches a function that returns an index out of range.
     properties = [basis.properties_of(side) for side in sides]
-    tally = kind(first.weights, sides[1].weights, *properties, (starts + 1) * span)
+    tally = kind(
+        first.weights, sides[1].weights, *properties, sides[1].tree[:3], (starts + 1) * span
+    )
     totals, pairs = counter.traverse(first, second, tally)
     windows = totals.reshape(starts + 1, span)
     if windows[-1].any() or not np.isfinite(windows).all():

@@ -19,9 +19,9 @@ from covflow.pairs.indexed import Ordered, kernel_columns
 from covflow.pairs.kernel.tallies import InverseProbabilities
 from covflow.pairs.kernel.traversal import Search
 from covflow.pairs.kernel.tree import Tree
-from covflow.pairs.sweeps import Sweep
+from covflow.pairs.runner import Runner
 from covflow.pairs.upweights import AngularWeights
-from covflow.pairs.weighting import norms_between_groups, tally_from, weigh_pairs
+from covflow.pairs.weighting import norms_between_groups, weigh_pairs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,13 +30,9 @@ class Patched(Ordered):
 
     trees: list[Tree]
 
-    @functools.cached_property
-    def starts(self) -> list[int]:
-        return np.cumsum([0, *(tree.size for tree in self.trees)]).tolist()
-
     @property
     def labels(self) -> np.ndarray:
-        return np.repeat(np.arange(len(self.trees)), np.diff(self.starts))
+        return np.repeat(np.arange(len(self.trees)), [tree.size for tree in self.trees])
 
 
 class PatchCounts(NamedTuple):
@@ -63,7 +59,10 @@ def index_patches(counter: PairCounter, catalog: Catalog, labels: ArrayLike, cou
         return tree, rows[order]
 
     trees, orders = zip(*counter.in_order(index, members), strict=True)
-    return Patched(catalog, np.concatenate(orders), list(trees))
+    placed = [
+        tree._replace(start=end - tree.size) for tree, end in zip(trees, ends.tolist(), strict=True)
+    ]
+    return Patched(catalog, np.concatenate(orders), placed)
 
 
 def count_patches(
@@ -103,42 +102,23 @@ def _traverse(
         for one, other, leaves in _neighbours(first, second, sweeps[0].search)
         for piece in counter.in_pieces(leaves, tally)
     ]
-    totals, pairs = _run(counter, sweeps[0], first, second or first, tally, tasks)
-    for sweep in sweeps[1:]:
-        totals += _run(counter, sweep, first, second or first, tally, tasks)[0]
+    patches, shape, second = len(first.trees), counter.bins.shape, second or first
+    totals = np.zeros((2, patches, *shape))
+    calls = [(first.trees[one], second.trees[other], leaves) for one, other, leaves in tasks]
+    for sweep in sweeps:
+        sums, pairs = np.zeros((2, patches, sweep.slots)), 0
+        results = counter.in_order(functools.partial(_call, Runner(sweep, tally)), calls)
+        for (one, other, _), (part, found) in zip(tasks, results, strict=True):
+            pairs += found
+            for patch in {one, other}:
+                sums[int(one != other), patch] += part
+        for place in np.ndindex(2, patches):
+            totals[place] += sweep.unfold(sums[place]).reshape(shape)
     return totals[0], totals[1], pairs
 
 
-def _run(
-    counter: PairCounter,
-    sweep: Sweep,
-    first: Patched,
-    second: Patched,
-    tally: Any,
-    tasks: list[tuple[int, int, np.ndarray]],
-) -> tuple[np.ndarray, int]:
-    between = dataclasses.replace(sweep, search=sweep.search._replace(is_auto=False))
-
-    def run(task: tuple[int, int, np.ndarray]) -> tuple[np.ndarray, np.ndarray, int]:
-        one, other, leaves = task
-        part = tally_from(tally, first.starts[one], second.starts[other])
-        chosen = sweep if one == other else between
-        return chosen.runner(first.trees[one], second.trees[other], part)(leaves)
-
-    patches, outer, pairs = len(first.trees), counter.bins.shape[0], 0
-    sums = [
-        np.zeros((2, patches, outer * (len(edges) - 1)))
-        for edges in (sweep.screen_edges, sweep.binning.inner_edges)
-    ]
-    for (one, other, _), (*parts, found) in zip(tasks, counter.in_order(run, tasks), strict=True):
-        pairs += found
-        for total, part in zip(sums, parts, strict=True):
-            for patch in {one, other}:
-                total[int(one != other), patch] += part
-    totals = np.empty((2, patches, *counter.bins.shape))
-    for place in np.ndindex(2, patches):
-        totals[place] = sweep.unfold(*(total[place] for total in sums)).reshape(counter.bins.shape)
-    return totals, pairs
+def _call(runner: Runner, arguments: tuple[Tree, Tree, np.ndarray]) -> tuple[np.ndarray, int]:
+    return runner(*arguments)
 
 
 def _neighbours(

@@ -1,8 +1,8 @@
 """Turning `Bins` into the arguments of the kernel."""
 
+import functools
 import itertools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from covflow.pairs.bins import AXES, Bins
 from covflow.pairs.kernel import exact
 from covflow.pairs.kernel.axes import LogAxis, make_axis
 from covflow.pairs.kernel.screen import (
+    AngularCut,
     AxisSight,
     RadialSight,
     RpPiMeasure,
@@ -19,9 +20,8 @@ from covflow.pairs.kernel.screen import (
     SMuMeasure,
     SquaredMeasure,
 )
-from covflow.pairs.kernel.tallies import planes_of
-from covflow.pairs.kernel.traversal import Search, compiled_traversal, make_scratch
-from covflow.pairs.kernel.tree import Tree
+from covflow.pairs.kernel.tiles import Needs
+from covflow.pairs.kernel.traversal import Search
 from covflow.pairs.periodic import reach_along_axes
 
 _SIGHT_FRACTIONS = {"firstpoint": 0.0, "midpoint": 0.5, "endpoint": 1.0}
@@ -32,37 +32,43 @@ class Sweep:
     """One traversal of the pairs."""
 
     search: Search
+    is_auto: bool
     measure: Any
+    cut: AngularCut | None
     binning: exact.Binning
     screen_edges: np.ndarray  # of mu or pi, as the vector pass bins them
     share: float  # of a pair, each time it is entered
 
-    def runner(self, first: Tree, second: Tree, tally: Any) -> Callable[[np.ndarray], Any]:
-        """A function that counts some leaves, into the two sums that `unfold` takes."""
-        kernel, planes = compiled_traversal(self.measure, tally), planes_of(tally)
-        outer = len(self.binning.outer_edges) - 1
-        size = outer * (len(self.screen_edges) - 1)
+    @property
+    def needs(self) -> Needs:
+        is_radial = self.binning.t != exact.ALONG_AXIS
+        return Needs(int(self.binning.kind == exact.RP_PI), int(is_radial), int(bool(self.cut)))
 
-        def run(leaves: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-            screened = np.zeros(size * planes)
-            recounted = np.zeros(outer * (len(self.binning.inner_edges) - 1) * planes)
-            arguments = self.search, self.measure, self.binning, make_scratch(second, size, tally)
-            pairs = kernel(first, second, tally, leaves, *arguments, screened, recounted)
-            return screened, recounted, pairs
-
-        return run
-
-    def unfold(self, screened: np.ndarray, recounted: np.ndarray) -> np.ndarray:
-        """The sums in the user's bins, as (outer, inner, plane)."""
-        edges, outer = self.binning.inner_edges, len(self.binning.outer_edges) - 1
-        totals = recounted.reshape(outer, len(edges) - 1, -1)
-        screened = screened.reshape(outer, len(self.screen_edges) - 1, -1)
+    @property
+    def first_recounted(self) -> int:
+        """Recounted pairs are in the user's bins, which follow the screen's if the two differ."""
         if self.binning.signs.tolist() in ([0], [1]):
-            return (totals + screened) * self.share
-        for sign in self.binning.signs:
-            target = np.searchsorted(edges, sign * _middles(self.screen_edges), side="right") - 1
-            is_inside = (target >= 0) & (target < len(edges) - 1)
-            np.add.at(totals.swapaxes(0, 1), target[is_inside], screened.swapaxes(0, 1)[is_inside])
+            return 0
+        return (len(self.binning.outer_edges) - 1) * (len(self.screen_edges) - 1)
+
+    @property
+    def slots(self) -> int:
+        bins = (len(self.binning.outer_edges) - 1) * (len(self.binning.inner_edges) - 1)
+        return self.first_recounted + bins
+
+    def unfold(self, sums: np.ndarray) -> np.ndarray:
+        """The sums of the slots in the user's bins, as (outer, inner, plane)."""
+        edges, outer = self.binning.inner_edges, len(self.binning.outer_edges) - 1
+        screened, recounted = np.split(sums.reshape(self.slots, -1), [self.first_recounted])
+        totals = recounted.reshape(outer, len(edges) - 1, -1).copy()
+        if self.first_recounted:
+            screened = screened.reshape(outer, len(self.screen_edges) - 1, -1)
+            for sign in self.binning.signs:
+                target = np.searchsorted(edges, sign * _middles(self.screen_edges), "right") - 1
+                inside = np.flatnonzero((target >= 0) & (target < len(edges) - 1))
+                # The screen's bins within one of the user's are neighbours.
+                starts = np.flatnonzero(np.diff(target[inside], prepend=-1))
+                totals[:, target[inside][starts]] += np.add.reduceat(screened[:, inside], starts, 1)
         return totals * self.share
 
 
@@ -74,16 +80,16 @@ def axis_order(bins: Bins) -> list[int]:
 
 def plan_sweeps(bins: Bins, periods: np.ndarray, *, is_auto: bool) -> list[Sweep]:
     """The traversals whose sum is the count: one, or two where the order in a pair matters."""
-    search = _search(bins, periods, is_auto)
+    sweep = functools.partial(_sweep, bins, _search(bins, periods), is_auto)
     if len(bins.dims) == 1:
-        return [_sweep(bins, search, exact.ALONG_AXIS, [0], 1)]
+        return [sweep(exact.ALONG_AXIS, [0], 1)]
     t = _SIGHT_FRACTIONS.get(bins.los, exact.ALONG_AXIS)
     sign = int(bins.edges[bins.dims[1]][0] < 0)
     if is_auto and t in (0, 1):
-        return [_sweep(bins, search, t, [sign], 0.5), _sweep(bins, search, 1 - t, [-sign], 0.5)]
+        return [sweep(t, [sign], 0.5), sweep(1 - t, [-sign], 0.5)]
     if is_auto and sign:
-        return [_sweep(bins, search, t, [1, -1], 0.5)]
-    return [_sweep(bins, search, t, [sign], 1)]
+        return [sweep(t, [1, -1], 0.5)]
+    return [sweep(t, [sign], 1)]
 
 
 def _outer_edges(bins: Bins) -> np.ndarray:
@@ -95,7 +101,7 @@ def _outer_edges(bins: Bins) -> np.ndarray:
     return chords
 
 
-def _search(bins: Bins, periods: np.ndarray, is_auto: bool) -> Search:
+def _search(bins: Bins, periods: np.ndarray) -> Search:
     order = axis_order(bins)
     reach = largest_rp = float(_outer_edges(bins)[-1])
     along = np.full(3, reach)
@@ -109,11 +115,12 @@ def _search(bins: Bins, periods: np.ndarray, is_auto: bool) -> Search:
         largest_rp,
         2.0 ** -math.frexp(reach)[1],
         np.array(list(itertools.product(*images)), dtype=float),
-        is_auto,
     )
 
 
-def _sweep(bins: Bins, search: Search, t: float, signs: list[int], share: float) -> Sweep:
+def _sweep(
+    bins: Bins, search: Search, is_auto: bool, t: float, signs: list[int], share: float
+) -> Sweep:
     outer = _outer_edges(bins)
     outer_axis = make_axis(outer * search.unit, may_be_log=True)
     measure: Any
@@ -135,8 +142,11 @@ def _sweep(bins: Bins, search: Search, t: float, signs: list[int], share: float)
         else:
             pi_axis = make_axis(screen_edges * search.unit)
             kind, measure = exact.RP_PI, RpPiMeasure(outer_axis, pi_axis, sight)
-    binning = exact.Binning(kind, t, outer, inner, np.array(signs, dtype=float))
-    return Sweep(search, measure, binning, screen_edges, share)
+    angle = math.radians(bins.theta_min or 0)
+    cut = AngularCut(math.sin(angle), 2 * math.sin(angle / 2) ** 2) if angle else None
+    turns = np.array(signs, dtype=float)
+    binning = exact.Binning(kind, t, outer, inner, turns, (math.sin(angle), math.cos(angle)))
+    return Sweep(search, is_auto, measure, cut, binning, screen_edges, share)
 
 
 def _screen_edges(edges: np.ndarray, signs: list[int]) -> np.ndarray:

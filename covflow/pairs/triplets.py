@@ -12,6 +12,7 @@ from covflow.pairs.count import PairCounter
 from covflow.pairs.indexed import Indexed
 from covflow.pairs.kernel.tallies import Neighbours
 from covflow.pairs.kernel.tree import LEAF
+from covflow.pairs.runner import Runner
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -75,8 +76,8 @@ def _neighbours(counter: PairCounter, points: Indexed, span: tuple[int, int]) ->
     (sweep,) = counter.sweeps[False]
     # An odd stride keeps the bins of one point from competing for one set of the cache.
     tally = Neighbours(start, (stop - start) | 1)
-    screened, recounted, _ = sweep.runner(points.tree, points.tree, tally)(np.arange(*span))
-    counts = sweep.unfold(screened, recounted).reshape(-1, tally.planes)[:, : stop - start]
-    if all(edges[0] == 0 for edges in counter.bins.edges.values()):
+    sums, _ = Runner(sweep, tally)(points.tree, points.tree, np.arange(*span))
+    counts = sweep.unfold(sums).reshape(-1, tally.planes)[:, : stop - start]
+    if not sweep.cut and all(edges[0] == 0 for edges in counter.bins.edges.values()):
         counts[0] -= 1  # each point has met itself
     return counts

@@ -150,19 +150,6 @@ def _probability_classes(
     return runs, places[: len(chosen)], places[len(chosen) :], mean
 
 
-def tally_from(tally: Any, first: int, second: int) -> Any:
-    """The same tally for trees whose points start at these rows of the two catalogues."""
-    if isinstance(tally, tallies.Ones | tallies.NoUpweight):
-        return tally
-    fields = {"first": tally.first[first:], "second": tally.second[second:]}
-    if not isinstance(tally, tallies.Upweight):
-        fields["upweight"] = tally_from(tally.upweight, first, second)
-    if isinstance(tally, tallies.InverseProbabilities):
-        fields["first_bits"] = tally.first_bits[first * len(tally.words) :]
-        fields["second_bits"] = tally.second_bits[second * len(tally.words) :]
-    return tally._replace(**fields)
-
-
 @functools.lru_cache(maxsize=2)
 def _all_mean_pair_weights(runs: int) -> np.ndarray:
     return mean_pair_weights(runs, np.arange(1, runs + 1))

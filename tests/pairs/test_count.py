@@ -12,59 +12,7 @@ from hypothesis import strategies as st
 from covflow import Bins, Catalog, count_pairs
 from covflow.pairs.kernel import axes, traversal
 from covflow.pairs.periodic import pair_fractions
-from tests.oracle import double_loop
-
-SIGHTS = ["x", "y", "z", "midpoint", "firstpoint", "endpoint"]
-SHAPES = ["uniform", "clustered", "shell", "far away", "around the observer", "with twins"]
-
-
-def make_catalog(rng, shape, size, weighted=False):
-    positions = rng.random((size, 3)) * 100
-    if shape == "clustered":
-        positions = positions[rng.integers(0, max(size // 40, 1), size)]
-        positions += rng.normal(size=(size, 3)) * 10 ** rng.uniform(-3, 1, (size, 1))
-    elif shape == "shell":
-        positions *= 60 / np.linalg.norm(positions, axis=1, keepdims=True)
-    elif shape == "far away":
-        positions += [1e6, -3e5, 0]
-    elif shape == "around the observer":
-        positions = (positions - 50) * rng.random((size, 1)) ** 3
-    elif shape == "with twins":
-        positions[::3] = positions[0]
-    return Catalog(positions, rng.normal(1, 1, size) if weighted else None)
-
-
-def make_edges(rng, spacing, low, high):
-    count = int(rng.integers(1, 40))
-    if spacing == "linear":
-        return np.linspace(low, high, count + 1)
-    if spacing == "log":
-        if low >= 0:
-            return np.geomspace(low or 1e-4 * high, high, count + 1)
-        return low + np.geomspace(1e-4, 1, count + 1) * (high - low) * (1 - 1e-9)
-    return np.concatenate([[low], np.sort(rng.uniform(low, high, count)), [high]])
-
-
-def make_bins(rng, dims, spacings, los, signed):
-    start = rng.choice([0, rng.uniform(0, 10)])
-    if dims == "theta":
-        return Bins(theta=make_edges(rng, spacings[0], start, rng.choice([20, 180])))
-    outer = make_edges(rng, spacings[0], start, rng.uniform(11, 45))
-    if dims == "s":
-        return Bins(s=outer)
-    inner = make_edges(rng, spacings[1], rng.choice([-1, -0.4]) if signed else 0, 1)
-    if dims == "s-mu":
-        return Bins(s=outer, mu=inner, los=los)
-    return Bins(rp=outer, pi=inner * rng.uniform(2, 45), los=los)
-
-
-def assert_exact(first, second, bins, period=None):
-    counts = count_pairs(first, second, bins=bins, period=period).values
-    expected = double_loop(first, second, bins, period)
-    if first.weights is None and (second is None or second.weights is None):
-        np.testing.assert_array_equal(counts, expected)
-    else:
-        np.testing.assert_allclose(counts, expected, rtol=1e-12, atol=1e-10)
+from tests.pairs.cases import SHAPES, SIGHTS, assert_exact, make_bins, make_catalog
 
 
 @pytest.mark.parametrize("dims", ["s", "s-mu", "rp-pi", "theta"])
@@ -79,8 +27,6 @@ def assert_exact(first, second, bins, period=None):
 def test_counts_equal_the_double_loop(dims, seed, shape, spacings, los, flags):
     rng = np.random.default_rng(seed)
     signed, weighted, cross, periodic = flags
-    # Each combination is a kernel to compile, and weights are added after the bins are found.
-    weighted &= len(dims.split("-")) == 1 or spacings == ("linear", "linear")
     first = make_catalog(rng, shape, int(rng.integers(1, 400)), weighted)
     second = make_catalog(rng, shape, int(rng.integers(1, 400))) if cross else None
     period = None
@@ -180,7 +126,7 @@ def test_the_logarithm_is_within_its_stated_error():
 
 
 def test_the_kernel_releases_the_gil():
-    assert traversal.compiled_traversal(None, None).targetoptions["nogil"]
+    assert traversal.count_leaves.targetoptions["nogil"]
 
 
 @pytest.mark.skipif("NUMBA_CPU_NAME" in os.environ, reason="a processor is already chosen")
@@ -189,11 +135,21 @@ def test_other_processors_count_the_same(processor):
     """Each instruction set has its own way of compacting lanes."""
     from covflow.jit import target_cpu
 
-    if processor == "haswell" and "avx2" not in target_cpu()[1]:
-        pytest.skip("this processor cannot run AVX2 code")
+    if processor == "haswell" and "avx512f" not in target_cpu()[1]:
+        pytest.skip("this processor's own code is AVX2, or it cannot run that")
     features = "+avx,+avx2,+fma,+popcnt" if processor == "haswell" else ""
     environment = os.environ | {"NUMBA_CPU_NAME": processor, "NUMBA_CPU_FEATURES": features}
     selection = "hair and 30 and (midpoint or z) and s-mu"
-    command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", selection]
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "-p",
+        "no:cacheprovider",
+        __file__,
+        "-k",
+        selection,
+    ]
     result = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout

@@ -13,13 +13,13 @@ from numba.core.errors import NumbaError
 
 from covflow.errors import InputError
 from covflow.jit import inline
-from covflow.pairs.kernel.lanes import I32, Lanes, Memory, vector_routine
+from covflow.pairs.kernel.lanes import I32, Lanes, Memory, aligned, vector_routine
 
 MOST_VALUES = 32
 _SERIAL = itertools.count()
 
 
-@inline
+@functools.partial(inline, no_cpython_wrapper=False)  # users may call it from Python
 def cubic_splines(s: float, low: float, high: float, size: int) -> Any:
     """`size` cubic B-splines on even knots that span [low, high), in a `PairBasis`'s short form."""
     position = (s - low) * ((size - 3) / (high - low))
@@ -70,28 +70,35 @@ def tally_for(function: Callable[..., Any], size: int) -> tuple[Any, int]:
     last, span = size - width + 1, window_length(width)
     lanes = (0,) * width  # only its length is used, which the compiler then knows
 
-    def stage(self: Any, staged: Any, row: Any, partners: Any, count: int) -> None:
-        own = self.first_properties[row]
+    def enter(self: Any, hits: Any, count: int, row: int, origin: Any) -> None:
+        (squares, places, values, copy_mask), own = hits.room, self.first_properties[row]
+        x, y, z = self.second_positions
+        # Three loops, so that the arithmetic of the function can be vectorised.
         for pair in range(count):
-            s = math.sqrt(staged.squared_separations[pair])
-            start, values = evaluate(s, own, self.second_properties[partners[pair]])
+            partner = hits.partners[pair]
+            dx, dy, dz = x[partner] - origin[0], y[partner] - origin[1], z[partner] - origin[2]
+            squares[pair] = dx * dx + dy * dy + dz * dz
+        for pair in range(count):
+            s = math.sqrt(squares[pair])
+            start, found = evaluate(s, own, self.second_properties[hits.partners[pair]])
             # There is one bin, so pairs can take its copies strictly in turn.
             window = np.int64(min(np.uint64(start), np.uint64(last)))
-            staged.places[pair] = ((pair & staged.copy_mask) * (last + 1) + window) * span
+            places[pair] = ((pair & copy_mask) * (last + 1) + window) * span
             for number in range(width):
-                staged.values[np.uint64(pair * width + number)] = values[number]
+                values[np.uint64(pair * width + number)] = found[number]
+        for pair in range(count):
+            weight = self.first[row] * self.second[hits.partners[pair]]
+            _add_window(hits.histogram, np.int64(places[pair]), weight, values, pair * width, lanes)
 
-    def enter(self: Any, histogram: Any, slot: Any, row: Any, partner: Any, staged: Any) -> None:
-        room, pair = staged
-        place = np.int64(room.places[pair])
-        weight = self.first[row] * self.second[partner]
-        _add_window(histogram, place, weight, room.values, pair * width, lanes)
+    def make_room(self: Any, pairs: int, copies: int) -> Any:
+        values = aligned(pairs * width, float)
+        return np.empty(pairs), np.empty(pairs, np.uint32), values, copies - 1
 
     # numba tells named tuples apart by their names, so each function needs its own.
-    fields = ["first", "second", "first_properties", "second_properties", "planes"]
+    fields = ["first", "second", "first_properties", "second_properties", "second_positions"]
     named_tuple: Any = collections.namedtuple
-    base = named_tuple(f"Basis{next(_SERIAL)}", fields)
-    return type(base.__name__, (base,), {"stage": stage, "enter": enter, "width": width}), width
+    base = named_tuple(f"Basis{next(_SERIAL)}", [*fields, "planes"])
+    return type(base.__name__, (base,), {"enter": enter, "make_room": make_room}), width
 
 
 @vector_routine

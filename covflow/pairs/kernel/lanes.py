@@ -165,6 +165,20 @@ class Lanes:
         is_set = self.builder.icmp_unsigned("!=", self.packed(), I64(0))
         return self.builder.if_then(is_set, likely=False)
 
+    def if_set(self) -> Any:
+        """A context whose code runs only if this integer is not 0."""
+        return self.builder.if_then(self.builder.icmp_unsigned("!=", self.value, self.element(0)))
+
+    def changed_if(self, flag: "Lanes", change: Callable[[], "Lanes"]) -> "Lanes":
+        """This, or where the integer `flag` is not 0 what `change` computes."""
+        before = self.builder.block
+        with flag.if_set():
+            changed, branch = change(), self.builder.block
+        merged = self.builder.phi(self.value.type)
+        merged.add_incoming(self.value, before)
+        merged.add_incoming(changed.value, branch)
+        return self.wrap(merged)
+
     @property
     def _suffix(self) -> str:
         return (f"v{self.width}" if self.is_vector else "") + self.element.intrinsic_name

@@ -1,4 +1,4 @@
-"""The vector passes: float32 separations, each with a bound on its error.
+"""The arithmetic of the vector pass: float32 separations, each with a bound on its error.
 
 Coordinates are taken relative to the middle of the block of first points and scaled so that
 the largest separation is about 1, which makes the errors independent of the survey's size. A
@@ -13,10 +13,7 @@ of each formula to that, and are rounded up.
 from typing import Any, NamedTuple
 
 from covflow.pairs.kernel.axes import ROUNDING, EvenAxis, Located
-from covflow.pairs.kernel.lanes import WIDTH, Lanes, vector_routine
-
-# Registers are worked on in step, so that one is always ready while the others wait for a result.
-STRIDE = 4 * WIDTH
+from covflow.pairs.kernel.lanes import Lanes
 
 
 class Block(NamedTuple):
@@ -32,16 +29,6 @@ class Block(NamedTuple):
     cone_slope: Any  # what the radius gains for each unit of distance from the observer
     distance: Any  # from the observer to the centre
     depth_scale: Any  # 1 / the largest distance from the observer of any point in a pair
-
-
-class Tile(NamedTuple):
-    """Points near a block, side by side in float32."""
-
-    x: Any
-    y: Any
-    z: Any
-    depth: Any  # (|point|² − |centre|²) / 2, times the block's depth_scale
-    row: Any
 
 
 class Pair(NamedTuple):
@@ -155,6 +142,28 @@ class RpPiMeasure(NamedTuple):
         return _nested(self.rp_axis.locate(rp, rp_error), self.pi_axis, self.sight, pi, pi_error)
 
 
+class AngularCut(NamedTuple):
+    """Pairs less than an angle apart on the sky are left out.
+
+    With r the distance from the observer, the law of cosines makes that
+    s² − (r₂ − r₁ cos θ)² < (r₁ sin θ)², so one more number per point is enough.
+    """
+
+    sine: Any
+    versine: Any  # 1 − cos θ
+
+    def test(self, pair: Pair, own: Lanes, heights: Lanes) -> tuple[Lanes, Lanes]:
+        """Which pairs surely stay, and which surely go. `own` is r₁, in float64."""
+        block, across, drop = pair.block, own * self.sine, own * self.versine
+        # No length here is longer than this, nor off by more than a few roundings of it.
+        length = 2 * block.radius + block.reach + drop
+        error = length * (16 * ROUNDING * length + 1e-14 * own) + 2 * ROUNDING * across * across
+        along = heights - (own - block.distance - drop).single()
+        across2 = pair.s2 - along * along
+        low, high = (across * across - error).single(), (across * across + error).single()
+        return high < across2, across2 < low
+
+
 def _nested(outer: Located, axis: Any, sight: Any, value: Lanes, error: Lanes) -> Located:
     inner = axis.locate((value.bits() & sight.sign_mask).bits(), error)
     return Located(
@@ -162,80 +171,3 @@ def _nested(outer: Located, axis: Any, sight: Any, value: Lanes, error: Lanes) -
         outer.is_inside & inner.is_inside,
         outer.is_certain & inner.is_certain,
     )
-
-
-def _dot(left: Any, right: Any) -> Lanes:
-    return left[0] * right[0] + left[1] * right[1] + left[2] * right[2]
-
-
-@vector_routine
-def gather(
-    tree: Any, start: Lanes, centre: Any, block: Block, measure: Any, tile: Tile, filled: Lanes
-) -> Lanes:
-    """Append to `tile` those of a vector of points that can pair with the block."""
-    offsets = [
-        (column.load(start) - middle) * block.unit
-        for column, middle in zip((tree.x, tree.y, tree.z), centre, strict=True)
-    ]
-    point = [offset.single() for offset in offsets]
-    gaps = [
-        (abs(coordinate) - half.single()).at_least(0)
-        for coordinate, half in zip(point, block.half, strict=True)
-    ]
-    reach, sphere = block.reach.single(), (block.reach + block.radius).single()
-    length2 = _dot(point, point)
-    keep = (_dot(gaps, gaps) < reach * reach) & (length2 < sphere * sphere)
-    if isinstance(measure, RpPiMeasure):
-        along = _dot(point, [component.single() for component in block.direction])
-        distance = block.distance.single()
-        from_observer = (distance * (distance + 2 * along) + length2).at_least(0).sqrt()
-        radius = block.cone_radius.single() + block.cone_slope.single() * from_observer
-        keep = keep & (length2 - along * along < radius * radius + 1e-5 * sphere * sphere)
-
-    for column, coordinate in zip((tile.x, tile.y, tile.z), point, strict=True):
-        column.append(filled, coordinate, keep)
-    if isinstance(getattr(measure, "sight", None), RadialSight):
-        halfway = [
-            middle * block.unit + 0.5 * offset
-            for middle, offset in zip(block.centre, offsets, strict=True)
-        ]
-        tile.depth.append(filled, (_dot(halfway, offsets) * block.depth_scale).single(), keep)
-    tile.row.append(filled, start.int32() + keep.lane_numbers(), keep)
-    return filled + keep.count()
-
-
-class Found(NamedTuple):
-    """What `classify` makes of a tile."""
-
-    slots: Any  # the histogram slot of each certain pair
-    partners: Any  # its second point; None where no weights are needed
-    doubts: Any  # the number of doubts, then their second points
-    copy_mask: Any  # lanes write to several copies of a small histogram, so as not to queue
-    copy_stride: Any
-
-
-@vector_routine
-def classify(
-    point: Any, tile: Tile, start: Lanes, block: Block, measure: Any, found: Found, hits: Lanes
-) -> Lanes:
-    """Bin the pairs of `point` with one vector of the tile; return the new number of hits."""
-    x, y, z, depth, row = (column.load(start, STRIDE) for column in tile)
-    dx, dy, dz = x - point[0], y - point[1], z - point[2]
-    across2 = dx * dx + dy * dy
-    pair = Pair(across2, dz, across2 + dz * dz, point[3], depth, block)
-    is_near = pair.s2 < (block.reach * block.reach).single()
-    index, is_inside, is_certain = measure.locate(pair)
-
-    is_hit = is_near & is_certain & is_inside
-    copy = (index.lane_numbers() & found.copy_mask) * found.copy_stride
-    found.slots.append(hits, index + copy, is_hit)
-    if found.partners is not None:
-        found.partners.append(hits, row, is_hit)
-
-    is_doubt = is_near & ~is_certain
-    with is_doubt.if_any():
-        counter = start.like(0)
-        listed = found.doubts[counter]
-        found.doubts.append(listed.int64() + 1, row, is_doubt)
-        found.doubts[counter] = listed + is_doubt.count().int32()
-    return hits + is_hit.count()

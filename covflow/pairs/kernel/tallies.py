@@ -1,11 +1,9 @@
-"""What a pair adds to the histogram, as pieces that numba compiles into the traversal.
+"""What a pair adds to the histogram, as pieces of the traversal.
 
-A tally is a named tuple with a method `enter`. It may keep several numbers for each bin, which
-are then side by side: number p of `slot` is at `slot * planes + p`. `row` and `partner` are the
-places of the two points in their trees.
-
-One that needs the separation also has `stage`, which works on many pairs at once in a `Staged`, so
-that its arithmetic can be vectorised. `enter` then gets that, and the pair's place in it.
+A tally is a named tuple with a method `enter`, which adds the `count` pairs that `hits` lists for
+the first point `row`. It may keep several numbers for each bin, which are then side by side:
+number p of `slot` is at `slot * planes + p`. Rows and partners are places in the trees' order.
+`origin` is the first point, in the periodic image of its partners.
 """
 
 from collections.abc import Callable
@@ -16,6 +14,8 @@ from numba import types
 from numba.extending import intrinsic, overload
 
 from covflow.jit import INLINED
+from covflow.pairs.kernel.exact import bin_of
+from covflow.pairs.kernel.plugs import Socket
 
 
 def method(name: str) -> Callable[..., Any]:
@@ -31,14 +31,25 @@ def method(name: str) -> Callable[..., Any]:
     return call
 
 
-enter, stage, factor = method("enter"), method("stage"), method("factor")
+enter, factor = method("enter"), method("factor")
 
 
-class Staged(NamedTuple):
-    squared_separations: np.ndarray
-    places: np.ndarray  # in the histogram
-    values: np.ndarray  # (pair, value), flat
-    copy_mask: int
+class Hits(NamedTuple):
+    """The pairs of one first point, and where they go."""
+
+    slots: np.ndarray
+    partners: np.ndarray
+    histogram: np.ndarray  # (copy, bin, plane), flat
+    room: Any  # whatever the tally's `make_room` gave this thread, if it has one
+
+
+def _enter_pairs(settings: Any, count: int, row: int, origin: Any) -> int:
+    tally, hits = settings[0]
+    enter(tally, hits, count, row, origin)
+    return 0
+
+
+TALLY = Socket(_enter_pairs, types.int64, types.int64, types.UniTuple(types.float64, 3))
 
 
 def _count_bits(_typing_context: Any, word: Any) -> Any:
@@ -53,8 +64,9 @@ class Ones(NamedTuple):
 
     unused: int = 0
 
-    def enter(self, histogram: Any, slot: Any, row: Any, partner: Any, staged: Any) -> None:
-        histogram[slot] += np.uint32(1)
+    def enter(self, hits: Hits, count: int, row: int, origin: Any) -> None:
+        for hit in range(count):
+            hits.histogram[hits.slots[hit]] += np.uint32(1)
 
 
 class Neighbours(NamedTuple):
@@ -63,8 +75,10 @@ class Neighbours(NamedTuple):
     first_row: int
     planes: int
 
-    def enter(self, histogram: Any, slot: Any, row: Any, partner: Any, staged: Any) -> None:
-        histogram[np.uint64(slot * self.planes + row - self.first_row)] += np.uint32(1)
+    def enter(self, hits: Hits, count: int, row: int, origin: Any) -> None:
+        for hit in range(count):
+            place = np.uint64(hits.slots[hit] * self.planes + row - self.first_row)
+            hits.histogram[place] += np.uint32(1)
 
 
 class NoUpweight(NamedTuple):
@@ -88,10 +102,11 @@ class Upweight(NamedTuple):
         distance2 = 0.0
         for axis in range(3):
             gap = abs(self.first[row, axis] - self.second[partner, axis])
-            distance2 += min(gap, self.periods[axis] - gap) ** 2
-        if not self.nodes2[0] <= distance2 < self.nodes2[-1]:
+            gap = min(gap, self.periods[axis] - gap)
+            distance2 += gap * gap
+        node = bin_of(distance2, self.nodes2)
+        if node < 0:
             return 1.0
-        node = np.searchsorted(self.nodes2, distance2, side="right") - 1
         return self.values[node] + self.slopes[node] * (distance2 - self.nodes2[node])
 
 
@@ -102,9 +117,12 @@ class Products(NamedTuple):
     second: np.ndarray
     upweight: Any
 
-    def enter(self, histogram: Any, slot: Any, row: Any, partner: Any, staged: Any) -> None:
-        weight = self.first[row] * self.second[partner]
-        histogram[slot] += weight * factor(self.upweight, row, partner)
+    def enter(self, hits: Hits, count: int, row: int, origin: Any) -> None:
+        own = self.first[row]
+        for hit in range(count):
+            partner = hits.partners[hit]
+            weight = own * self.second[partner] * factor(self.upweight, row, partner)
+            hits.histogram[hits.slots[hit]] += weight
 
 
 class InverseProbabilities(NamedTuple):
@@ -118,13 +136,15 @@ class InverseProbabilities(NamedTuple):
     words: tuple[int, ...]  # only its length is used, which the compiler then knows
     inverse: np.ndarray  # by the number of bits in common
 
-    def enter(self, histogram: Any, slot: Any, row: Any, partner: Any, staged: Any) -> None:
-        common, length = np.uint64(0), len(self.words)
-        for word in range(length):
-            mine, theirs = np.uint64(row * length + word), np.uint64(partner * length + word)
-            common += _popcount(self.first_bits[mine] & self.second_bits[theirs])
-        weight = self.first[row] * self.second[partner] * factor(self.upweight, row, partner)
-        histogram[slot] += weight * self.inverse[common]
+    def enter(self, hits: Hits, count: int, row: int, origin: Any) -> None:
+        own, length = self.first[row], len(self.words)
+        for hit in range(count):
+            partner, common = hits.partners[hit], np.uint64(0)
+            for word in range(length):
+                mine, theirs = np.uint64(row * length + word), np.uint64(partner * length + word)
+                common += _popcount(self.first_bits[mine] & self.second_bits[theirs])
+            weight = own * self.second[partner] * factor(self.upweight, row, partner)
+            hits.histogram[hits.slots[hit]] += weight * self.inverse[common]
 
     def without_impossible_pairs(self) -> "InverseProbabilities":
         return self._replace(inverse=np.nan_to_num(self.inverse))

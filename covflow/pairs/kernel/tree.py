@@ -25,6 +25,7 @@ class Tree(NamedTuple):
     boxes: np.ndarray  # (node, 6): the low corner, then the high one
     spans: np.ndarray  # (node, 2): the first leaf, and one past the last
     leaf_nodes: np.ndarray
+    start: int = 0  # the row of the first point, where several trees share out one catalogue
 
 
 def build_tree(columns: list[np.ndarray]) -> tuple[Tree, np.ndarray]:
@@ -54,12 +55,12 @@ def _split(
     spans[0, 0], spans[0, 1] = 0, len(leaf_nodes)
     for node in range(len(spans)):
         first, last = spans[node, 0], spans[node, 1]
-        start, stop = first * LEAF, min(last * LEAF, len(order))
-        widest, width = 0, -1.0
+        start, stop = np.int64(first) * LEAF, min(last * LEAF, len(order))
+        widest, width = np.int64(0), -1.0  # a plain 0 would have its callees compiled twice
         for axis in range(3):
             low, high = np.inf, -np.inf
-            for value in points[axis, start:stop]:
-                low, high = min(low, value), max(high, value)
+            for row in range(np.uint64(start), np.uint64(stop)):
+                low, high = min(low, points[axis, row]), max(high, points[axis, row])
             boxes[node, axis], boxes[node, axis + 3] = low, high
             if high - low > width:
                 widest, width = axis, high - low
@@ -110,7 +111,7 @@ def _partition(
     return np.int64(split)  # type: ignore[return-value]
 
 
-@jit
+@inline
 def nearby_leaves(
     tree: Tree,
     centre: tuple[float, float, float],
@@ -122,6 +123,7 @@ def nearby_leaves(
 ) -> int:
     """List, in order, the leaves from `first_leaf` on that may be within reach of a box."""
     count, node = 0, 0
+    least = min(min(reach_along[0], reach_along[1]), min(reach_along[2], reach))
     while node < len(tree.spans):
         first, last = tree.spans[node, 0], tree.spans[node, 1]
         nearest, farthest, is_near = 0.0, 0.0, last > first_leaf
@@ -130,10 +132,11 @@ def nearby_leaves(
             above = centre[axis] - tree.boxes[node, axis + 3]
             gap = max(max(below, above) - half[axis], 0.0)
             nearest += gap * gap
-            farthest += max(-min(below, above) - half[axis], 0.0) ** 2
+            span = max(-min(below, above) - half[axis], 0.0)
+            farthest += span * span
             is_near &= gap <= reach_along[axis]
         if is_near & (nearest <= reach * reach):
-            is_inside = farthest <= min(min(reach_along), reach) ** 2
+            is_inside = farthest <= least * least
             if last - first > SMALLEST_TESTED and not is_inside:
                 node += 1
                 continue

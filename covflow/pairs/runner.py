@@ -1,0 +1,55 @@
+"""The buffers that the traversal works in, and the call of it."""
+
+import threading
+from typing import Any
+
+import numpy as np
+
+from covflow.pairs.kernel.lanes import aligned
+from covflow.pairs.kernel.tallies import TALLY, Hits, counts_whole_pairs, planes_of
+from covflow.pairs.kernel.tiles import SCREEN, Found, Screen, Tile
+from covflow.pairs.kernel.traversal import PADDED_TILE, Scratch, count_leaves
+from covflow.pairs.kernel.tree import Tree
+from covflow.pairs.sweeps import Sweep
+
+
+class Runner(threading.local):
+    """Runs one sweep with one tally. Each thread that calls it gets buffers of its own."""
+
+    def __init__(self, sweep: Sweep, tally: Any) -> None:
+        self.sweep, self.size = sweep, sweep.slots * planes_of(tally)
+        self.is_whole = counts_whole_pairs(tally)
+        copies = max(count for count in (1, 2, 4, 8) if count == 1 or count * self.size <= 3072)
+        self.histogram = aligned(copies * self.size, np.uint32 if self.is_whole else np.float64)
+
+        words = aligned(11 * PADDED_TILE, np.uint32).reshape(11, -1)
+        x, y, z, depth, height = words[:5].view(np.float32)
+        tile = Tile(x, y, z, depth, height, words[5])
+        slots, partners = words[7:].reshape(2, -1)  # a doubtful pair may be entered twice
+        layout = np.int32(copies - 1), np.int32(sweep.slots)
+        found = Found(slots, partners, int(not self.is_whole), words[6], *layout)
+
+        has_users_code = hasattr(tally, "make_room")  # which is not kept on disk
+        room = tally.make_room(PADDED_TILE, copies) if has_users_code else None
+        self.tally_settings = tally, Hits(slots, partners, self.histogram, room)
+        self.scratch = Scratch(
+            tile,
+            sweep.needs,
+            found,
+            SCREEN.plug(Screen(sweep.measure, sweep.cut, tile, found)),
+            TALLY.plug(self.tally_settings, cache=not has_users_code),
+            self.histogram if self.is_whole else words[0, :0],
+            sweep.first_recounted,
+        )
+
+    def __call__(self, first: Tree, second: Tree, leaves: np.ndarray) -> tuple[np.ndarray, int]:
+        """The sums that `Sweep.unfold` takes, for some leaves, and the number of their pairs."""
+        sweep, near = self.sweep, np.empty(len(second.leaf_nodes), np.int32)
+        sums = np.zeros(self.size if self.is_whole else 1)
+        arguments = sweep.is_auto and first is second, sweep.search, sweep.binning, self.scratch
+        pairs = count_leaves(first, second, leaves, *arguments, near, sums)
+        if not self.is_whole:
+            copies = self.histogram.reshape(-1, self.size)
+            sums = copies.sum(axis=0) if len(copies) > 1 else self.histogram.copy()
+            self.histogram.fill(0)
+        return sums, pairs
