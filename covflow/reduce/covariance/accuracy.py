@@ -4,9 +4,9 @@ import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import scipy
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy import special
 
 from covflow.errors import InputError
 from covflow.reduce.covariance.covcov import covcov
@@ -207,7 +207,7 @@ def whitening_test(cov: xr.Dataset, reference: xr.Dataset | ArrayLike) -> xr.Dat
             "whitened": ("bin", whitened),
             "chi2": np.mean(whitened**2),
             "chi2_error": np.sqrt(2 / len(whitened)),
-            "p_value": special.chdtrc(len(whitened), np.sum(whitened**2)),
+            "p_value": scipy.special.chdtrc(len(whitened), np.sum(whitened**2)),
         },
         bin_coords(cov),
         dict(cov.attrs),

@@ -12,9 +12,10 @@ from covflow.reduce.covariance.wishart import (
     Design,
     is_lc,
     matrix,
+    measured_scatter,
+    method_of,
     mock_count,
     require_usable,
-    wishart_sum,
 )
 from covflow.reduce.labels import bin_coords
 
@@ -48,9 +49,13 @@ def eigenvalue_check(cov: xr.Dataset) -> xr.Dataset:
     if definite:
         message = f"Positive definite: the correlation matrix has eigenvalues {span}."
     else:
-        cures, advice = _cures(cov)
+        is_jackknife = method_of(cov) == "jackknife"
+        cures, advice = _jackknife_cures(cov) if is_jackknife else _cures(cov)
+        source = (
+            f"{cov.attrs['n_patches']:,} patches" if is_jackknife else f"{mock_count(cov):,} mocks"
+        )
         message = (
-            f"The covariance of {len(eigenvalues)} bins from {mock_count(cov):,} mocks is not "
+            f"The covariance of {len(eigenvalues)} bins from {source} is not "
             f"positive definite: its correlation matrix has eigenvalues {span}. {advice}"
         )
     return xr.Dataset(
@@ -69,14 +74,14 @@ def correlation_matrix(cov: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     """The correlation matrix, and the standard deviations that were divided out."""
     values = matrix(cov)
     # An LC variance can be zero or negative; the scatter between mocks then sets the unit.
-    between_mocks = wishart_sum(cov).pooled.mean.diagonal()
+    between_mocks = measured_scatter(cov).diagonal()
     sigma = np.sqrt(np.where(values.diagonal() > 0, values.diagonal(), between_mocks))
     return values / np.outer(sigma, sigma), sigma
 
 
 def _cures(cov: xr.Dataset) -> tuple[dict[str, int], str]:
     n_mocks, n_bins = mock_count(cov), cov.sizes["bin"]
-    between_mocks = wishart_sum(cov).pooled.mean
+    between_mocks = measured_scatter(cov)
     if n_mocks > n_bins and not _is_definite(between_mocks):
         return {}, (
             "Some bins are linear combinations of others in every mock, or mocks are repeated. "
@@ -104,6 +109,13 @@ def _cures(cov: xr.Dataset) -> tuple[dict[str, int], str]:
         cures["bins_to_merge"], left = merged
         options.append(f"separation bins {merged[0]} times as wide ({left} bins in all)")
     return cures, f"It needs {', or '.join(options)}.{caveat}"
+
+
+def _jackknife_cures(cov: xr.Dataset) -> tuple[dict[str, int], str]:
+    if merged := _bins_to_merge(cov):
+        wider = f"separation bins {merged[0]} times as wide ({merged[1]} bins in all)"
+        return {"bins_to_merge": merged[0]}, f"It needs many more patches than bins, or {wider}."
+    return {}, "It needs many more patches than bins."
 
 
 def _subsets_needed(modes: Modes, design: Design, n_mocks: int) -> int | None:

@@ -8,8 +8,8 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy import linalg, optimize
 
 from covflow.reduce.covariance.wishart import Design, Repeats, bartlett_factors, matrix, mock_count
 
@@ -59,7 +59,7 @@ def _edge(shares: np.ndarray, n_subsets: int) -> float:
         return terms.sum() / (1 - inverse_t)
 
     options = {"xatol": 1e-5 * (1 - shares.max())}
-    return float(optimize.minimize_scalar(dof, bounds=(shares.max(), 1), options=options).fun)
+    return float(scipy.optimize.minimize_scalar(dof, bounds=(shares.max(), 1), options=options).fun)
 
 
 def shot_noise_ratio(m_a: float) -> float:
@@ -101,7 +101,7 @@ def denoised_modes(cov: xr.Dataset) -> Modes:
     if dof < 1.2 * len(d) + 5 or is_singular(np.linalg.eigvalsh(d / norm)):
         ratios = np.full(len(d), shot_noise)
         return Modes(np.diag(sigma), 1 - ratios / design.pooled, ratios, measured=False)
-    ratios, vectors = linalg.eigh(b / norm, d / norm)
+    ratios, vectors = scipy.linalg.eigh(b / norm, d / norm)
     dof_b = dof * (design.n_subsets - 1)
     if repeats := Repeats.of(cov):
         # One Wishart matrix stands for D's two, with the same variance in the average mode.
@@ -137,5 +137,5 @@ def _unblur(measured: np.ndarray, dof_b: int, dof_d: int) -> np.ndarray:
     for _ in range(_UNBLUR_STEPS):
         factor = whiten_d @ (np.exp(log_ratios / 2)[:, None] * noise_b)
         blurred = np.log(np.linalg.eigvalsh(factor @ factor.mT).clip(min=floor)).mean(axis=0)
-        log_ratios = optimize.isotonic_regression(log_ratios + target - blurred).x
+        log_ratios = scipy.optimize.isotonic_regression(log_ratios + target - blurred).x
     return np.exp(log_ratios)

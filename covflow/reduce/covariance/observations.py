@@ -60,10 +60,10 @@ class Parents:
         means = self.means(values)
         deviations = means - means.mean(axis=0)
         between = deviations.T @ deviations / (len(self) - 1)
-        return between + self._within_weight * self.within(values) if self.are_repeated else between
+        return between + self.within_weight * self.within(values) if self.are_repeated else between
 
     @property
-    def _within_weight(self) -> float:
+    def within_weight(self) -> float:
         return float(1 - np.mean(1 / self.sizes))
 
     def attributes(self) -> dict[str, Any]:
@@ -76,10 +76,10 @@ class Parents:
         mocks, rows = len(self), len(self.of_row)
         if not self.are_repeated:
             return {"n_mocks": mocks}
-        uneven = (mocks - 2) / (mocks - 1) ** 2 * np.var(1 / self.sizes) / self._within_weight**2
+        uneven = (mocks - 2) / (mocks - 1) ** 2 * np.var(1 / self.sizes) / self.within_weight**2
         return {
             "n_mocks": mocks,
             "n_observations": rows,
-            "within_weight": self._within_weight,
+            "within_weight": self.within_weight,
             "within_dof": float(1 / (1 / (rows - mocks) + uneven)),
         }

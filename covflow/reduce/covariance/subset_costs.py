@@ -8,7 +8,7 @@ import xarray as xr
 
 from covflow.errors import InputError
 from covflow.reduce.covariance.lowest_eigenvalue import shot_noise_ratio
-from covflow.reduce.covariance.wishart import Design, is_lc, require_usable
+from covflow.reduce.covariance.wishart import Design, is_lc, method_of, require_usable
 
 _STAGES = ("load", "dd", "subset")
 
@@ -62,7 +62,8 @@ def b_growth(pilot_m_a: float, m_a: float) -> float:
 def pilot_design(cov: xr.Dataset, function: str) -> Design:
     if not is_lc(cov):
         raise InputError(
-            f"{function} needs A and B, which a sample covariance lacks. Pass lc_covariance(xi)."
+            f"{function} needs A and B, which a {method_of(cov)} covariance does not offer. "
+            "Pass lc_covariance(xi)."
         )
     require_usable(cov)
     return Design.of(cov)

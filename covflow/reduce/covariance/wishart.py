@@ -171,6 +171,12 @@ class Design:
 
 def wishart_sum(cov: xr.Dataset) -> WishartSum:
     """The distribution of an estimate, with its own matrices standing in for the true ones."""
+    if (method := method_of(cov)) not in ("lc", "sample"):
+        raise InputError(
+            f"This needs the noise of a sample or LC covariance, and no formula gives that of a "
+            f"{method} one. Pass lc_covariance(xi) or sample_covariance(xi) of the mocks, or test "
+            "a fitted covariance with held_out_test."
+        )
     if is_lc(cov):
         a, b = matrix(cov, "A"), matrix(cov, "B")
         return Design.of(cov).estimate(a, b, mock_count(cov), Repeats.of(cov))
@@ -182,15 +188,30 @@ def observations_per_mock(cov: xr.Dataset) -> float:
 
 
 def is_lc(cov: xr.Dataset) -> bool:
+    return method_of(cov) == "lc"
+
+
+def method_of(cov: xr.Dataset) -> str:
     if not isinstance(cov, xr.Dataset):
         raise InputError(
             "Pass the whole Dataset that lc_covariance or sample_covariance returned, not a "
             f"{type(cov).__name__}: the error of a covariance depends on how it was made."
         )
     method = _attribute(cov, "method")
-    if method not in ("lc", "sample"):
-        raise InputError(f"The covariance's method must be 'lc' or 'sample', not {method!r}.")
-    return method == "lc"
+    if method not in ("lc", "sample", "fitted", "jackknife"):
+        raise InputError(
+            "The covariance's method must be 'lc' or 'sample', 'fitted' or 'jackknife', not "
+            f"{method!r}."
+        )
+    return str(method)
+
+
+def measured_scatter(cov: xr.Dataset) -> np.ndarray:
+    """The covariance before LC subtracts the noise of the randoms, so with no negative variance."""
+    is_constructed = is_lc(cov) or (method_of(cov) == "jackknife" and "B" in cov)
+    if not is_constructed:
+        return matrix(cov)
+    return matrix(cov, "A") + matrix(cov, "B") / Design.of(cov).pooled
 
 
 def mock_count(cov: xr.Dataset) -> int:
@@ -226,7 +247,7 @@ def require_square(cov: xr.Dataset) -> None:
 
 def require_usable(cov: xr.Dataset) -> None:
     """Refuse a covariance that is not square, or has bins that are NaN or never vary."""
-    between_mocks = wishart_sum(cov).pooled.mean
+    between_mocks = measured_scatter(cov)
     require_square(cov)
     finite = np.isfinite(matrix(cov))
     broken = ~finite.diagonal() if not finite.diagonal().all() else ~finite.all(axis=1)

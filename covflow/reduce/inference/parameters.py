@@ -4,16 +4,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy.linalg import lapack
 
 from covflow.errors import InputError, warn
 from covflow.reduce.covariance.definite import require_definite
+from covflow.reduce.covariance.fitted import empirical_estimate
 from covflow.reduce.covariance.lowest_eigenvalue import MockLimits, mock_limits
-from covflow.reduce.covariance.wishart import WishartSum, wishart_sum
+from covflow.reduce.covariance.misfit import certain_misfit
+from covflow.reduce.covariance.model_fit import whitener
+from covflow.reduce.covariance.wishart import WishartSum, matrix, method_of, wishart_sum
 from covflow.reduce.inference.derivatives import Derivatives, derivative_table, name_parameters
 
 _BATCH_ELEMENTS = 1_000_000
+_NEGLIGIBLE = 0.01  # a share of draws without an inverse
 
 
 def parameter_covariance(
@@ -25,7 +29,7 @@ def parameter_covariance(
     draws: int | None = None,
     seed: int = 0,
 ) -> xr.Dataset:
-    """The scatter of the parameters that are fitted with a noisy sample or LC covariance.
+    """The scatter of the parameters that are fitted with a noisy covariance.
 
     `derivatives` is β (bin, parameter), as an array or a DataArray, or a function that takes the
     parameters by name and returns ξ (bin). A function is differentiated at `fiducial` by central
@@ -38,7 +42,11 @@ def parameter_covariance(
     with D and c as in `covcov`. This is Eq. 49 of Keihänen et al. 2022, for K subsets and with c in
     place of its factor 1/2 − M_a / M. A warning says when N is too small for first order. `draws`
     gives the exact answer for Gaussian ξ instead: the mean of Ŵ C Ŵᵀ over that many Wishart draws
-    of the estimate, leaving out those that are not positive definite.
+    of the estimate. Draws that are not positive definite are left out. If they are over 1%,
+    attrs["order"] is "partial" instead of "exact", and the inflation is only a lower bound.
+
+    A fitted covariance has (1 − λ)² of that first-order noise. To this is added the error of its
+    model, as far as the mocks show it, taken to be the same in all modes. It needs no `draws`.
 
     The result holds `cov` and `ideal` = F⁻¹ (parameter, parameter2) and `inflation` (parameter),
     the ratio of their error bars. With `draws` it also holds `inflation_error`, the Monte Carlo
@@ -54,6 +62,8 @@ def parameter_covariance(
         raise InputError(f"draws must be a whole number of at least 2, not {draws!r}.")
     require_definite(cov)
     table = derivative_table(cov, derivatives, fiducial, steps)
+    if method_of(cov) == "fitted":
+        return _result(table, *_fitted_scatter(cov, table), {**cov.attrs, "order": "fitted"}, {})
     fit = _LinearFit.of(wishart_sum(cov), table)
     limits = fit.limits()
     attrs = {**cov.attrs, "mocks_for_first_order": limits.first_order}
@@ -64,7 +74,7 @@ def parameter_covariance(
         if fit.estimate.n_mocks < limits.first_order and fit.n_spare:
             warn(
                 f"First order understates the inflation with {fit.estimate.n_mocks:,} mocks; it "
-                f"holds from about {limits.first_order:,}. Pass draws=2000 for the exact answer."
+                f"holds from about {limits.first_order:,}. {_better_answer(fit, limits)}"
             )
     else:
         excesses = fit.drawn_excesses(draws, np.random.default_rng(seed))
@@ -75,8 +85,8 @@ def parameter_covariance(
         )
         if len(excesses) < 2:
             raise InputError(f"{fault} Too few are left to average.")
-        if failed > 0.01:
-            warn(f"{fault} The inflation is the mean over the others, and is unstable.")
+        if failed > _NEGLIGIBLE:
+            warn(f"{fault} The inflation is the mean over the others, so only a lower bound.")
         excess = excesses.mean(axis=0)
         ratios = excesses.diagonal(axis1=1, axis2=2) / fit.ideal.diagonal()
         error = ratios.std(axis=0, ddof=1) / np.sqrt(len(ratios))
@@ -84,13 +94,38 @@ def parameter_covariance(
             "inflation_error": ("parameter", error / (2 * np.sqrt(1 + ratios.mean(axis=0)))),
             "not_positive_definite": failed,
         }
-        attrs |= {"order": "exact", "draws": int(draws), "seed": seed}
+        order = "partial" if failed > _NEGLIGIBLE else "exact"
+        attrs |= {"order": order, "draws": int(draws), "seed": seed}
+    return _result(table, fit.ideal, excess, attrs, extra)
+
+
+def _better_answer(fit: "_LinearFit", limits: MockLimits) -> str:
+    if fit.estimate.n_mocks < limits.definite:
+        return "So near the edge of having no inverse, the true inflation has no bound."
+    return "Pass draws=2000 for the exact answer."
+
+
+def _fitted_scatter(cov: xr.Dataset, table: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
+    """F⁻¹, and what the errors of the estimate and of the model add to it."""
+    whiten, shrinkage = whitener(matrix(cov)), cov.attrs["shrinkage"]
+    axes, to_parameters = signal_axes(table.copy(data=whiten @ table.values))
+    ideal, (n_bins, n_parameters) = to_parameters @ to_parameters.T, axes.shape
+    noise = wishart_sum(empirical_estimate(cov)).in_basis(whiten.T)
+    misfit = certain_misfit(cov.attrs["misfit"], cov.attrs["misfit_limit"])
+    of_model = (misfit**2 + cov.attrs["model_error"] ** 2) * (n_bins - n_parameters) / (n_bins + 1)
+    of_estimate = first_order_excess(noise, axes, to_parameters)
+    return ideal, (1 - shrinkage) ** 2 * of_estimate + shrinkage**2 * of_model * ideal
+
+
+def _result(
+    table: xr.DataArray, ideal: np.ndarray, excess: np.ndarray, attrs: dict, extra: dict
+) -> xr.Dataset:
     square, names = ("parameter", "parameter2"), table["parameter"].values
     return xr.Dataset(
         {
-            "cov": (square, fit.ideal + excess),
-            "ideal": (square, fit.ideal),
-            "inflation": ("parameter", np.sqrt(1 + excess.diagonal() / fit.ideal.diagonal())),
+            "cov": (square, ideal + excess),
+            "ideal": (square, ideal),
+            "inflation": ("parameter", np.sqrt(1 + excess.diagonal() / ideal.diagonal())),
             **extra,
         },
         {"parameter": names, "parameter2": names},
@@ -188,12 +223,12 @@ class _LinearFit:
         for start in range(0, draws, batch):
             for drawn in draw(min(batch, draws - start)):
                 # LAPACK directly: it reports a failed factorisation without the cost of raising.
-                factor, failed = lapack.dpotrf(drawn, lower=True)
+                factor, failed = scipy.linalg.lapack.dpotrf(drawn, lower=True)
                 if failed:
                     continue
                 leak = factor[n:, :n].T
                 if n:
-                    leak, _ = lapack.dtrtrs(factor[:n, :n], leak, lower=True, trans=1)
+                    leak, _ = scipy.linalg.lapack.dtrtrs(factor[:n, :n], leak, lower=True, trans=1)
                 shift = leak @ self.to_parameters.T
                 excesses.append(shift.T @ shift)
         return np.reshape(excesses, (-1, n_parameters, n_parameters))

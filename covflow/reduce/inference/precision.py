@@ -1,6 +1,6 @@
 """Precision matrices, and the corrections that the noise of a sample covariance calls for."""
 
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 import xarray as xr
@@ -9,18 +9,18 @@ from numpy.typing import ArrayLike
 from covflow.errors import InputError, suggest
 from covflow.reduce.covariance.definite import correlation_matrix, require_definite
 from covflow.reduce.covariance.lowest_eigenvalue import denoised_modes, is_singular
-from covflow.reduce.covariance.wishart import Design, is_lc, mock_count, require_usable
+from covflow.reduce.covariance.wishart import Design, is_lc, method_of, mock_count, require_usable
 
-_CORRECTIONS = ("hartlap", "percival2022")
-_REPAIRS = ("shrink", "clip")
+Correction = Literal["hartlap", "percival2022"]
+Repair = Literal["shrink", "clip"]
 
 
 def precision_matrix(
     cov: xr.Dataset,
     *,
-    correction: Literal["hartlap", "percival2022"] | None = None,
+    correction: Correction | None = None,
     n_parameters: int | None = None,
-    repair: Literal["shrink", "clip"] | None = None,
+    repair: Repair | None = None,
 ) -> xr.DataArray:
     """The inverse of a covariance, (bin, bin2); by default the plain, uncorrected inverse.
 
@@ -34,23 +34,8 @@ def precision_matrix(
     most negative one. An estimate that needs no repair gets none. attrs["correction"] and
     attrs["repair"] record what was done.
     """
-    for option, value, known in (
-        ("correction", correction, _CORRECTIONS),
-        ("repair", repair, _REPAIRS),
-    ):
-        if value is not None and value not in known:
-            raise InputError(f"There is no {option} {value!r}. {suggest(str(value), known)}")
-    if (n_parameters is not None) != (correction == "percival2022"):
-        raise InputError("n_parameters and correction='percival2022' go together; give both.")
-    if repair and not is_lc(cov):
-        raise InputError("Only an LC estimate can be repaired; a sample covariance needs mocks.")
-    require_usable(cov)
-    factor = 1.0
-    if correction == "hartlap":
-        factor = _hartlap(*_sample_size(cov, "The Hartlap factor", spare=2))
-    elif n_parameters is not None:
-        factor = 1 / sample_corrections(cov, n_parameters=n_parameters)["cov_percival2022"].item()
-
+    check_precision_choices(cov, correction, n_parameters, repair)
+    factor = correction_factor(cov, correction, n_parameters)
     correlation, sigma = correlation_matrix(cov)
     norm = np.outer(sigma, sigma)
     values, vectors = np.linalg.eigh(correlation)
@@ -71,6 +56,36 @@ def precision_matrix(
     inverse = (vectors / values) @ vectors.T
     inverse = factor * (inverse + inverse.T) / (2 * norm)
     return xr.DataArray(inverse, cov["cov"].coords, ("bin", "bin2"), "precision", attrs)
+
+
+def check_precision_choices(
+    cov: xr.Dataset, correction: str | None, n_parameters: int | None, repair: str | None
+) -> None:
+    for option, value, known in (
+        ("correction", correction, get_args(Correction)),
+        ("repair", repair, get_args(Repair)),
+    ):
+        if value is not None and value not in known:
+            raise InputError(f"There is no {option} {value!r}. {suggest(str(value), known)}")
+    if (n_parameters is not None) != (correction == "percival2022"):
+        raise InputError("n_parameters and correction='percival2022' go together; give both.")
+    if repair and not is_lc(cov):
+        cure = {"sample": "needs mocks", "fitted": "needs no repair", "jackknife": "needs patches"}
+        method = method_of(cov)
+        raise InputError(
+            f"Only an LC estimate can be repaired; a {method} covariance {cure[method]}."
+        )
+    require_usable(cov)
+    correction_factor(cov, correction, n_parameters)
+
+
+def correction_factor(cov: xr.Dataset, correction: str | None, n_parameters: int | None) -> float:
+    """What a correction multiplies the inverse by."""
+    if correction == "hartlap":
+        return _hartlap(*_sample_size(cov, "The Hartlap factor", spare=2))
+    if n_parameters is None:
+        return 1.0
+    return 1 / sample_corrections(cov, n_parameters=n_parameters)["cov_percival2022"].item()
 
 
 def sample_corrections(cov: xr.Dataset, *, n_parameters: int) -> xr.Dataset:
@@ -152,6 +167,15 @@ def _hartlap(n_mocks: int, n_bins: int) -> float:
 
 
 def _sample_size(cov: xr.Dataset, subject: str, spare: int) -> tuple[int, int]:
+    if (method := method_of(cov)) in ("fitted", "jackknife"):
+        why = {
+            "fitted": "A fitted covariance is far less noisy, and needs no correction.",
+            "jackknife": "The realisations of a jackknife are not independent mocks.",
+        }
+        raise InputError(
+            f"{subject} holds only for a sample covariance, which follows a Wishart distribution. "
+            f"{why[method]} Leave the correction out."
+        )
     if is_lc(cov):
         raise InputError(
             f"{subject} holds only for a sample covariance, which follows a Wishart distribution. "

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy import sparse
 
 from covflow.errors import InputError, warn
 from covflow.reduce.covariance.accuracy import chi2_n
@@ -135,7 +135,7 @@ def _worst_excess(modes: Modes, design: Design, derivatives: xr.DataArray) -> fl
     """(N − 1) × (variance / ideal − 1) of the worst parameter, for derivatives by mode."""
     variance = modes.a + modes.b / design.m
     axes, to_parameters = signal_axes(derivatives / np.sqrt(variance)[:, None])
-    a, b = (sparse.diags_array(part / variance) for part in (modes.a, modes.b))
+    a, b = (scipy.sparse.diags_array(part / variance) for part in (modes.a, modes.b))
     excess = first_order_excess(design.estimate(a, b, 2), axes, to_parameters)
     return float(np.max(excess.diagonal() / np.sum(to_parameters**2, axis=1)))
 

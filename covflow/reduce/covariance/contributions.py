@@ -1,0 +1,113 @@
+"""A sample or LC estimate as a mean over mocks, from which mocks can be left out cheaply.
+
+Each of the N mocks contributes Q = Zᵀ S Z, itself an unbiased estimate of the covariance. The rows
+of Z are the mock's departure from the mean and, for LC, the differences between its subsets; S is
++1 for the first and −1 for the others. Without one mock the estimate is
+
+    [ (N − 1) Ĉ − Q ] / (N − 2)
+
+which is independent of that Q for Gaussian ξ. Q has a low rank, so Woodbury's identity gives all N
+inverses for the price of one.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy
+import xarray as xr
+
+from covflow.reduce.covariance.observations import Parents
+from covflow.reduce.covariance.wishart import Design, is_lc, matrix
+
+
+@dataclass(frozen=True)
+class Contributions:
+    rows: np.ndarray  # Z (mock, row, bin)
+    signs: np.ndarray  # S (row)
+    centred: np.ndarray  # (row): whether it is a departure from the mean of the mocks
+    # What no single mock shows: the noise of a shared random file, and the little by which the
+    # mean of the subsets differs from their pooled ξ.
+    common: np.ndarray
+
+    @classmethod
+    def of(cls, estimate: xr.Dataset, xi: xr.Dataset) -> "Contributions":
+        values = np.asarray(xi["xi"].transpose("mock", "bin"), dtype=float)[:, None]
+        signs = np.ones(1)
+        if is_lc(estimate) and (design := Design.of(estimate)).c:
+            subsets = np.asarray(xi["xi_subset"].transpose("mock", "subset", "bin"), dtype=float)
+            weight = np.sqrt(abs(design.c) * design.m_a / (design.n_subsets - 1))
+            differences = weight * scipy.linalg.helmert(design.n_subsets) @ subsets
+            values = np.concatenate([values, differences], axis=1)
+            signs = np.append(signs, np.full(design.n_subsets - 1, -np.sign(design.c)))
+        parents = Parents.of(xi)
+        means = parents.means(values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+        rows = _centred(means)
+        if parents.are_repeated:
+            rows = np.concatenate([rows, _within(parents, values - means[parents.of_row])], axis=1)
+        centred = np.arange(rows.shape[1]) < len(signs)
+        found = cls(rows, np.resize(signs, len(centred)), centred, np.zeros(()))
+        return replace(found, common=matrix(estimate) - found.estimate())
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def estimate(self) -> np.ndarray:
+        return self._scatter(self.signs > 0) - self.subtracted() + self.common
+
+    def subtracted(self) -> np.ndarray:
+        """c B."""
+        return self._scatter(self.signs < 0)
+
+    def _scatter(self, chosen: np.ndarray) -> np.ndarray:
+        flat = self.rows[:, chosen].reshape(-1, self.rows.shape[-1])
+        return flat.T @ flat / len(self)
+
+    def split(self, held: np.ndarray) -> tuple["Contributions", "Contributions"]:
+        """Those of an estimate from the mocks outside the mask `held`, and those within it."""
+        rest = self.rows[~held]
+        rest[:, self.centred] = _centred(rest[:, self.centred]) * np.sqrt(1 - 1 / len(self))
+        return replace(self, rows=rest), replace(self, rows=self.rows[held])
+
+    def in_basis(self, basis: np.ndarray) -> "Contributions":
+        """For basisᵀ ξ."""
+        rows = (self.rows.reshape(-1, len(basis)) @ basis).reshape(*self.rows.shape[:2], -1)
+        return replace(self, rows=rows, common=basis.T @ self.common @ basis)
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """The inverses P = (M − removed × Q)⁻¹, one for each mock's Q, from Z M⁻¹ Zᵀ."""
+
+    gram: np.ndarray  # (mock, row, row)
+    update: np.ndarray  # P = M⁻¹ + M⁻¹ Zᵀ update Z M⁻¹
+    is_definite: np.ndarray  # (mock)
+    log_determinant: np.ndarray  # (mock), less that of M
+
+    @classmethod
+    def of(cls, gram: np.ndarray, signs: np.ndarray, removed: float) -> "LeftOut":
+        values, vectors = np.linalg.eigh(np.diag(signs) - removed * gram)
+        # By Haynsworth's theorem P is positive definite just if this has the signs of S.
+        is_definite = (values * np.sort(signs) > 1e-9).all(axis=1)
+        values[~is_definite] = 1
+        update = removed * (vectors / values[:, None]) @ vectors.mT
+        return cls(gram, update, is_definite, np.log(np.abs(values)).sum(axis=1))
+
+    def squares(self) -> np.ndarray:
+        """The diagonal of Z P Zᵀ (mock, row)."""
+        return (self.gram + self.gram @ self.update @ self.gram).diagonal(axis1=1, axis2=2)
+
+
+def _centred(values: np.ndarray) -> np.ndarray:
+    return (values - values.mean(axis=0)) / np.sqrt(1 - 1 / len(values))
+
+
+def _within(parents: Parents, departures: np.ndarray) -> np.ndarray:
+    """The rows of the observations of each mock, padded with zeros to the most that any has."""
+    order = np.argsort(parents.of_row, kind="stable")
+    places = np.arange(len(order)) - np.repeat(
+        parents.sizes.cumsum() - parents.sizes, parents.sizes
+    )
+    rows = np.zeros((len(parents), parents.sizes.max(), *departures.shape[1:]))
+    rows[parents.of_row[order], places] = departures[order]
+    weight = parents.within_weight * len(parents) / (len(order) - len(parents))
+    return np.sqrt(weight) * rows.reshape(len(parents), -1, departures.shape[-1])

@@ -1,0 +1,37 @@
+"""The weight of a model beside an estimate, chosen on mocks that are left out one at a time."""
+
+import numpy as np
+import scipy
+
+from covflow.reduce.covariance.contributions import Contributions, LeftOut
+from covflow.reduce.covariance.model_fit import whitener
+
+_LEAST, _MOST = 1e-4, 0.999
+_FLOOR = 0.25  # no mode keeps less than this of the variance that the model contributes to it
+_NOT_DEFINITE = 1e30
+
+
+def choose_shrinkage(model: np.ndarray, estimate: np.ndarray, mocks: Contributions) -> float:
+    """The λ that gives C = λ model + (1 − λ) estimate the least held-out tr(C⁻¹ Q) + ln det C."""
+    whiten = whitener(model)
+    values, vectors = np.linalg.eigh(whiten @ estimate @ whiten.T)
+    mocks, count = mocks.in_basis(whiten.T @ vectors), len(mocks)
+    values *= (count - 1) / (count - 2)
+
+    def loss(odds: float) -> float:
+        weight = scipy.special.expit(odds)
+        variances = weight + (1 - weight) * values
+        gram = mocks.rows / variances @ mocks.rows.mT
+        left_out = LeftOut.of(gram, mocks.signs, (1 - weight) / (count - 2))
+        if not left_out.is_definite.all():
+            return _NOT_DEFINITE * (2 - weight)
+        own = left_out.squares() @ mocks.signs + left_out.log_determinant
+        return own.mean() + np.sum(mocks.common.diagonal() / variances + np.log(variances))
+
+    deficit = max(-values[0], 0)
+    least = max(deficit / (1 - _FLOOR + deficit), _LEAST)
+    if least >= _MOST:
+        return 1.0
+    bounds = scipy.special.logit([least, _MOST])
+    best = scipy.optimize.minimize_scalar(loss, bounds=bounds, options={"xatol": 0.05})
+    return float(scipy.special.expit(best.x)) if best.fun < loss(np.inf) else 1.0
