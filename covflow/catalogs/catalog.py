@@ -6,7 +6,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from covflow.errors import InputError
+from covflow.catalogs.reading.units import USUAL, Quantity, conversion
+from covflow.errors import InputError, warn
 
 AXES = ("x", "y", "z")
 
@@ -15,7 +16,8 @@ class Catalog:
     """Points in three dimensions, with optional weights.
 
     `positions` has shape (N, 3) and `weights` shape (N,). Both are held as float64, whatever
-    their type and byte order. A value that is not finite is refused.
+    their type and byte order. A value that is masked or not finite is refused, and a unit of
+    astropy's is converted to Mpc/h.
 
     `bitweights` (N, words) says in which targeting runs each point was chosen: every bit of its
     integers, or every boolean, is a run. `properties` are named columns for a `PairBasis`.
@@ -32,7 +34,7 @@ class Catalog:
         *,
         properties: Mapping[str, ArrayLike] | None = None,
     ) -> None:
-        self.positions = _finite(positions, "positions")
+        self.positions = _finite(positions, "positions", "length")
         if self.positions.ndim != 2 or self.positions.shape[1] != 3:
             raise InputError(f"positions must have shape (N, 3), not {self.positions.shape}.")
         self.weights = None if weights is None else self._column(weights, "weights")
@@ -69,8 +71,8 @@ class Catalog:
         properties: Mapping[str, ArrayLike] | None = None,
     ) -> Self:
         """Points from angles in degrees; on the unit sphere if there is no `distance`."""
-        ra, dec = _finite(ra, "ra"), _finite(dec, "dec")
-        radius = _finite(1.0 if distance is None else distance, "distance")
+        ra, dec = _finite(ra, "ra", "angle"), _finite(dec, "dec", "angle")
+        radius = _finite(1.0 if distance is None else distance, "distance", "length")
         if ra.ndim != 1 or dec.shape != ra.shape or radius.shape not in ((), ra.shape):
             raise InputError(
                 "ra, dec and distance must be arrays of one length, not of shapes "
@@ -99,10 +101,16 @@ class Catalog:
         return f"<Catalog of {len(self):,} {'' if self.weights is None else 'weighted '}points>"
 
 
-def _finite(values: ArrayLike, name: str) -> np.ndarray:
+def _refuse_masked(values: ArrayLike, name: str) -> None:
+    if isinstance(values, list | tuple) and any(map(np.ma.is_masked, values)):
+        values = np.ma.stack(values)
     if np.ma.is_masked(values):
         mask = np.ma.getmaskarray(np.asanyarray(values))
         _refuse_rows(mask, np.ma.getdata(values), name, "is masked")
+
+
+def _finite(values: ArrayLike, name: str, quantity: Quantity | None = None) -> np.ndarray:
+    _refuse_masked(values, name)
     try:
         if np.iscomplexobj(values):
             raise TypeError("they are complex")
@@ -110,10 +118,19 @@ def _finite(values: ArrayLike, name: str) -> np.ndarray:
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of real numbers: {error}.") from None
     _refuse_rows(~np.isfinite(array), array, name, "is not finite")
-    return array
+    unit = getattr(values, "unit", None)
+    if quantity is None or unit is None:
+        return array
+    to_usual = conversion(str(unit), quantity)
+    if to_usual is None:
+        raise InputError(f"{name} has the unit {unit}. Give it in {USUAL[quantity]}.")
+    if to_usual.lacks_h:
+        warn(f"{name} has the unit {unit}, which is read as {unit}/h. If it is not, multiply by h.")
+    return to_usual(array)
 
 
 def _words(values: ArrayLike, size: int) -> np.ndarray:
+    _refuse_masked(values, "bitweights")
     try:
         words = np.asarray(values)
     except ValueError:

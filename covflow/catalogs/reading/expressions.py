@@ -11,14 +11,16 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from covflow.catalogs.reading import operators
-from covflow.catalogs.reading.formats.table import Reading
+from covflow.catalogs.reading.ambiguity import Ambiguities, is_constant
+from covflow.catalogs.reading.formats.table import Reading, want
+from covflow.catalogs.reading.operators import Value
 from covflow.errors import InputError, suggest
 
 LONGEST = 2000  # characters
 DEEPEST = 100  # operations, one inside the other
 
 Columns = Mapping[str, np.ndarray]
-Step = Callable[[Columns], np.ndarray]
+Step = Callable[[Columns], Value]
 
 _QUOTED = re.compile(r"""`([^`]+)`|'[^']*'|"[^"]*"|#|\s""")
 _PLACEHOLDER = "_quoted_column_"
@@ -28,7 +30,7 @@ class Expression:
     """A checked expression. `needs` says which columns it uses, and as what.
 
     >>> Expression("2 * POS[1] + `a b`")({"POS": np.array([[1, 2, 3]]), "a b": np.array([10])})
-    array([14.])
+    array([14])
     """
 
     def __init__(self, text: str) -> None:
@@ -38,9 +40,8 @@ class Expression:
         if len(text) > LONGEST:
             raise InputError(f"an expression of {len(text):,} characters is above {LONGEST:,}.")
         source = _QUOTED.sub(self._unquote, text).strip()
-        self._source = source.encode(errors="replace")
         try:
-            tree = ast.parse(source, mode="eval").body
+            self.tree = ast.parse(source, mode="eval").body
         except (RecursionError, MemoryError):
             raise self._too_deep() from None
         except (SyntaxError, ValueError) as error:
@@ -50,12 +51,47 @@ class Expression:
                 "it is not an expression. Conditions use ==, and, or, not; "
                 "an odd column name goes between backticks"
             ) from None
-        self._run = self._compile(tree, 0)
+        self._run = self._compile(self.tree, 0)
+        if doubt := Ambiguities(source).find(self.tree):
+            raise self._refusal(
+                re.sub(rf" ?({_PLACEHOLDER}\d+) ?", lambda m: f"`{self.column(m[1])}`", doubt)
+            )
 
     def __call__(self, columns: Columns) -> np.ndarray:
-        """The value in each row; a bare column keeps its type, and arithmetic is in float64."""
+        """The number in each row, or NaN. A bare column keeps its type."""
+        return operators.as_numbers(self.evaluate(columns))
+
+    def evaluate(self, columns: Columns) -> Value:
         with np.errstate(all="ignore"):
             return self._run(columns)
+
+    def column(self, name: str) -> str:
+        """The column that a name in `tree` stands for."""
+        return {f"{_PLACEHOLDER}{n}": each for n, each in enumerate(self._quoted)}.get(name, name)
+
+    @functools.cached_property
+    def bare(self) -> str | None:
+        """The column that it is, or is a component of."""
+        node = self.tree
+        while isinstance(node, ast.Subscript):
+            node = node.value
+        return self.column(node.id) if isinstance(node, ast.Name) else None
+
+    @functools.cached_property
+    def unscaled(self) -> list[str]:
+        """The columns whose unit is also that of the result, as in `X + 500` but not `X / 1000`."""
+        found, nodes = [], [self.tree]
+        for node in nodes:
+            match node:
+                case ast.Name(id=name):
+                    found.append(self.column(name))
+                case ast.Subscript(value=inner) | ast.UnaryOp(operand=inner):
+                    nodes.append(inner)
+                case ast.BinOp(op=ast.Add() | ast.Sub() | ast.Mod()):
+                    nodes += [node.left, node.right]
+                case ast.Call(func=ast.Name(id=name)) if name.lower() in operators.EXACT_FUNCTIONS:
+                    nodes += node.args[-2:]
+        return found
 
     def _unquote(self, match: re.Match[str]) -> str:
         if match[0] == "#":
@@ -83,32 +119,31 @@ class Expression:
             case ast.Name(id=name):
                 return self._column(name, reading)
             case ast.Constant(value=str() as text) if reading == "text":
-                return lambda _: np.array(text.encode(errors="replace"))
+                return lambda _: Value(np.array(text.encode(errors="replace")))
             case ast.Constant(value=int() | float() as number):
                 constant = operators.constant(number)
                 return lambda _: constant
-            case ast.UnaryOp(op=ast.Invert(), operand=ast.Constant(value=int() as mask)):
-                return lambda _: operators.constant(~mask)
+            case ast.UnaryOp(op=ast.Invert(), operand=operand) if is_constant(operand):
+                return apply(operators.invert, operand)
             case ast.UnaryOp(op=op, operand=operand):
-                return apply(operators.UNARY[type(op)], operand)
-            case ast.BinOp(op=op, left=left, right=right) if type(op) in operators.ARITHMETIC:
-                return apply(operators.ARITHMETIC[type(op)], left, right)
-            case ast.BinOp(op=op, left=left, right=right) if type(op) in operators.BITWISE:
-                return apply(operators.BITWISE[type(op)], left, right, reading="exact")
+                return apply(operators.UNARY[type(op)], operand, reading="exact")
+            case ast.BinOp(op=op, left=left, right=right) if type(op) in operators.BINARY:
+                kept: Reading = "number" if isinstance(op, ast.Div) else "exact"
+                return apply(operators.BINARY[type(op)], left, right, reading=kept)
             case ast.BinOp(op=ast.BitXor()):
                 raise self._refusal("write ** for a power")
             case ast.BoolOp(op=op, values=values):
                 return apply(operators.LOGICAL[type(op)], *values)
             case ast.Compare(ops=ops) if all(type(op) in operators.COMPARISONS for op in ops):
                 sides = [node.left, *node.comparators]
-                self._refuse_loose_bitwise(sides)
                 tests = [operators.COMPARISONS[type(op)] for op in ops]
                 chain = functools.partial(operators.compare, tests)
                 return apply(chain, *sides, reading=_compared_as(sides))
             case ast.Subscript(value=vector, slice=ast.Constant(value=int() as index)):
                 return apply(functools.partial(operators.component, index), vector, reading=reading)
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
-                return apply(self._function(name, len(arguments)), *arguments)
+                kept = "exact" if name.lower() in operators.EXACT_FUNCTIONS else "number"
+                return apply(self._function(name, len(arguments)), *arguments, reading=kept)
             case ast.Constant(value=str() as text):
                 raise self._refusal(f"for a column write `{text:.40}`; text can only be compared")
             case ast.Attribute():
@@ -121,11 +156,9 @@ class Expression:
         )
 
     def _column(self, name: str, reading: Reading) -> Step:
-        placeholders = {f"{_PLACEHOLDER}{n}": quoted for n, quoted in enumerate(self._quoted)}
-        name = placeholders.get(name, name)
-        if self.needs.get(name, "number") == "number":
-            self.needs[name] = reading
-        return lambda columns: columns[name]
+        name = self.column(name)
+        want(self.needs, name, reading)
+        return lambda columns: operators.column(columns[name])
 
     def _function(self, name: str, given: int) -> Callable:
         if name.lower() not in operators.FUNCTIONS:
@@ -135,25 +168,13 @@ class Expression:
             raise self._refusal(f"{name} takes {taken} argument{'s' * (taken > 1)}, not {given}")
         return function
 
-    def _refuse_loose_bitwise(self, sides: list[ast.expr]) -> None:
-        """`A > 1 & B < 2` is `A > (1 & B) < 2` to Python, and never to its author."""
-        for side in sides:
-            if isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr):
-                before = self._source[: side.col_offset].rstrip()
-                after = self._source[side.end_col_offset :].lstrip()
-                tests_a_bit = side is sides[0] and isinstance(side.right, ast.Constant)
-                if not (tests_a_bit or (before.endswith(b"(") and after.startswith(b")"))):
-                    raise self._refusal(
-                        "& and | bind before a comparison does. Add parentheses, or write and, or"
-                    )
-
 
 def _compared_as(sides: list[ast.expr]) -> Reading:
     constants = [side.value for side in sides if isinstance(side, ast.Constant)]
     if any(isinstance(value, str) for value in constants):
         return "text"
-    large = any(isinstance(value, int) and value >= operators.EXACT_BELOW for value in constants)
-    return "exact" if large else "number"
+    small = [n for n in constants if isinstance(n, int | float) and n < operators.EXACT_BELOW]
+    return "number" if len(small) >= len(sides) - 1 else "exact"
 
 
 @functools.lru_cache(maxsize=256)

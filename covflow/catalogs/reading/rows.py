@@ -1,54 +1,77 @@
 """A block of a file's rows that evaluates expressions and knows where each row came from."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from covflow.catalogs.reading import operators
+from covflow.catalogs.reading.binding import Binding, Use
 from covflow.catalogs.reading.expressions import parse_expression
-from covflow.catalogs.reading.formats.table import Block, Reading, Table, want
+from covflow.catalogs.reading.formats.table import Block
+from covflow.catalogs.reading.operators import IN_DOUBT, KNOWN, MISSING, Value
 from covflow.errors import InputError
 
 
-def bind(
-    table: Table, expressions: Mapping[str, Iterable[str]]
-) -> tuple[dict[str, str], dict[str, Reading]]:
-    """The column that each name in each key's expressions means, and how to read each column."""
-    meanings: dict[str, str] = {}
-    wanted: dict[str, Reading] = {}
-    for key, texts in expressions.items():
-        for text in texts:
-            for name, reading in parse_expression(text).needs.items():
-                column = meanings[name] = table.find(name, key)
-                want(wanted, column, reading)
-    return meanings, wanted
+def gathered(values: np.ndarray) -> np.ndarray:
+    """NumPy works so much faster on adjacent, native values that gathering them first pays."""
+    if np.ma.isMaskedArray(values):
+        return values
+    return np.ascontiguousarray(values, values.dtype.newbyteorder("="))
 
 
 class Rows:
-    """Rows `start` onwards of the file at `path`, less those that `keep` has dropped."""
+    """Rows `start` onwards of the file at `path`, less those that `keep` has dropped.
 
-    def __init__(self, path: str, block: Block, meanings: Mapping[str, str], start: int) -> None:
-        self._path, self._meanings, self._start, self._lines = path, meanings, start, block.lines
-        self._columns = {name: block.values[column] for name, column in meanings.items()}
+    `doubts` counts the rows that each warning is about; the count goes before its text.
+    """
+
+    def __init__(self, path: str, block: Block, binding: Binding, start: int) -> None:
+        self._path, self._start, self._lines = path, start, block.lines
+        self._meanings, self._conversions = binding.meanings, binding.conversions
+        self._columns = {name: block.values[column] for name, column in self._meanings.items()}
         self._kept: np.ndarray | None = None
         self.count = len(next(iter(self._columns.values())))
+        self.doubts: Counter[str] = Counter()
 
     def keep(self, mask: np.ndarray) -> None:
-        rows = np.flatnonzero(mask)
-        if len(rows) < self.count:
-            self._columns = {name: values[rows] for name, values in self._columns.items()}
+        if not mask.all():
+            rows = np.flatnonzero(mask)
+            self._columns = {
+                name: gathered(values).take(rows, axis=0) for name, values in self._columns.items()
+            }
             self._kept = rows if self._kept is None else self._kept[rows]
             self.count = len(rows)
 
-    def _evaluate(self, key: str, text: str, kind: Callable) -> np.ndarray:
+    def _evaluate(self, key: str, text: str, finish: Callable[[Value], Value]) -> Value:
         try:
-            result = kind(parse_expression(text)(self._columns))
+            result = finish(parse_expression(text).evaluate(self._columns))
         except operators.BadOperand as error:
             where = self._path if error.row is None else self._where(error.row)
             raise InputError(f"{where}: {key} = {text!r}: {error}.") from None
-        if result.shape[1:] == (1,):
-            return result[:, 0]
-        return result if result.ndim else np.broadcast_to(result, self.count)
+        data, state = result
+        if not data.ndim:
+            data = np.broadcast_to(data, self.count)
+        state = None if state is None else np.broadcast_to(state, data.shape)
+        if data.shape[1:] == (1,):
+            return operators.component(0, Value(data, state))
+        return Value(data, state)
+
+    def numbers(self, use: Use) -> np.ndarray:
+        """The values in covflow's unit, with NaN where they are missing."""
+        key, text, _ = use
+        values, state = self._evaluate(key, text, lambda v: Value(operators.as_numbers(v), v.state))
+        if state is not None:
+            self._doubt(
+                (state == IN_DOUBT).any(axis=tuple(range(1, state.ndim))),
+                f"{key} = {text!r} compares a missing value, which counts as equal to nothing and "
+                "is neither above nor below. Settle those rows with isfinite",
+            )
+        return self._conversions[use](values) if use in self._conversions else values
+
+    def _doubt(self, rows: np.ndarray, message: str) -> None:
+        if count := int(np.count_nonzero(rows)):
+            self.doubts[message] += count
 
     def _shaped(self, result: np.ndarray, key: str, text: str, width: int) -> np.ndarray:
         if result.shape[1:] == ((width,) if width > 1 else ()):
@@ -60,30 +83,59 @@ class Rows:
             f"and {key} needs {width}. {remedy}."
         )
 
-    def checked(self, key: str, text: str, width: int = 1) -> np.ndarray:
+    def checked(self, use: Use, width: int = 1) -> np.ndarray:
         """`width` finite numbers for each row, left in the file's type to spare a copy."""
-        values = self._shaped(self._evaluate(key, text, operators.numeric), key, text, width)
-        # NumPy tests adjacent, native values so much faster that gathering them first pays.
-        values = np.ascontiguousarray(values, values.dtype.newbyteorder("="))
-        self.refuse_not_finite(values, key, [text])
+        values = gathered(self._shaped(self.numbers(use), use.key, use.text, width))
+        self.refuse_not_finite(values, use.key, [use.text])
         return values
 
-    def condition(self, key: str, text: str) -> np.ndarray:
-        return self._shaped(self._evaluate(key, text, operators.truth), key, text, 1)
-
-    def finite(self, key: str, text: str, component: int | None = None) -> np.ndarray:
+    def finite(self, use: Use, component: int | None = None) -> np.ndarray:
         """One finite float64 for each row: the `component`, if one is named and there are three."""
-        values = self._evaluate(key, text, operators.real)
+        values = self.numbers(use)
         if component is not None and values.shape[1:] == (3,):
             values = values[:, component]
-        self.refuse_not_finite(self._shaped(values, key, text, 1), key, [text])
+        values = np.ascontiguousarray(self._shaped(values, use.key, use.text, 1), np.float64)
+        self.refuse_not_finite(values, use.key, [use.text])
         return values
+
+    def passing(self, text: str) -> np.ndarray:
+        """The rows for which a cut is known to be true."""
+        expression = parse_expression(text)
+        for name in expression.needs:
+            self._columns[name] = gathered(self._columns[name])
+        passes, state = self._evaluate("select", text, operators.truth)
+        self._shaped(passes, "select", text, 1)
+        if state is not None:
+            # Nobody expects a missing Z to pass Z > 0.4, but some expect it to pass Z != 0.
+            self._doubt(
+                (state == MISSING) | (passes & (state == IN_DOUBT)),
+                f"select = {text!r} meets a missing value, so they are left out. To keep them or "
+                "to leave them out on purpose, use isfinite",
+            )
+            passes = passes & (state == KNOWN)
+        for name, reading in expression.needs.items():
+            if reading == "text" and not ("''" in text or '""' in text):
+                words, missing = operators.column(self._columns[name])
+                if operators.is_text(words) and words.ndim == 1 and missing is None:
+                    self._doubt(
+                        passes & (operators.text(words) == b""),
+                        f"{name} is empty, and they pass select = {text!r}. Compare {name} with "
+                        "'' too, to keep them or to leave them out on purpose",
+                    )
+        return passes
 
     def words(self, names: Sequence[str], bits: int | None) -> np.ndarray:
         """Columns of integers side by side, as unsigned words of `bits` or of their own width."""
         parts = []
         for name in names:
             values = self._columns[name].reshape(self.count, -1)
+            if np.ma.is_masked(values):
+                row = np.ma.getmaskarray(values).any(axis=1).argmax()
+                raise InputError(
+                    f"{self._where(int(row))}: the bitweights column {name} has no value. Mend "
+                    "the file, or leave such rows out with select."
+                )
+            values = np.ma.getdata(values)
             if values.dtype.kind not in "iu":
                 raise InputError(f"{self._path}: the bitweights column {name} must hold integers.")
             width = bits or 8 * values.itemsize
@@ -99,7 +151,7 @@ class Rows:
         return np.hstack(parts)
 
     def refuse_not_finite(self, values: np.ndarray, key: str, texts: Sequence[str]) -> None:
-        if not np.isfinite(values).all():
+        if values.dtype.kind == "f" and not np.isfinite(values).all():
             reason = "is missing or not finite. Mend the file, or leave such rows out with select"
             self.refuse(~np.isfinite(values), values, key, texts, reason)
 
@@ -132,7 +184,7 @@ class GrowingArray:
         self._array = np.empty((0, *row_shape))
         self.count = 0
 
-    def expect(self, rows: int, *, at_most: bool) -> None:
+    def expect(self, rows: int, *, at_most: bool = False) -> None:
         """One that need not grow is laid out by columns, as files deliver them."""
         if not self.count:  # pages that are never written cost no memory
             self._array = np.empty((rows, *self._array.shape[1:]), order="F" if at_most else "C")
@@ -142,6 +194,10 @@ class GrowingArray:
         if self.count + rows > len(self._array):
             self._resize(max(self.count + rows, len(self._array) * 9 // 8))
         return self._array[self.count : self.count + rows]
+
+    def append(self, values: np.ndarray) -> None:
+        self.room(len(values))[:] = values
+        self.count += len(values)
 
     def finish(self) -> np.ndarray:
         self._resize(self.count)

@@ -6,17 +6,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from covflow.catalogs.reading import operators
 from covflow.catalogs.reading.formats.decoding import decode_text
 from covflow.catalogs.reading.formats.numerals import is_number
 from covflow.catalogs.reading.formats.registry import open_table
 from covflow.catalogs.reading.formats.table import FileOptions, Table
+from covflow.catalogs.reading.units import is_no_unit
 from covflow.errors import InputError, listing, warn
 from covflow.files import Location
 
 __all__ = ["SmallTable", "decode_text", "read_columns", "read_named_table", "read_table"]
 
 _BRACKETS = re.compile(r"(?i)\((?![zk]\)).*|\[.*")  # n(z) and P(k) are names, not units
-_UNIT_WORD = re.compile(r"(?i)pc|deg|\bsr\b|\brad|arc(min|sec)")
 _POWER_OF_TEN = re.compile(r"[\s(\[]*(?:1(?:\.0*)?e|10(?:\^|\*\*|(?=[-+])))[({]?([-+]?\d+)")
 _MEGAPARSECS = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
 
@@ -31,7 +32,8 @@ class SmallTable:
         self.path = os.fspath(path)
         with open_table(path, FileOptions()) as table:
             self.names = list(table.columns)
-            self.units = [_declared_unit(table, name) for name in self.names]
+            units = [table.declared(name).unit for name in self.names]
+            self.units = ["" if is_no_unit(unit) else unit for unit in units]
             scalars = [name for name, kind in table.columns.items() if not kind.shape]
             first = next(table.blocks(dict.fromkeys(scalars, "text")), None)
             if first is None:
@@ -76,18 +78,6 @@ class SmallTable:
         return _MEGAPARSECS[length[1]] ** power * 10.0 ** int(scaled[1] if scaled else 0)
 
 
-def _declared_unit(table: Table, name: str) -> str:
-    """From the format's own record, or from the brackets after the name in a header of text."""
-    if unit := getattr(table, "units", {}).get(name):
-        return str(unit)
-    bracketed = _BRACKETS.search(name)
-    found = [bracketed[0]] if bracketed else []
-    apart = rf"(?<![^\s#,]){re.escape(name)}\s+(\[[^]]*\]|\((?:[^()]|\([^()]*\))*\)[^\s,]*)"
-    for line in reversed(getattr(table, "first_lines", [])):
-        found += re.findall(apart, line)
-    return next((unit.strip("[]") for unit in found if _UNIT_WORD.search(unit)), "")
-
-
 def _is_numeric(cells: np.ndarray) -> bool:
     if cells.dtype.kind != "S":
         return cells.dtype.kind in "biuf"
@@ -117,8 +107,10 @@ def _numbers(table: Table, names: list[str]) -> np.ndarray:
         if table.columns[name].kind not in "biuf":
             raise InputError(f"{table.path}: column {name} must hold one number in each row.")
     blocks = [
-        np.column_stack([block.values[name] for name in names])
-        for block in table.blocks(dict.fromkeys(names, "filled"))
+        np.column_stack(
+            [operators.as_numbers(operators.column(block.values[name])) for name in names]
+        )
+        for block in table.read(dict.fromkeys(names, "filled"))
     ]
     if not blocks:
         raise InputError(f"{table.path}: the table has no rows.")

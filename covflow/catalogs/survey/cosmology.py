@@ -13,11 +13,11 @@ from pydantic import Field
 
 from covflow.catalogs.filecache import once_per_file
 from covflow.catalogs.reading.tables import SmallTable
+from covflow.catalogs.reading.units import SPEED_OF_LIGHT
 from covflow.catalogs.survey.nz_table import REDSHIFT
 from covflow.errors import InputError, suggest, warn
 from covflow.settings import Number, Positive, Settings
 
-SPEED_OF_LIGHT = 299_792.458  # km/s
 HUBBLE_DISTANCE = SPEED_OF_LIGHT / 100  # Mpc/h
 HIGHEST_REDSHIFT = 100.0  # above any galaxy's, and below the cz that is given by mistake
 _NODES = 4097

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from covflow.catalogs.reading.formats.declarations import Declared, numbers, unit_in_name
 from covflow.catalogs.reading.formats.table import (
     Block,
     OpenFile,
@@ -134,11 +135,26 @@ class FitsTable(Table):
             yield Block(values)
         self.file.verify_checksum()
 
+    def declared(self, column: str) -> Declared:
+        cards = self._cards(column)
+        unit = str(cards.get("unit") or "").strip() or unit_in_name(column)
+        scale, zero, nulls = cards.get("scale", 1), cards.get("zero", 0), numbers(cards.get("null"))
+        stored = self._record[column].base
+        if self._ascii or stored.kind not in "iuf" or stored == np.int8:
+            return Declared(unit)
+        # `blocks` has the standard's own case: an integer that is compared before it is scaled.
+        is_standard = stored.kind != "f" and isinstance(cards.get("null"), int)
+        scaled = () if is_standard else tuple(null * scale + zero for null in nulls)
+        # For unsigned integers, astropy writes the value that the user sees.
+        is_unsigned = scale == 1 and zero == 2 ** (8 * stored.itemsize - 1)
+        return Declared(unit, scaled + (nulls if is_unsigned else ()))
+
     def _cards(self, name: str) -> dict[str, Any]:
         number = list(self.columns).index(name) + 1
-        keys = {"scale": "BSCALE", "zero": "BZERO", "null": "BLANK"}
+        keys = {"scale": "BSCALE", "zero": "BZERO", "null": "BLANK", "unit": "BUNIT"}
         if "TFIELDS" in self._header:
             keys = {"scale": "TSCAL", "zero": "TZERO", "null": "TNULL", "form": "TFORM"}
+            keys["unit"] = "TUNIT"
             keys = {role: f"{key}{number}" for role, key in keys.items()}
         return {role: self._header[key] for role, key in keys.items() if key in self._header}
 

@@ -1,21 +1,32 @@
 """HDF5 files, whose columns are datasets or the fields of compound datasets."""
 
+import contextlib
 from collections.abc import Iterable, Iterator, Mapping
 
 import h5py
 import numpy as np
 
 from covflow import files
-from covflow.catalogs.reading.formats.hdf5_storage import open_local
+from covflow.catalogs.reading.formats.declarations import (
+    NULL_KEYS,
+    Declared,
+    astropy_units,
+    from_attributes,
+    unit_among,
+)
+from covflow.catalogs.reading.formats.hdf5_storage import open_local, unwritten
 from covflow.catalogs.reading.formats.table import (
     Block,
+    NeverWritten,
     OpenFile,
     Reading,
     Table,
     block_rows,
     fields_of,
 )
-from covflow.errors import InputError, suggest
+from covflow.errors import InputError, suggest, warn
+
+_ASTROPY_HEADER = ".__table_column_meta__"
 
 
 class Hdf5Table(Table):
@@ -23,9 +34,9 @@ class Hdf5Table(Table):
 
     def __init__(self, file: OpenFile) -> None:
         super().__init__(file)
-        by_name = file.size is not None and not files.is_url(self.path)
+        self._by_name = by_name = file.size is not None and not files.is_url(self.path)
         opened = open_local(files.resolve(self.path)) if by_name else h5py.File(file.seekable())
-        root = file.cleanup.enter_context(opened)
+        self._root = root = file.cleanup.enter_context(opened)
         group = file.options.group or "/"
         if group not in root:
             known: list[str] = []
@@ -39,7 +50,8 @@ class Hdf5Table(Table):
         prefix = f"{name}/" if name else ""
         if isinstance(node, h5py.Group) and node not in above:  # links may form a loop
             for key in node:
-                self._add(node.get(key), prefix + key, (*above, node))
+                if not key.endswith(_ASTROPY_HEADER):
+                    self._add(node.get(key), prefix + key, (*above, node))
         elif isinstance(node, h5py.Dataset) and node.shape:
             if node.dtype.names and node.ndim == 1:
                 for field, kind in fields_of(node.dtype).items():
@@ -60,6 +72,42 @@ class Hdf5Table(Table):
             )
         return super().find(name, key)
 
+    def declared(self, column: str) -> Declared:
+        dataset, field = self._places[column]
+        own = _attributes(dataset)
+        if field:
+            header = dataset.file.get(dataset.name + _ASTROPY_HEADER)
+            lines = own.get(_ASTROPY_HEADER[1:], ()) if header is None else header[()]
+            units = astropy_units(b"\n".join(lines).decode(errors="replace"), self.path)
+            unit = units.get(field) or unit_among(own, field, dataset.dtype.names)
+            declared = from_attributes(
+                {k: v for k, v in own.items() if k.lower() in NULL_KEYS}, unit, column
+            )
+        else:
+            name, group = column.rpartition("/")[2], dataset.parent
+            shared = _attributes(dataset.file) | _attributes(group) | own
+            declared = from_attributes(own, unit_among(shared, name, group, ordered=False), column)
+        # What was left out of a dataset has its fill value, but 0 and 1 are ordinary values too.
+        if self.columns[column].base.kind in "iuf" and not dataset.is_virtual:
+            fill = np.ravel(dataset.fillvalue[field] if field else dataset.fillvalue)[0].item()
+            if fill not in (0, 1):
+                return declared._replace(nulls=(*declared.nulls, fill))
+        return declared
+
+    def refuse_unwritten(self, names: Iterable[str]) -> None:
+        for dataset, name in {self._places[name][0]: name for name in names}.items():
+            elsewhere = dataset.is_virtual or dataset.external or dataset.file != self._root
+            if elsewhere and not self._by_name:
+                raise NeverWritten(
+                    f"{self.path}: column {name} takes its values from other datasets, which "
+                    "works only in a local file that is not compressed."
+                )
+            if reason := unwritten(dataset):
+                raise NeverWritten(
+                    f"{self.path}: column {name} lacks values, because {reason}. Restore what is "
+                    "lost, or write the file again."
+                )
+
     def length(self, names: Iterable[str]) -> int:
         return self.common_length({name: len(self._places[name][0]) for name in names})
 
@@ -73,11 +121,39 @@ class Hdf5Table(Table):
         rows_that_fit = block_rows(max(dataset.dtype.itemsize for dataset in fields))
         step = -(-rows_that_fit // chunk) * chunk
         streams = [_slices(dataset, list(names), step) for dataset, names in fields.items()]
+        blank = 0
         for parts in zip(*streams, strict=True):
             values: dict[str, np.ndarray] = {}
             for rows, names in zip(parts, fields.values(), strict=True):
                 values |= {name: rows[field] if field else rows for field, name in names.items()}
+            blank += _blank_rows(list(values.values()))
             yield Block(values)
+        if blank > 1:
+            warn(
+                f"{self.path}: {blank:,} rows are 0 in every column that is read, as rows that "
+                "were never written are. Write the file again, or leave them out with select."
+            )
+
+
+def _attributes(node: h5py.HLObject) -> dict[str, object]:
+    found = {}
+    for key in node.attrs:
+        with contextlib.suppress(OSError, TypeError):  # of a type that h5py cannot read
+            found[key] = node.attrs[key]
+    return found
+
+
+def _blank_rows(columns: list[np.ndarray]) -> int:
+    """HDF5 does not record which rows of a chunk, or of a dataset without chunks, were written."""
+    columns = [column for column in columns if column.dtype.kind in "biuf"]
+    if sum(column[:1].size for column in columns if column.dtype.kind == "f") < 2:
+        return 0
+
+    def blank(rows: slice) -> np.ndarray:
+        parts = [column[rows] for column in columns]
+        return np.all([~part.reshape(len(part), -1).any(axis=1) for part in parts], axis=0)
+
+    return int(blank(slice(None)).sum()) if blank(slice(None, None, -256)).any() else 0
 
 
 def _slices(dataset: h5py.Dataset, fields: list[str | None], step: int) -> Iterator[np.ndarray]:

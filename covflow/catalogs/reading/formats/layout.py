@@ -10,6 +10,7 @@ from covflow.catalogs.reading.formats.table import FileOptions
 from covflow.errors import InputError
 
 SAMPLE_ROWS = 100
+ODD_BLANKS = re.compile("[\u00a0\u2000-\u200b\u202f\u205f\u3000]")
 
 _DELIMITERS = ("\t", ",", ";", "|", " ")
 _FAMILIAR_NAMES = {"x", "y", "z", "ra", "dec", "k", "redshift", "weight"}
@@ -25,6 +26,7 @@ class Layout:
     width: int
     names: list[str] | None
     hint: str = ""
+    header_line: int | None = None
 
 
 def is_row(line: str) -> bool:
@@ -148,7 +150,7 @@ def _find_names(layout: Layout, lines: list[str], start: int, widest: int) -> No
             if is_row(lines[header]) and is_row(lines[number]) and any(map(is_number, cells)):
                 layout.first_line = number
                 break
-        layout.width, layout.hint = len(names), ""
+        layout.width, layout.hint, layout.header_line = len(names), "", header
         layout.names = [
             name if name and names.count(name) == 1 else f"col{number}"
             for number, name in enumerate(names, 1)
@@ -161,7 +163,7 @@ def _find_names(layout: Layout, lines: list[str], start: int, widest: int) -> No
 
 def _readings(line: str, delimiter: str) -> list[list[str]]:
     """The ways in which a line may list names."""
-    text = re.sub(r'^\s*("?)(?:[#%!]+|//) *', r"\1", line)
+    text = re.sub(r'^\s*("?)(?:[#%!]+|//) *', r"\1", ODD_BLANKS.sub(" ", line))
     if not is_row(line):
         text = re.sub(r"(?i)^(col(umn)?s?|fields?|format|names?)\s*[:=]\s*", "", text)
         if re.search(r"\s=\s|^\w+:\s|^[0-9]", text):  # a setting, or a key to one column

@@ -10,6 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from covflow.catalogs.reading.formats.table import with_gaps
+
 SPREADSHEET_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NULL!")
 _MISSING = {"", "na", "n/a", "null", "none", "--", *map(str.lower, SPREADSHEET_ERRORS)}
 _WORDS = {
@@ -95,11 +97,19 @@ def parse_floats(cells: pa.Array, decimal: Decimal, *, allow_missing: bool) -> n
     return np.array([_parse(row, text, decimal, allow_missing) for row, text in enumerate(texts)])
 
 
-def parse_integers(cells: pa.Array) -> np.ndarray | None:
-    """Exact 64-bit values, if every cell is an integer."""
-    cells = pc.ascii_ltrim(pc.ascii_trim_whitespace(cells), "+")
-    values = _cast(cells, pa.int64())
-    return _cast(cells, pa.uint64()) if values is None else values
+def as_integers(cells: pa.Array, values: np.ndarray, decimal: Decimal) -> np.ndarray:
+    """Exact values in place of the float64 `values`, if every filled cell is an integer."""
+    missing = np.isnan(values)
+    if missing.all() or not ((values == np.floor(values)) | missing).all():
+        return values
+    if missing.any():
+        cells = pc.if_else(missing, pa.scalar("0", cells.type), cells)
+    integers = _cast(cells, pa.int64())
+    if integers is None and not pc.any(pc.match_substring(cells, decimal.mark)).as_py():
+        digits = pc.replace_substring_regex(cells, f"[\\s+.,{_SPACES}]", "")
+        digits = pc.replace_substring(digits, "\u2212", "-")
+        integers = _cast(digits, pa.int64() if np.nanmin(values) < 0 else pa.uint64())
+    return values if integers is None else with_gaps(integers, missing)
 
 
 def _cast(cells: pa.Array, kind: pa.DataType) -> np.ndarray | None:

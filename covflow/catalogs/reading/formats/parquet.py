@@ -8,7 +8,20 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from covflow import files
-from covflow.catalogs.reading.formats.table import BLOCK_ROWS, Block, OpenFile, Reading, Table
+from covflow.catalogs.reading.formats.declarations import (
+    Declared,
+    astropy_units,
+    from_attributes,
+    unit_among,
+)
+from covflow.catalogs.reading.formats.table import (
+    BLOCK_ROWS,
+    Block,
+    OpenFile,
+    Reading,
+    Table,
+    with_gaps,
+)
 from covflow.errors import InputError
 
 
@@ -33,6 +46,14 @@ class ParquetTable(Table):
             width = len(first[0][0].as_py() or ()) if first else 3
             return np.dtype((_item_dtype(field.type.value_type), (width,)))
         return _item_dtype(field.type)
+
+    def declared(self, column: str) -> Declared:
+        schema = self._file.schema_arrow
+        own, shared = schema.field(column).metadata or {}, schema.metadata or {}
+        header = shared.get(b"table_meta_yaml", b"").decode(errors="replace")
+        units = astropy_units(header, self.path)
+        unit = units.get(column) or unit_among(shared, column, self.columns)
+        return from_attributes(own, unit, column)
 
     def _batches(self, names: list[str], rows: int) -> Iterator[pa.RecordBatch]:
         return self._file.iter_batches(rows, columns=names, use_threads=False)
@@ -60,9 +81,9 @@ class ParquetTable(Table):
         values = values.reshape(len(column) - column.null_count, *kind.shape)
         if not column.null_count:
             return values
-        padded = np.full((len(column), *kind.shape), np.nan)
+        padded = np.ma.masked_all((len(column), *kind.shape), values.dtype)
         padded[column.is_valid().to_numpy(zero_copy_only=False)] = values
-        return padded
+        return with_gaps(padded.data, padded.mask)
 
 
 def _item_dtype(kind: pa.DataType) -> np.dtype:
@@ -78,8 +99,13 @@ def _item_dtype(kind: pa.DataType) -> np.dtype:
 def _to_numpy(column: pa.Array, kind: np.dtype) -> np.ndarray:
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
+    missing = column.is_null().to_numpy(zero_copy_only=False) if column.null_count else None
     if kind.kind == "O":
-        return np.array([item or "" for item in column.to_pylist()], object)
-    if column.null_count or pa.types.is_decimal(column.type):
-        column = column.cast(pa.float64(), safe=False)
-    return column.to_numpy(zero_copy_only=False)
+        values = np.array([item or "" for item in column.to_pylist()], object)
+    else:
+        if pa.types.is_decimal(column.type):
+            column = column.cast(pa.float64(), safe=False)
+        if missing is not None and kind.kind != "f":
+            column = column.fill_null(kind.type().item())
+        values = column.to_numpy(zero_copy_only=False)
+    return values if missing is None else with_gaps(values, missing)

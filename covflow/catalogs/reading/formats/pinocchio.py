@@ -4,11 +4,13 @@ The columns have the names and the order of the text files, whatever the order i
 """
 
 import os
+import re
 import struct
 from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from covflow.catalogs.reading.formats.declarations import Declared
 from covflow.catalogs.reading.formats.table import (
     BLOCK_ROWS,
     Block,
@@ -58,7 +60,7 @@ def open_pinocchio(file: OpenFile) -> Table:
     if start[1:4] == b"\0\0\0" and start[0] in (4, 8, *_CONE_RECORDS):
         return _BinaryTable(file)
     try:
-        table = TextTable(file)
+        table = _TextTable(file)
     except NoRows:
         return _NoHalos(file, _CONE if b"Light Cone" in start else _BOX)
     if table.layout.width not in _TEXT:
@@ -68,6 +70,17 @@ def open_pinocchio(file: OpenFile) -> Table:
         )
     table.name_columns(_TEXT[table.layout.width].split())
     return table
+
+
+class _TextTable(TextTable):
+    def declared(self, column: str) -> Declared:
+        """From the key above the rows, with lines such as `# 6- 8) final position (Mpc/h)`."""
+        number = list(self.columns).index(column) + 1
+        for line in self.first_lines[: self.layout.first_line]:
+            key = re.fullmatch(r"#\s*(\d+)(?:-\s*(\d+))?\).*\((.*)\)\s*", line)
+            if key and int(key[1]) <= number <= int(key[2] or key[1]):
+                return Declared(key[3])
+        return Declared()
 
 
 class _NoHalos(Table):

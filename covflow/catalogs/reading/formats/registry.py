@@ -13,8 +13,9 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import IO, Any
+from typing import IO, Any, cast
 
+from covflow.catalogs.reading.formats.hashing import HashingReader
 from covflow.catalogs.reading.formats.signatures import FORMATS
 from covflow.catalogs.reading.formats.table import FileOptions, OpenFile, Table, UnreadableFile
 from covflow.errors import InputError
@@ -40,27 +41,41 @@ _DAMAGE = (
 
 
 @contextmanager
-def open_table(path: Location, options: FileOptions) -> Iterator[Table]:
+def open_table(
+    path: Location, options: FileOptions, digests: dict[str, str] | None = None
+) -> Iterator[Table]:
     """Open a local file or a URL. Damage found while it is open is an `UnreadableFile`."""
+    with open_file(path, options, digests) as file:
+        if not (head := _head(file.stream)):
+            raise UnreadableFile(f"{file.path}: the file is empty.")
+        reader = _reader(options.format, head)
+        try:
+            table = reader(file)
+        except (KeyError, TypeError, SyntaxError, tokenize.TokenError) as error:
+            raise UnreadableFile(f"{file.path}: the header is damaged ({error}).") from error
+        yield table
+
+
+@contextmanager
+def open_file(
+    path: Location, options: FileOptions, digests: dict[str, str] | None = None
+) -> Iterator[OpenFile]:
+    """A file that may be compressed. On leaving, `digests` gains the SHA-256 of its bytes."""
     path = os.fspath(path)
     with ExitStack() as cleanup:
         stream = cleanup.enter_context(open_binary(path))
         try:
             size: int | None = stream.seek(0, os.SEEK_END)
+            if digests is not None:
+                stream = cast(IO[bytes], hashing := HashingReader(stream))
             head = _head(stream)
             for signature, decompress in _COMPRESSIONS.items():
                 if re.match(signature, head):
                     stream, size = cleanup.enter_context(decompress(stream)), None
-                    head = _head(stream)
                     break
-            if not head:
-                raise UnreadableFile(f"{path}: the file is empty.")
-            reader = _reader(options.format, head)
-            try:
-                table = reader(OpenFile(path, stream, size, options, cleanup))
-            except (KeyError, TypeError, SyntaxError, tokenize.TokenError) as error:
-                raise UnreadableFile(f"{path}: the header is damaged ({error}).") from error
-            yield table
+            yield OpenFile(path, stream, size, options, cleanup)
+            if digests is not None:
+                digests[path] = hashing.hexdigest()
         except (InputError, ConnectionError, TimeoutError):
             raise
         except _DAMAGE as error:

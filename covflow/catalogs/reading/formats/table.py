@@ -1,5 +1,6 @@
 """What every format offers: named columns, read in blocks of rows."""
 
+import functools
 import io
 import re
 from abc import ABC, abstractmethod
@@ -12,6 +13,7 @@ import numpy as np
 import pydantic
 from pydantic import Field
 
+from covflow.catalogs.reading.formats.declarations import Declared, unit_in_name
 from covflow.catalogs.reading.formats.signatures import FORMATS
 from covflow.errors import InputError, listing, suggest
 from covflow.settings import Integer, Settings
@@ -32,6 +34,10 @@ def want(wanted: dict[str, Reading], column: str, reading: Reading) -> None:
 
 class UnreadableFile(InputError):
     """One file is empty, cut short or damaged; the keys that describe it may well be right."""
+
+
+class NeverWritten(UnreadableFile):
+    """The file promises values that it does not hold."""
 
 
 class FileOptions(Settings):
@@ -83,7 +89,7 @@ class OpenFile:
 
 
 class Block(NamedTuple):
-    """Consecutive rows, whose memory the next block may reuse. A missing value is NaN."""
+    """Consecutive rows, whose memory the next block may reuse. See `with_gaps` for gaps."""
 
     values: dict[str, np.ndarray]
     lines: np.ndarray | None = None  # of each row, in a text file
@@ -95,10 +101,19 @@ class Table(ABC):
     columns: dict[str, np.dtype]  # a vector column has a dtype with a shape
     numbered = False  # whether col1, col2, ... name the columns too
     hint = ""  # follows the report of a column that is not there
+    blank_is_missing = False  # in a column of text
 
     def __init__(self, file: OpenFile) -> None:
         self.file = file
         self.path = file.path
+        self._declared: dict[str, Declared] = {}
+
+    def declared(self, column: str) -> Declared:
+        """What the file says of a column, beside its values."""
+        return Declared(unit_in_name(column))
+
+    def refuse_unwritten(self, names: Iterable[str]) -> None:  # noqa: B027
+        """Raise `NeverWritten` if the format would make values up for any of these columns."""
 
     def length(self, names: Iterable[str]) -> int | None:
         """The number of rows of these columns, if the header gives it."""
@@ -106,7 +121,34 @@ class Table(ABC):
 
     @abstractmethod
     def blocks(self, wanted: Mapping[str, Reading]) -> Iterator[Block]:
-        """Every row of the wanted columns, once. Integers stay integers."""
+        """Every row of the wanted columns, once, as stored. Integers stay integers."""
+
+    def read(self, wanted: Mapping[str, Reading]) -> Iterator[Block]:
+        """The same rows, with the gaps and the scales that the file declares."""
+        self.refuse_unwritten(self.with_masks(wanted))
+        for block in self.blocks(self.with_masks(wanted)):
+            yield self.as_declared(block, wanted)
+
+    def with_masks(self, wanted: Mapping[str, Reading]) -> dict[str, Reading]:
+        """astropy can store the mask of a column as a column beside it."""
+        masks = [mask for name in wanted if (mask := f"{name}.mask") in self.columns]
+        return {**dict.fromkeys(masks, "number"), **wanted}
+
+    def as_declared(self, block: Block, names: Iterable[str]) -> Block:
+        values = {}
+        for name in names:
+            if name not in self._declared:
+                self._declared[name] = self.declared(name)
+            declared, column = self._declared[name], block.values[name]
+            gaps = declared.gaps(np.ma.getdata(column))
+            if (mask := block.values.get(f"{name}.mask")) is not None:
+                gaps.append(mask != 0)
+            if self.blank_is_missing and column.dtype.kind == "S":
+                gaps.append(np.strings.strip(column) == b"")
+            if (declared.scale, declared.offset) != (1, 0):
+                column = column.astype(np.float64) * declared.scale + declared.offset
+            values[name] = functools.reduce(with_gaps, gaps, column)
+        return Block(values, block.lines)
 
     def matches(self, name: str) -> list[str]:
         """The columns that `name` may mean: as written, in any case, or less group and unit."""
@@ -196,9 +238,11 @@ def record_blocks(
 
 
 def with_gaps(values: np.ndarray, missing: np.ndarray) -> np.ndarray:
-    """`values` with NaN, or an empty string, where they are missing."""
+    """Floats with NaN where they are missing, and other values masked there."""
     if not missing.any():
         return values
-    if values.dtype.kind in "SUO":
-        return np.where(missing, values.dtype.type(), values)
-    return np.where(missing, np.nan, values.astype(np.float64))
+    if values.dtype.kind == "f":
+        return np.where(missing, np.nan, values)
+    missing = missing | np.ma.getmaskarray(values)
+    blank = "" if values.dtype.kind == "O" else values.dtype.type()
+    return np.ma.MaskedArray(np.where(missing, blank, np.ma.getdata(values)), missing)

@@ -8,10 +8,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from covflow.catalogs.reading.formats.cells import BadQuotes, Cells, split
+from covflow.catalogs.reading.formats.cells import BadQuotes, Cells, split, split_line
+from covflow.catalogs.reading.formats.declarations import Declared, from_header
 from covflow.catalogs.reading.formats.decoding import LONGEST_LINE, line_chunks
-from covflow.catalogs.reading.formats.layout import SAMPLE_ROWS, find_layout, is_row
-from covflow.catalogs.reading.formats.numerals import BadNumber, parse_floats, parse_integers
+from covflow.catalogs.reading.formats.layout import ODD_BLANKS, SAMPLE_ROWS, find_layout, is_row
+from covflow.catalogs.reading.formats.numerals import (
+    BadNumber,
+    as_integers,
+    is_number,
+    parse_floats,
+)
 from covflow.catalogs.reading.formats.table import Block, OpenFile, Reading, Table, UnreadableFile
 from covflow.errors import InputError
 
@@ -36,10 +42,14 @@ class TextTable(Table):
         for chunk in self._chunks:
             self._head += chunk.split(b"\n")[:-1]
             while len(self.first_lines) < len(self._head) and rows < SAMPLE_ROWS:
-                self.first_lines.append(self._head[len(self.first_lines)].decode(errors="replace"))
+                self.first_lines.append(_decoded(self._head[len(self.first_lines)]))
                 rows += is_row(self.first_lines[-1])
             if rows >= SAMPLE_ROWS:
                 break
+        if _has_odd_blanks_between_values(self.first_lines):
+            self.first_lines = [ODD_BLANKS.sub(" ", line) for line in self.first_lines]
+            self._head = list(map(_with_plain_blanks, self._head))
+            self._chunks = map(_with_plain_blanks, self._chunks)
         layout = find_layout(self.first_lines, self.path, file.options)
         if layout is None:
             raise NoRows(f"{self.path}: the file has no rows of numbers.")
@@ -50,6 +60,10 @@ class TextTable(Table):
         if len(set(names)) < len(names):
             raise InputError(f"{self.path}: two columns have one name. Rename one in the header.")
         self.columns = dict.fromkeys(names, np.dtype(np.float64))
+
+    def declared(self, column: str) -> Declared:
+        lines = [ODD_BLANKS.sub(" ", line) for line in self.first_lines[: self.layout.first_line]]
+        return from_header(lines, list(self.columns), column, self.layout.delimiter)
 
     def blocks(self, wanted: Mapping[str, Reading]) -> Iterator[Block]:
         numbers = {name: number for number, name in enumerate(self.columns)}
@@ -120,6 +134,30 @@ class TextTable(Table):
     def _convert(self, cells: pa.Array, reading: Reading) -> np.ndarray:
         if reading == "text":
             return np.array(cells.cast(pa.large_binary()).to_pylist())
-        if reading == "exact" and (integers := parse_integers(cells)) is not None:
-            return integers
-        return parse_floats(cells, self.layout.decimal, allow_missing=reading != "filled")
+        values = parse_floats(cells, self.layout.decimal, allow_missing=reading != "filled")
+        return as_integers(cells, values, self.layout.decimal) if reading == "exact" else values
+
+
+def _decoded(text: bytes) -> str:
+    try:
+        return text.decode()
+    except UnicodeDecodeError:  # the code pages of Windows agree on the no-break space
+        return (
+            text.decode(errors="surrogateescape")
+            .replace("\udca0", "\xa0")
+            .encode(errors="surrogateescape")
+            .decode(errors="replace")
+        )
+
+
+def _with_plain_blanks(text: bytes) -> bytes:
+    return ODD_BLANKS.sub(" ", _decoded(text)).encode()
+
+
+def _has_odd_blanks_between_values(lines: list[str]) -> bool:
+    """As in a table that was copied from a page. Within a number they group its digits."""
+    rows = [line for line in lines[-5:] if is_row(line) and ODD_BLANKS.search(line)]
+    return any(
+        all(map(is_number, row.split())) and not all(map(is_number, split_line(row, " ")))
+        for row in rows
+    )

@@ -1,0 +1,102 @@
+"""How the expressions of a source apply to one file: the columns that they mean, and the units."""
+
+import itertools
+import os
+import re
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from covflow.catalogs.reading.expressions import parse_expression
+from covflow.catalogs.reading.formats.table import Reading, Table, want
+from covflow.catalogs.reading.units import USUAL, Conversion, Quantity, conversion
+from covflow.errors import InputError
+
+
+class Use(NamedTuple):
+    key: str
+    text: str
+    quantity: Quantity | None = None
+
+
+class Binding:
+    """The column that each name means, how to read each column, and what to convert."""
+
+    def __init__(self, table: Table, uses: Iterable[Use]) -> None:
+        self.uses = list(uses)
+        self.meanings: dict[str, str] = {}
+        self.wanted: dict[str, Reading] = {}
+        self.conversions: dict[Use, Conversion] = {}
+        self.warnings: list[str] = []
+        for use in self.uses:
+            for name, reading in parse_expression(use.text).needs.items():
+                column = self.meanings[name] = table.find(name, use.key)
+                want(self.wanted, column, reading)
+        in_mpc: dict[str, str] = {}
+        for use in self.uses:
+            in_mpc |= self._convert(table, use)
+        self._refuse_lone_units(table)
+        if in_mpc:
+            self.warnings.append(_without_h(table.path, in_mpc))
+
+    def _convert(self, table: Table, use: Use) -> dict[str, str]:
+        """A bare column is converted. An expression that scales it is the user's own conversion.
+
+        Returns the units of the columns that are lengths without h.
+        """
+        if use.quantity is None:
+            return {}
+        expression, usual, in_mpc = parse_expression(use.text), USUAL[use.quantity], {}
+        for name in expression.unscaled:
+            column = self.meanings[name]
+            unit = table.declared(column).unit
+            to_usual = conversion(unit, use.quantity)
+            subject = f"column {column} has the unit {unit!r}, and {use.key} needs {usual} there"
+            if to_usual is None and expression.bare:
+                raise InputError(
+                    f"{table.path}: {subject}. Check the column, or convert it in an expression; "
+                    f'"{use.text} * 1" takes the numbers as they are.'
+                )
+            if to_usual is None or (to_usual.changes and not expression.bare):
+                self.warnings.append(
+                    f"{like(table.path)}: {subject}. {use.text!r} is used as it is written, so "
+                    "convert the column within it."
+                )
+                continue
+            if to_usual.changes:
+                self.conversions[use] = to_usual
+            if to_usual.lacks_h:
+                in_mpc[column] = unit
+        return in_mpc
+
+    def _refuse_lone_units(self, table: Table) -> None:
+        """A header such as `x y z [kpc/h]` would otherwise shrink one axis alone."""
+        bare = {
+            use: self.meanings[name]
+            for use in self.uses
+            if (name := parse_expression(use.text).bare)
+        }
+        for converted, (use, column) in itertools.product(self.conversions, bare.items()):
+            if use.quantity == converted.quantity and not table.declared(column).unit:
+                raise InputError(
+                    f"{table.path}: column {bare[converted]} has the unit "
+                    f"{table.declared(bare[converted]).unit!r}, and {column} has none. Convert "
+                    f'both in expressions; "{use.text} * 1" takes the numbers as they are.'
+                )
+
+
+def _without_h(path: str, units: Mapping[str, str]) -> str:
+    column, unit = next(iter(units.items()))
+    return (
+        f"{like(path)}: the unit of {', '.join(units)} is {unit}, which is read as {unit}/h, as "
+        f"it often stands for that. If it does not, multiply by h in an expression; a factor of "
+        f"1, as in {column} * 1, says that it does."
+    )
+
+
+def like(path: str) -> str:
+    """A file's name with * for its numbers, so that one warning serves a whole ensemble.
+
+    >>> like("run/mock_12.h5")
+    'mock_*.h5'
+    """
+    return re.sub(r"(?<!\.h)(?<!\.hdf)(?<!\.bz)\d+", "*", os.path.basename(path))
