@@ -9,15 +9,19 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from covflow.catalogs.catalog import AXES, Catalog
 from covflow.catalogs.filecache import once_per_file
+from covflow.catalogs.reading.formats.decoding import line_chunks
+from covflow.catalogs.reading.formats.registry import open_file
+from covflow.catalogs.reading.formats.table import FileOptions
 from covflow.catalogs.survey.cosmology import Cosmology
-from covflow.catalogs.survey.healpix import PixelMask, read_healpix
-from covflow.catalogs.survey.mangle import PolygonMask, read_mangle
+from covflow.catalogs.survey.healpix import PixelMask
+from covflow.catalogs.survey.healpix_file import read_healpix
+from covflow.catalogs.survey.mangle import PolygonMask
+from covflow.catalogs.survey.mangle_file import parse_polygons
 from covflow.catalogs.survey.nz_table import read_nz
 from covflow.catalogs.survey.radial import Shells, shells_from_table
 from covflow.catalogs.survey.sky import Sky, Window
 from covflow.catalogs.survey.volumes import Box, Footprint, Volume
 from covflow.errors import InputError
-from covflow.files import open_binary
 from covflow.settings import Count, Number, Positive, Settings
 
 BYTES_PER_POINT = 64
@@ -222,11 +226,12 @@ _sky = functools.lru_cache(maxsize=4)(Sky)
 
 @once_per_file
 def _read_mask(path: str, column: str | None) -> PixelMask | PolygonMask:
-    with open_binary(path) as stream:
-        start = stream.read(8)
-    gzipped = start.startswith(b"\x1f\x8b")
-    if gzipped or start == b"SIMPLE  ":
-        return read_healpix(path, column, gzipped=gzipped)
-    if column is not None:
-        raise InputError(f"{path}: mask_column is for HEALPix maps, and this is no FITS file.")
-    return read_mangle(path)
+    with open_file(path, FileOptions()) as file:
+        is_fits = file.stream.read(8) == b"SIMPLE  "
+        file.stream.seek(0)
+        if is_fits:
+            return read_healpix(file, column)
+        if column is not None:
+            raise InputError(f"{path}: mask_column is for HEALPix maps, and this is no FITS file.")
+        polygons = parse_polygons(line_chunks(file.stream, path), path)
+    return PolygonMask(polygons, path)

@@ -20,6 +20,7 @@ _EITHER = ("nz", "nofz", "n")
 class NzTable(NamedTuple):
     rows: np.ndarray  # of (z, n) or of (z_low, z_high, n)
     misread_before: str | None
+    was_rescaled: bool = False  # by its unit, which changes the level and not the shape
 
 
 @once_per_file
@@ -47,9 +48,10 @@ def read_nz(path: str, numbers: tuple[int, ...] | None, counts: bool) -> NzTable
             rows[:, -1] *= widths
     if usual and usual != columns:
         return NzTable(rows, f"The columns of {path} were taken by their order, not their names.")
-    if not np.array_equal(rows[:, -1], as_written, equal_nan=True):
-        return NzTable(rows, f"The unit of column {name} of {path} was ignored.")
-    return NzTable(rows, None)
+    changed = not np.array_equal(rows[:, -1], as_written, equal_nan=True)
+    if changed and counts:
+        return NzTable(rows, f"Column {name} of {path} was not multiplied by the bins' widths.")
+    return NzTable(rows, None, changed)
 
 
 def _by_layout(table: SmallTable) -> list[int] | None:

@@ -1,3 +1,4 @@
+import gzip
 import re
 
 import numpy as np
@@ -8,8 +9,8 @@ from scipy import stats
 
 from covflow import Catalog, CovflowWarning, InputError
 from covflow.catalogs.survey.geometry import Geometry
-from covflow.catalogs.survey.healpix import pixel_directions, pixel_radius
-from covflow.catalogs.survey.mangle import parse_polygons
+from covflow.catalogs.survey.healpix import pixel_directions, pixel_radius, ring_to_faces
+from covflow.catalogs.survey.mangle_file import parse_polygons
 
 healpix = pytest.importorskip("astropy_healpix")
 
@@ -80,6 +81,88 @@ def test_healpix_layouts(tmp_path, layout):
     assert_follows(fine, weights.repeat(16))
 
 
+def misread(path):
+    return Geometry.parse({"mask": str(path), "distance": [0, 1]}).misread_before()
+
+
+SEEN = np.arange(48) % 3 == 0
+
+
+@pytest.mark.parametrize(
+    ("columns", "header", "was_misread"),
+    [
+        ({"W": np.where(SEEN, 1, 99.9).astype("f4")}, {"BAD_DATA": 99.9}, True),
+        ({"W": np.where(SEEN, 1, -999.0)}, {"BAD_DATA": -999}, False),
+        ({"W": np.where(SEEN, 1, 255).astype("u1")}, {"TNULL1": 255}, True),
+        ({"W": np.ma.array(np.ones(48, "u2"), mask=~SEEN, fill_value=9)}, {}, True),
+        ({"W": SEEN}, {"BAD_DATA": -1.6375e30, "NSIDE": 2.0}, False),
+        ({"W": SEEN * 1}, {"NSIDE": "2", "OBJECT": "PARTIAL"}, False),
+        ({"I": np.arange(48)[::-1], "W": SEEN[::-1]}, {"OBJECT": "PARTIAL", "NSIDE": 2}, True),
+        ({"I": np.flatnonzero(SEEN), "W": [1] * 16}, {"OBJECT": "PARTIAL", "NSIDE": 2}, True),
+    ],
+)
+def test_what_a_maps_header_declares_is_honoured(tmp_path, columns, header, was_misread):
+    path = save_map(tmp_path / "mask.fits", columns, **header)
+    assert sky_of(path).weight(pixel_directions(np.arange(48), 2, "ring")).tolist() == [*SEEN]
+    assert bool(misread(path)) == was_misread
+
+
+@pytest.mark.parametrize("nside", [1, 2, 16])
+def test_pixels_by_faces_are_those_of_the_rings(nside):
+    pixels = np.arange(12 * nside**2)
+    by_faces = pixel_directions(ring_to_faces(pixels, nside), nside, "faces", 0.1, 0.7)
+    expected = pixel_directions(pixels, nside, "ring", 0.1, 0.7)
+    np.testing.assert_allclose(by_faces, expected, atol=1e-14)
+
+
+def test_a_ring_map_whose_nside_is_no_power_of_two(tmp_path):
+    # The first 2 n (n + 1) pixels are the n rings about the pole; 864 is on the equator.
+    values = np.zeros(1728)
+    values[:24], values[864] = 1, 24
+    sky = sky_of(save_map(tmp_path / "mask.fits", {"W": values}, NSIDE=12))
+    assert sky.area == pytest.approx(48 / 1728 * 4 * np.pi, rel=1e-4)
+    x, y, z = sky.draw(4000, np.random.default_rng(1)).T
+    assert_follows((z > 0.5) * 1, np.ones(2))
+    assert z[z > 0.5].min() == pytest.approx(1 - 4**2 / (3 * 12**2), abs=2e-3)
+    ra = np.degrees(np.arctan2(y, x))[z < 0.5] % 360
+    np.testing.assert_allclose([ra.min(), ra.max()], [180, 187.5], atol=0.3)
+
+
+def rectangles(ra, dec):
+    """Polygons between these edges, with weights like a chessboard's squares."""
+    sides = [f"{-np.sin(a):.17g} {np.cos(a):.17g} 0" for a in np.radians(ra)]
+    heights = [f"{1 - np.sin(d):.17g}" for d in np.radians(dec)]
+    return "".join(
+        f"polygon 0 ( 4 caps, {1 + (i + j) % 2} weight):\n{sides[i]} 1\n{sides[i + 1]} -1\n"
+        f"0 0 1 {heights[j]}\n0 0 1 -{heights[j + 1]}\n"
+        for i in range(len(ra) - 1)
+        for j in range(len(dec) - 1)
+    )
+
+
+@pytest.mark.parametrize(("count", "side"), [(100, 5), (200, 30)])
+def test_many_small_polygons(tmp_path, count, side):
+    ra, dec = np.linspace(30, 30 + side, count + 1), np.linspace(-side, 0, count + 1)
+    path = save_text(tmp_path, rectangles(ra, dec))
+    sky = sky_of(path)
+    assert sky.area == pytest.approx(1.5 * np.radians(side) * np.sin(np.radians(side)), rel=3e-3)
+    x, y, z = directions = sky.draw(5000, np.random.default_rng(1)).T
+    i = np.searchsorted(ra, np.degrees(np.arctan2(y, x)))
+    j = np.searchsorted(dec, np.degrees(np.arcsin(z)))
+    np.testing.assert_array_equal(sky.weight(directions.T), 1 + (i + j) % 2)
+    assert_follows((i + j) % 2, np.array([1.0, 2]))
+    assert "another, faster way" in misread(path)
+
+
+def test_gzipped_polygons_without_weights(tmp_path):
+    clean = sky_of(save_text(tmp_path, OCTANT)).draw(100, np.random.default_rng(8))
+    for heading in ("3 caps, 0 pixel, 1.57 str", "3 caps", "3 caps, 0 pixel, 1 weight"):
+        path = tmp_path / f"{len(heading)}.ply.gz"
+        path.write_bytes(gzip.compress(re.sub("3 caps[^)]*", heading, OCTANT).encode()))
+        np.testing.assert_array_equal(sky_of(path).draw(100, np.random.default_rng(8)), clean)
+        assert misread(path) is None
+
+
 def test_wmap_mask(reference):
     (path,) = (reference / "masks").glob("wmap*.fits")
     sky = sky_of(path)
@@ -95,7 +178,8 @@ def test_wmap_mask(reference):
     [
         ({"W": np.ones(12)}, {"ORDERING": ""}, "needs ORDERING"),
         ({"W": np.ones(50)}, {}, "50 values for 48 pixels"),
-        ({"W": np.ones(108)}, {}, "power of 2"),
+        ({"W": np.ones(108)}, {"ORDERING": "NESTED"}, "power of 2"),
+        ({"W": np.ones(12)}, {"NSIDE": 1.5}, "whole number"),
         ({"W": np.zeros(12)}, {}, "empty"),
         ({"W": np.arange(12.0) - 1}, {}, "pixel 0 of column W is -1"),
         ({"W": np.array(["a"] * 12)}, {}, "no numbers"),
@@ -165,7 +249,7 @@ def test_randoms_on_the_pscz_mask_recover_its_area(reference):
     sky = sky_of(path)
     assert sky.area == pytest.approx(9.0635967, rel=3e-4)
 
-    polygons = parse_polygons(path.read_text(), "pscz")
+    polygons = parse_polygons([path.read_bytes()], "pscz")
     directions = sky.draw(40_000, np.random.default_rng(6))
     holder = np.full(len(directions), -1)
     for polygon, caps in enumerate(np.split(np.arange(len(polygons.cm)), polygons.starts[1:-1])):

@@ -67,7 +67,8 @@ def test_nz_by_name(tmp_path, header, columns, kind, plain, misread):
     expected, found = clean.extent(MODEL).shells, named.extent(MODEL).shells
     np.testing.assert_array_equal(found.edges, expected.edges)
     np.testing.assert_allclose(found.density, expected.density, rtol=1e-12)
-    assert bool(named.misread_before()) == misread
+    mocks = Generator(generator="poisson", count=1)
+    assert bool(named.misread_before() or mocks.misread_before(named)) == misread
 
 
 @pytest.mark.parametrize("suffix", ["csv", "ecsv", "fits"])
