@@ -1,9 +1,10 @@
 """Everything that [reduce] asks to know about a covariance."""
 
 import math
+import re
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,11 @@ from covflow.reduce.covariance.accuracy import chi2_n, convergence, efficiency, 
 from covflow.reduce.covariance.covcov import covcov
 from covflow.reduce.covariance.definite import eigenvalue_check
 from covflow.reduce.covariance.estimates import lc_covariance
-from covflow.reduce.covariance.lowest_eigenvalue import denoised_modes
+from covflow.reduce.covariance.fitted import empirical_estimate
 from covflow.reduce.covariance.observations import Parents
-from covflow.reduce.covariance.wishart import Design, wishart_sum
-from covflow.reduce.inference.parameters import parameter_covariance
+from covflow.reduce.covariance.wishart import wishart_sum
+from covflow.reduce.inference.held_out import held_out_of
+from covflow.reduce.inference.parameters import parameter_covariance, signal_axes
 from covflow.reduce.inference.precision import precision_matrix, sample_corrections
 from covflow.reduce.inference.recommend import recommend
 from covflow.reduce.labels import name_bins
@@ -70,82 +72,107 @@ def assess(
     except InputError as error:
         warn(f"Nothing more can be said of this covariance. {error}")
         return found
-    found.covcov = xr.Dataset({"diagonal": covcov(cov), "elements": covcov(cov, of="elements")})
-    not_positive = np.diag(cov["cov"].values) <= 0
+    _add_precision(found, xi, settings, derivatives)
+    if derivatives is not None:
+        _add_fit(found, settings, derivatives)
+    if (estimate := found.estimate) is None:
+        return found
+    found.covcov = xr.Dataset(
+        {"diagonal": covcov(estimate), "elements": covcov(estimate, of="elements")}
+    )
+    not_positive = np.diag(estimate["cov"].values) <= 0
     if not not_positive.any():
-        _add_accuracy(found, xi, settings, seconds)
-    else:
+        _add_accuracy(found, estimate, xi, settings, seconds)
+    elif found.method != "fitted":
         warn(
             f"The LC variance is not positive in {name_bins(cov, not_positive)}, "
             "so the accuracy cannot be stated. More mocks or subsets cure that."
         )
-    if found.definite:
-        _warn_of_a_noisy_inverse(found)
-    _add_precision(found, settings, derivatives)
     if reference is not None:
         with optional("test against the reference"):
-            found.whitening = _whitening(cov, reference)
-    if derivatives is not None:
-        with optional("parameter covariance"):
-            if not found.definite:
-                raise InputError("It needs a covariance that is positive definite.")
-            found.parameters = parameter_covariance(cov, derivatives, draws=settings.draws)
+            found.whitening = _whitening(estimate, empirical_estimate(reference))
     if settings.has_target:
         with optional("recommendation"):
-            found.recommendation = _recommendation(cov, xi, settings, derivatives, seconds)
+            found.recommendation = _recommendation(estimate, xi, settings, derivatives, seconds)
     return found
 
 
+@contextmanager
+def _without_numbers_of_mocks() -> Iterator[None]:
+    """Each analysis asks for mocks for a goal of its own, and the advice gives one number."""
+    messages: list[str] = []
+    with collecting(messages):
+        yield
+    for message in messages:
+        if not re.search(r"\d mocks", message):
+            warn(message)
+
+
 def _add_accuracy(
-    found: Findings, xi: xr.Dataset, settings: ReduceSettings, seconds: Mapping[str, float] | None
+    found: Findings,
+    estimate: xr.Dataset,
+    xi: xr.Dataset,
+    settings: ReduceSettings,
+    seconds: Mapping[str, float] | None,
 ) -> None:
-    cov = found.cov
-    found.accuracy = math.sqrt(chi2_n(cov, wishart_sum(cov)))
+    found.accuracy = math.sqrt(chi2_n(estimate, wishart_sum(estimate)))
     if found.is_lc:
         sizes = sorted({*settings.gain_m, settings.m} - {math.inf})
         if sizes:
             with optional("table of LC's gain"):
-                found.efficiency = efficiency(cov, m=sizes, seconds=seconds)
+                found.efficiency = efficiency(estimate, m=sizes, seconds=seconds)
     else:
         xi = xi[["xi"]]
     if len(Parents.of(xi)) >= 4:
         operations = xi["xi"].size * xi.sizes["bin"] * (1 + xi.sizes.get("subset", 0))
         repeats = int(np.clip(_CONVERGENCE_OPERATIONS / operations, 1, _MOST_REPEATS))
         with optional("convergence curve"):
-            found.convergence = convergence(cov, xi, seconds=seconds, repeats=repeats)
-
-
-def _warn_of_a_noisy_inverse(found: Findings) -> None:
-    """Being invertible is not enough: the excess variance of a fit goes as edge / (N − edge)."""
-    cov = found.cov
-    edge = denoised_modes(cov).limits(Design.of(cov)).edge if found.is_lc else cov.sizes["bin"]
-    if cov.attrs["n_mocks"] < 2 * edge:
-        warn(
-            f"{cov.attrs['n_mocks']:,} mocks are few for {cov.sizes['bin']:,} bins: the inverse of "
-            "this covariance is very noisy, and fits with it will scatter much more than they "
-            f"report. Use {'roughly' if found.is_lc else 'at least'} {2 * edge:,.0f} mocks, or "
-            "fewer bins."
-        )
+            found.convergence = convergence(estimate, xi, seconds=seconds, repeats=repeats)
 
 
 def _add_precision(
-    found: Findings, settings: ReduceSettings, derivatives: xr.DataArray | None
+    found: Findings, xi: xr.Dataset, settings: ReduceSettings, derivatives: xr.DataArray | None
 ) -> None:
     cov = found.cov
-    parameters = settings.n_parameters
-    if derivatives is not None:
-        parameters = derivatives.sizes["parameter"]
+    parameters = settings.n_parameters if derivatives is None else derivatives.sizes["parameter"]
+    choices: dict[str, Any] = {
+        "correction": settings.correction,
+        "n_parameters": parameters if settings.correction == "percival2022" else None,
+        "repair": settings.repair,
+    }
     if found.definite or settings.repair:
         with optional("precision matrix"):
-            found.precision = precision_matrix(
-                cov,
-                correction=settings.correction,
-                n_parameters=parameters if settings.correction == "percival2022" else None,
-                repair=settings.repair,
-            )
-    if parameters and not found.is_lc:
-        with optional("table of correction factors"):
+            found.precision = precision_matrix(cov, **choices)
+    # What the mocks are too few for is left to the verdict.
+    if found.precision is not None and found.method != "jackknife":
+        with suppress(InputError), collecting([]):
+            found.held_out = held_out_of(cov, xi, derivatives, **choices)
+    if parameters and found.method == "sample":
+        with suppress(InputError):
             found.factors = sample_corrections(cov, n_parameters=parameters)
+
+
+def _add_fit(found: Findings, settings: ReduceSettings, derivatives: xr.DataArray) -> None:
+    model = "bao" if settings.fits_bao else "table"
+    found.fit = xr.Dataset({"derivatives": derivatives}, attrs={"model": model})
+    with optional("parameter covariance"):
+        if found.precision is not None:
+            whitened = np.linalg.cholesky(found.precision.values).T @ derivatives.values
+            _, to_parameters = signal_axes(derivatives.copy(data=whitened))
+            found.fit["quoted_error"] = "parameter", np.linalg.norm(to_parameters, axis=1)
+        if not found.definite:
+            raise InputError("It needs a covariance that is positive definite.")
+        if found.method == "jackknife":
+            return
+        with _without_numbers_of_mocks():
+            if settings.draws:
+                # With too many draws that have no inverse, first order is still a lower bound.
+                with suppress(InputError):
+                    found.parameters = parameter_covariance(
+                        found.cov, derivatives, draws=settings.draws
+                    )
+            if found.parameters is None:
+                found.parameters = parameter_covariance(found.cov, derivatives)
 
 
 def _whitening(cov: xr.Dataset, reference: xr.Dataset) -> xr.Dataset:
@@ -173,12 +200,17 @@ def _recommendation(
             "mock_cost is in CPU seconds, and this run has no timings to set beside it. "
             "Leave it out, or call covflow.recommend with seconds."
         )
-    return recommend(
-        cov if "A" in cov else lc_covariance(xi, m=settings.m),
-        inflation=settings.target_inflation,
-        accuracy=settings.target_accuracy,
-        derivatives=derivatives,
-        mock_cost=settings.mock_cost,
-        seconds=seconds,
-        max_mocks=settings.max_mocks,
-    )
+    remarks: list[str] = []
+    with collecting(remarks):
+        designs = recommend(
+            cov if "A" in cov else lc_covariance(xi, m=settings.m),
+            inflation=settings.target_inflation,
+            accuracy=settings.target_accuracy,
+            derivatives=derivatives,
+            mock_cost=settings.mock_cost,
+            seconds=seconds,
+            max_mocks=settings.max_mocks,
+        )
+    for remark in remarks:  # less the mocks that a better pilot would need
+        warn(remark.partition(" Repeat it with")[0])
+    return designs

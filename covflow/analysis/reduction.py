@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import xarray as xr
 
+from covflow.analysis.advice import advise
 from covflow.analysis.assessment import assess, collecting
 from covflow.analysis.data_vector import (
     Statistics,
@@ -18,18 +19,21 @@ from covflow.analysis.data_vector import (
     with_observed,
 )
 from covflow.analysis.inputs import Inputs
+from covflow.analysis.jackknives import beside, jackknives_of
 from covflow.analysis.random_sizes import compare_random_sizes
 from covflow.errors import InputError, warn
 from covflow.pairs.bins import Bins
 from covflow.reduce.correlation import count_subsets
+from covflow.reduce.covariance.cell_grid import why_not_fitted
 from covflow.reduce.covariance.estimates import (
     check_covariance_size,
     lc_covariance,
     sample_covariance,
 )
+from covflow.reduce.covariance.fitted import FEWEST_MOCKS, fitted_covariance
 from covflow.reduce.covariance.observations import Parents
 from covflow.reduce.inference.bao_derivatives import bao_derivatives, check_bao_bins
-from covflow.reduce.inference.verdict import refusal, verdict_of
+from covflow.reduce.inference.verdict import judge, refusal
 from covflow.reduce.labels import bin_coords
 from covflow.reduce.xi.diagnostics import diagnose
 from covflow.reduce.xi.twins import identical_mocks
@@ -84,11 +88,23 @@ def check_reduction(
         outline.coords["component"] = range(components)
     labels = check_statistic(outline, bins.edges, projection, inputs.triplets)
     check_covariance_size(labels.sizes["bin"])
-    settings.method_for(subsets, m_a, mocks=mocks, has_jackknife=has_jackknife)
+    if settings.method_for(subsets, m_a, mocks=mocks, has_jackknife=has_jackknife) == "fitted":
+        _check_fitted(labels, mocks)
     if settings.fits_bao:
         check_bao_bins(labels)
     inputs.check_part(labels)
     return labels.sizes["bin"]
+
+
+def _check_fitted(labels: xr.Dataset, mocks: int | None) -> None:
+    why = why_not_fitted(labels)
+    if not why and mocks is not None and mocks < FEWEST_MOCKS:
+        why = f"it needs at least {FEWEST_MOCKS} mocks, and there are {mocks}"
+    if why:
+        raise InputError(
+            f'method = "fitted" cannot be used: {why}. Leave method out; `covflow reduce` can '
+            "choose it later, without counting again."
+        )
 
 
 def check_data_vector(settings: ReduceSettings, bins: int) -> None:
@@ -112,38 +128,10 @@ def reduce_run(
     """
     messages: list[str] = []
     with collecting(messages):
-        inputs = Inputs.read(settings)
-        bins = bins_of(statistics, inputs.triplets)
-        check_covariance_size(size := bins.sizes["bin"])
-        derivatives = inputs.derivatives_on(bins)
-        widest = max((data for data, _ in statistics.values()), key=count_subsets)
-        method = settings.method_for(count_subsets(widest), widest.attrs.get("m_a"))
-
-        xi = join(measure(statistics, inputs.triplets, for_lc=method == "lc"))
-        if settings.fits_bao:
-            with _unless_inherited("fit", facts, "There is no BAO fit."):
-                derivatives = bao_derivatives(xi, inputs.spectrum)
-        if len(Parents.of(xi)) < 2:
-            mean = {"mean": xi["xi"].variable.mean("mock", skipna=False)}
-            named = {"estimator": xi.attrs["estimator"]} if "estimator" in xi.attrs else {}
-            found = Findings(xr.Dataset(mean, bin_coords(xi), {"n_mocks": 1} | named))
-        else:
-            cov = _covariance(xi, method, settings)
-            found = assess(
-                cov, xi, settings, derivatives, inputs.reference, _seconds(facts, count_subsets(xi))
-            )
-        found.cov = found.cov.assign(_beside_the_mean(xi, found))
-        found.bases = {
-            name if len(statistics) > 1 else "": projection.basis.build()
-            for name, (_, projection) in statistics.items()
-            if projection.basis
-        }
-        if observed:
-            real = measure_observed(statistics, observed, inputs.triplets)
-            found.cov = with_observed(found.cov, real)
+        xi, found = _find(statistics, settings, facts, observed or {})
         mismatch = compare_random_sizes(found.cov, xi, settings)
     # Only LC looks at single subsets, so only there do their empty bins matter.
-    found.diagnostics = diagnose(xi if found.is_lc else _pooled(xi), found.cov)
+    found.diagnostics = diagnose(xi if found.is_lc else _pooled(xi), found.estimate)
     objections = facts.objections or identical_mocks(xi)
     every_warning = [
         *objections,
@@ -152,28 +140,89 @@ def reduce_run(
         *messages,
     ]
     found.warnings = list(dict.fromkeys(every_warning))
-    found.verdict = (
-        refusal(objections[0])
-        if objections
-        else refusal(mismatch)
-        if mismatch
-        else verdict_of(found.flattened().drop_attrs(deep=False).assign_attrs(repair=found.repair))
-    )
+    found.verdict = refusal(objections[0]) if objections else judge(found.flattened())
+    if not (found.verdict.usable or objections):
+        is_table = any("xi" in data for data, _ in statistics.values())
+        found.advice = advise(found, xi, settings, facts, is_table=is_table)
+    elif found.verdict.usable and mismatch:
+        found.verdict = refusal(mismatch)
 
-    lines = summarise(found)
+    lines = summarise(found, facts)
+    results = _results(found, xi, statistics, facts)
+    results.attrs |= {"summary": lines, "settings": settings.model_dump_json(exclude_none=True)}
+    if settings.n_parameters:
+        results.attrs["n_parameters"] = settings.n_parameters
+    files = write_results(folder, results, render_report(found, facts, results.attrs["settings"]))
+    return Reduction(results, lines, found.warnings, files)
+
+
+def _find(
+    statistics: Statistics,
+    settings: ReduceSettings,
+    facts: RunFacts,
+    observed: Mapping[str, xr.Dataset],
+) -> tuple[xr.Dataset, Findings]:
+    """ξ of the mocks, and its covariance with every analysis."""
+    inputs = Inputs.read(settings)
+    bins = bins_of(statistics, inputs.triplets)
+    check_covariance_size(bins.sizes["bin"])
+    derivatives = inputs.derivatives_on(bins)
+    counted = [data for data, _ in statistics.values()]
+    widest = max(counted, key=count_subsets)
+    subsets, m_a = count_subsets(widest), widest.attrs.get("m_a")
+    has_jackknife = any("patch" in data.dims for data in (*counted, *observed.values()))
+    method = settings.method_for(
+        subsets, m_a, mocks=widest.sizes.get("mock", 1), has_jackknife=has_jackknife
+    )
+    estimate = settings.estimate_for(subsets, m_a)
+
+    parts = measure(statistics, inputs.triplets, for_lc=estimate == "lc")
+    has_mocks = not all(observed.get(name) is data for name, (data, _) in statistics.items())
+    real = measure_observed(statistics, observed, inputs.triplets) if has_mocks else parts
+    xi = join(parts)
+    if settings.fits_bao:
+        with _unless_inherited("fit", facts, "There is no BAO fit."):
+            derivatives = bao_derivatives(xi, inputs.spectrum)
+
+    cov = _covariance(xi, estimate, settings.m) if len(Parents.of(xi)) > 1 else None
+    if method == "fitted":
+        with _unless_inherited("method", facts, "No model was fitted."), collecting([]):
+            cov = fitted_covariance(xi, m=settings.m if estimate == "lc" else None)
+    cut = {"observed": join(real)} if len(real) == len(parts) else {}
+    m = settings.m if cov is None or method == "jackknife" else cov.attrs.get("m", settings.m)
+    jackknives = jackknives_of(cut | ({"mocks": xi} if has_mocks else {}), m)
+    compared = beside(jackknives, cov)
+    mean = {"mean": xi["xi"].variable.mean("mock", skipna=False)}
+    if method == "jackknife" and jackknives:
+        cov = next(iter(jackknives.values())).assign(mean)
+
+    if cov is None:
+        named = {"estimator": xi.attrs["estimator"]} if "estimator" in xi.attrs else {}
+        found = Findings(xr.Dataset(mean, bin_coords(xi), {"n_mocks": 1} | named))
+    else:
+        seconds = _seconds(facts, count_subsets(xi))
+        found = assess(cov, xi, settings, derivatives, inputs.reference, seconds)
+    found.cov = with_observed(found.cov.assign(_beside_the_mean(xi, found)), real)
+    found.jackknife, found.has_mocks = compared, has_mocks
+    found.bases = {
+        name if len(statistics) > 1 else "": projection.basis.build()
+        for name, (_, projection) in statistics.items()
+        if projection.basis
+    }
+    return xi, found
+
+
+def _results(
+    found: Findings, xi: xr.Dataset, statistics: Statistics, facts: RunFacts
+) -> xr.Dataset:
     results = found.flattened().assign(xi=xi["xi"].variable.transpose("mock", "bin"))
     if "parent" in xi.coords:
         results.coords["parent"] = xi["parent"].variable
-    own = {
-        name: data.attrs["z_eff"] for name, (data, _) in statistics.items() if "z_eff" in data.attrs
-    }
-    if redshifts := own | dict(facts.redshifts):
-        names = xi["statistic"].values if len(statistics) > 1 else [*statistics] * size
+    imported = {name: data.attrs.get("z_eff") for name, (data, _) in statistics.items()}
+    if redshifts := {name: z for name, z in (imported | dict(facts.redshifts)).items() if z}:
+        names = xi["statistic"].values if len(statistics) > 1 else [*statistics] * xi.sizes["bin"]
         results["z_eff"] = "bin", [redshifts.get(name, math.nan) for name in names]
-    results.attrs.update(facts.sources)
-    results.attrs |= {"summary": lines, "settings": settings.model_dump_json(exclude_none=True)}
-    files = write_results(folder, results, render_report(found, facts, results.attrs["settings"]))
-    return Reduction(results, lines, found.warnings, files)
+    return results.assign_attrs(facts.sources)
 
 
 def _beside_the_mean(xi: xr.Dataset, found: Findings) -> dict[str, xr.Variable]:
@@ -191,9 +240,9 @@ def _pooled(xi: xr.Dataset) -> xr.Dataset:
     return xi.drop_vars("xi_subset", errors="ignore")
 
 
-def _covariance(xi: xr.Dataset, method: str, settings: ReduceSettings) -> xr.Dataset:
+def _covariance(xi: xr.Dataset, estimate: str, m: float) -> xr.Dataset:
     with collecting([]):  # the only warning is of NaN bins, which `diagnose` explains better
-        return lc_covariance(xi, m=settings.m) if method == "lc" else sample_covariance(xi)
+        return lc_covariance(xi, m=m) if estimate == "lc" else sample_covariance(xi)
 
 
 @contextmanager

@@ -1,16 +1,55 @@
 """What the commands say when they stop, and their exit status."""
 
 import contextlib
+import os
+import re
 import sys
+import textwrap
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TextIO
 
 import typer
 
 from covflow.errors import CovflowWarning, InputError, RunError
 
 INCOMPLETE, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+def show(text: str, file: TextIO | None = None) -> None:
+    """Print `text`. A terminal would break its lines anywhere, so there they are wrapped first."""
+    file = file or sys.stdout
+    if file.isatty():
+        columns = os.environ.get("COLUMNS", "")
+        width = int(columns) if columns.isdecimal() else os.get_terminal_size(file.fileno()).columns
+        text = "\n".join(wrapped(line, max(width or 80, 20)) for line in text.split("\n"))
+    print(text, file=file, flush=True)
+
+
+def wrapped(line: str, width: int) -> str:
+    r"""Break `line` between words. An indented command can still be pasted.
+
+    >>> print(wrapped("  covflow reduce 'my runs/a-b' --s 20:140:20", 32))
+      covflow reduce 'my runs/a-b' \
+        --s 20:140:20
+    """
+    indent = line[: len(line) - len(line.lstrip())]
+    if len(line) <= width:
+        return line
+    if not (indent and line.startswith("covflow ", len(indent))):
+        return textwrap.fill(
+            line,
+            width,
+            subsequent_indent=indent + "  ",
+            break_long_words=False,
+            break_on_hyphens=False,
+        )
+    rows = [indent + "covflow"]
+    for word in re.findall(r"""(?:--\S+ )?(?:'[^']*'|"[^"]*"|\S)+""", line)[1:]:
+        if len(f"{rows[-1]} {word} \\") > width:
+            rows.append(indent + " ")
+        rows[-1] += f" {word}"
+    return " \\\n".join(rows)
 
 
 @contextlib.contextmanager
@@ -20,9 +59,9 @@ def reporting(left: str = "What was counted is kept; run again to go on.") -> It
     `left` says what remains of work that was cut short.
     """
 
-    def show(message: Warning | str, category: type[Warning], *details: Any) -> None:
+    def show_warning(message: Warning | str, category: type[Warning], *details: Any) -> None:
         if issubclass(category, CovflowWarning):
-            print(f"Warning: {message}", file=sys.stderr)
+            show(f"Warning: {message}", sys.stderr)
         else:
             show_others(message, category, *details)
 
@@ -30,7 +69,7 @@ def reporting(left: str = "What was counted is kept; run again to go on.") -> It
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", CovflowWarning)
-            warnings.showwarning = show  # type: ignore[assignment]
+            warnings.showwarning = show_warning  # type: ignore[assignment]
             yield
     except InputError as error:
         _stop(f"Error: {error}", BAD_INPUT)
@@ -41,5 +80,5 @@ def reporting(left: str = "What was counted is kept; run again to go on.") -> It
 
 
 def _stop(message: str, exit_status: int) -> None:
-    print(message, file=sys.stderr)
+    show(message, sys.stderr)
     raise typer.Exit(exit_status)

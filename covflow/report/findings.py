@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
+from covflow.reduce.covariance.fitted import empirical_estimate
 from covflow.reduce.inference.verdict import Verdict
 
 # Parts that are stored side by side, as <part>_<variable>.
@@ -17,6 +18,8 @@ _PREFIXED = (
     "factors",
     "parameters",
     "recommendation",
+    "held_out",
+    "jackknife",
 )
 _SHARED_DIMS = ("bin", "bin2", "parameter", "parameter2", "design")
 
@@ -62,12 +65,30 @@ class Findings:
     factors: xr.Dataset | None = None
     parameters: xr.Dataset | None = None
     recommendation: xr.Dataset | None = None
+    held_out: xr.Dataset | None = None
+    jackknife: xr.Dataset | None = None
+    # The `derivatives` (bin, parameter), and the `quoted_error` of a fit with the precision matrix.
+    fit: xr.Dataset | None = None
+    advice: list[str] = field(default_factory=list)  # an indented line is a command
+    has_mocks: bool = True  # or else the one row is the observed catalogue
     bases: Mapping[str, Callable] = field(default_factory=dict)  # of amplitudes, by statistic
     warnings: list[str] = field(default_factory=list)
 
     @property
+    def method(self) -> str:
+        return self.cov.attrs.get("method", "")
+
+    @property
+    def estimate(self) -> xr.Dataset | None:
+        """The sample or LC covariance of the mocks, before any model was fitted to it."""
+        if self.method not in ("lc", "sample", "fitted"):
+            return None
+        predicted = {name: self.cov[name] for name in ("predicted_B",) if name in self.cov}
+        return empirical_estimate(self.cov).assign(predicted)
+
+    @property
     def is_lc(self) -> bool:
-        return self.cov.attrs.get("method") == "lc"
+        return "A" in self.cov and self.method != "jackknife"
 
     @property
     def definite(self) -> bool:
@@ -89,7 +110,7 @@ class Findings:
             record = {key: self.precision.attrs[key] for key in ("correction", "repair")}
             results["precision"].attrs = record
             results.attrs |= record
-        for part in (self.diagnostics, self.eigenvalues):
+        for part in (self.diagnostics, self.eigenvalues, self.fit):
             if part is not None:
                 results.update(self._own_variables(part, ""))
         for name in _PREFIXED:

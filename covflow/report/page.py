@@ -10,25 +10,19 @@ from typing import Any, NamedTuple
 import jinja2
 import numpy as np
 
+from covflow.reduce.inference.verdict import REJECTED_BELOW
 from covflow.reduce.labels import curves
 from covflow.report.findings import Findings, RunFacts
-from covflow.report.summary import summarise
+from covflow.report.summary import analyses, today, what_was_made
+from covflow.report.tables import tables_of
 
 _INCHES, _DOTS_PER_INCH = (5.6, 4.0), 130
-_MOST_DESIGNS = 8
 
 
 class Picture(NamedTuple):
     title: str
     caption: str
     source: str
-
-
-class Table(NamedTuple):
-    title: str
-    header: list[str]
-    rows: list[list[str]]
-    note: str = ""
 
 
 def render_report(found: Findings, facts: RunFacts, settings: str = "") -> str:
@@ -39,37 +33,47 @@ def render_report(found: Findings, facts: RunFacts, settings: str = "") -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    usable, headline = found.verdict
+    usable, (headline, _, reason) = found.verdict.usable, found.verdict.reason.partition(": ")
     grade = "bad" if not usable else "check" if found.warnings else "good"
     return environment.get_template("report.html.jinja").render(
         facts=facts,
         grade=grade,
         headline=headline,
-        lines=[line for line in summarise(found) if line != headline],
+        reason=reason[:1].upper() + reason[1:],
+        lines=[what_was_made(found, facts), *analyses(found)],
+        advice=found.advice,
+        date=today(),
+        has_mocks=found.has_mocks,
         warnings=found.warnings,
-        pictures=[Picture(title, text, _draw(plot)) for title, text, plot in _plots(found)],
-        tables=list(_tables(found)),
+        pictures=[Picture(title, text, _draw(plot)) for title, text, plot in _plots(found, facts)],
+        tables=list(tables_of(found)),
         outliers=_outliers(found),
         settings=settings,
     )
 
 
-def _plots(found: Findings) -> Iterator[tuple[str, str, Callable]]:
-    from covflow.report import plots
+def _plots(found: Findings, facts: RunFacts) -> Iterator[tuple[str, str, Callable]]:
+    from covflow.report import checks, plots
 
     cov = found.cov
     shown = "The mean of the mocks." if "cov" in cov else ""
     if "observed" in cov:
         shown = "Points are the observed catalogue, and lines the mean of the mocks."
+    if not found.has_mocks:
+        cov, shown = cov.drop_vars("observed", errors="ignore"), "The observed catalogue."
     if "cov" in cov:
-        shown += " Error bars, drawn for up to seven curves, are one mock's."
+        shown += " Error bars, drawn for up to seven curves, are those of one catalogue."
     for name in dict.fromkeys(curve.statistic for curve in curves(cov)):
         if name in found.bases:
             band = "ξ from the mean amplitudes of the mocks; a band is the error of one."
             yield "Correlation function", band, partial(_plot_curve, found, name)
         else:
             yield "Correlation function", shown, partial(plots.plot_xi, cov, statistic=name)
-    lc = cov if found.is_lc else None
+    lc = found.estimate if found.is_lc else None
+    fitted = cov if found.method == "fitted" else None
+    misfits = fitted is not None and fitted.attrs["p_value"] < REJECTED_BELOW
+    jackknife = found.jackknife
+    compared = jackknife is not None and any("ratio" in str(name) for name in jackknife)
     catalogue: list[tuple[str, str, Callable, Any]] = [
         (
             "Correlation matrix",
@@ -78,8 +82,33 @@ def _plots(found: Findings) -> Iterator[tuple[str, str, Callable]]:
             cov if "cov" in cov else None,
         ),
         (
+            "What the model leaves over",
+            "If the model is right, two bins of three lie in the grey band, which is the noise.",
+            checks.plot_residual_variances,
+            fitted,
+        ),
+        (
+            "Where the model does not fit",
+            "Noise is speckled. Bands and patches of one colour are faults of the model.",
+            checks.plot_residual_matrix,
+            fitted if misfits else None,
+        ),
+        (
+            "Jackknife against the mocks",
+            "A jackknife that was right would give 1. That of one catalogue is noisy.",
+            partial(checks.plot_jackknife, cov),
+            jackknife if compared else None,
+        ),
+        (
+            "Jackknife patches",
+            "Some of the randoms, coloured by patch. Colours repeat.",
+            lambda points, ax: checks.plot_patches(points, facts.patches_on_sky, ax),
+            facts.patch_points or None,
+        ),
+        (
             "A and B",
-            "The covariance with M randoms per galaxy is A + B / M. Gaps are negative estimates."
+            "The covariance with M randoms per galaxy is A + B / M: A comes from the galaxies and "
+            "B from the randoms. Gaps are negative estimates."
             + " The predicted B is approximate, and low where s nears the survey's thickness."
             * ("predicted_B" in cov),
             plots.plot_a_and_b,
@@ -93,19 +122,20 @@ def _plots(found: Findings) -> Iterator[tuple[str, str, Callable]]:
         ),
         (
             "Error of the covariance",
-            "From the covariance of the covariance (COVCOV), for Gaussian ξ.",
+            "The noise of each variance, from having only so many mocks, for Gaussian ξ.",
             plots.plot_covcov,
-            None if found.covcov is None else cov,
+            None if found.covcov is None or fitted is not None else cov,
         ),
         (
             "Eigenvalues",
             "The covariance can be inverted only if all of them are positive.",
             plots.plot_eigenvalues,
-            found.eigenvalues,
+            found.eigenvalues if fitted is None else None,
         ),
         (
             "Convergence",
-            "Measured points compare the covariances of two disjoint sets of that many mocks.",
+            "Measured points compare the covariances of two disjoint sets of that many mocks."
+            + " No model is fitted to them." * (fitted is not None),
             plots.plot_convergence,
             found.convergence,
         ),
@@ -113,7 +143,7 @@ def _plots(found: Findings) -> Iterator[tuple[str, str, Callable]]:
             "Inflation",
             "What the noise of the covariance adds to the scatter of each fitted parameter.",
             plots.plot_inflation,
-            found.parameters,
+            found.parameters if fitted is None else None,
         ),
         (
             "Against the reference",
@@ -134,8 +164,8 @@ def _plot_curve(found: Findings, statistic: str, ax: Any) -> None:
     if statistic:
         rows = np.flatnonzero(cov["statistic"].values == statistic)
         cov = cov.isel(bin=rows, bin2=rows, missing_dims="ignore")
-    plot_continuous_xi(cov, basis, ax, label=f"{statistic} mocks".strip())
-    if "observed" in cov:
+    plot_continuous_xi(cov, basis, ax, label=f"{statistic} {'mocks' * found.has_mocks}".strip())
+    if "observed" in cov and found.has_mocks:
         observed = cov[["observed"]].rename(observed="mean")
         plot_continuous_xi(observed, basis, ax, label="observed")
 
@@ -150,55 +180,13 @@ def _draw(plot: Callable) -> str:
         figure = Figure(_INCHES, _DOTS_PER_INCH)
         # Fixed margins, since a layout engine draws everything twice.
         plot(
-            figure.add_subplot(figure.add_gridspec(left=0.15, right=0.94, bottom=0.15, top=0.93)[0])
+            figure.add_subplot(figure.add_gridspec(left=0.15, right=0.94, bottom=0.16, top=0.88)[0])
         )
         image = io.BytesIO()
-        figure.savefig(image, format="png", metadata={"Software": None})
+        figure.savefig(
+            image, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 3}
+        )
     return f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-
-
-def _tables(found: Findings) -> Iterator[Table]:
-    if (gain := found.efficiency) is not None:
-        costs = [f"{name} cost per mock [{gain.attrs['cost_unit']}]" for name in ("sample", "LC")]
-        columns = np.column_stack([gain[key].values for key in ("m", "chi2_2", "cost", "gain")])
-        yield Table(
-            "Gain of LC at equal accuracy",
-            ["M", "sample χ₂²", "LC χ₂²", *costs, "gain"],
-            [[_number(value) for value in row] for row in columns],
-            "χ₂² / (N − 1) is the mean squared error of the elements, relative to the diagonal. "
-            "The gain is the ratio of cost × χ₂². It is lower where shot noise dominates, and "
-            "where mocks are so small that fixed costs outweigh the counting.",
-        )
-    if found.factors is not None:
-        yield Table(
-            "Corrections for a sample covariance",
-            ["name", "factor", "multiplies"],
-            [
-                [str(name), f"{factor.item():.4f}", factor.attrs["multiplies"]]
-                for name, factor in found.factors.data_vars.items()
-            ],
-        )
-    if found.recommendation is not None:
-        best = found.recommendation.isel(design=slice(_MOST_DESIGNS))
-        names = {
-            "n_mocks": "N",
-            "n_subsets": "K",
-            "m_a": "Mₐ",
-            "cost": f"cost [{best.attrs['cost_unit']}]",
-            "limited_by": "N is set by",
-        }
-        cells = ([_number(value) for value in best[key].values.tolist()] for key in best.data_vars)
-        yield Table(
-            "The cheapest runs that reach the target",
-            [names.get(str(key), str(key)) for key in best.data_vars],
-            [list(row) for row in zip(*cells, strict=True)],
-        )
-
-
-def _number(value: object) -> str:
-    if not isinstance(value, int | float):
-        return str(value)
-    return f"{value:,.0f}" if value >= 1000 else f"{value:.4g}"
 
 
 def _outliers(found: Findings) -> list[tuple[str, float]] | None:

@@ -18,8 +18,8 @@ from covflow.report.style import (
     GREY,
     MARKERS,
     SEPARATIONS,
+    along_bins,
     axes,
-    blocks,
     label_bins,
     log_axis,
     plain,
@@ -129,9 +129,9 @@ def plot_correlation_matrix(cov: xr.Dataset, ax: Axes | None = None) -> Axes:
         vmax=1,
         origin="lower",
     )
+    ax.figure.colorbar(image, ax=ax, label="correlation coefficient", ticks=[-1, 0, 1])
     label_bins(ax, cov, "x")
     label_bins(ax, cov, "y")
-    ax.figure.colorbar(image, ax=ax, label="correlation coefficient")
     return ax
 
 
@@ -140,9 +140,9 @@ def plot_a_and_b(lc: xr.Dataset, ax: Axes | None = None) -> Axes:
     _require(lc, "A", "lc_covariance")
     ax = axes(ax)
     for number, (name, label) in enumerate((("A", "A: galaxies"), ("B", "B: randoms at M = 1"))):
-        _along_bins(ax, lc, positive(np.diag(lc[name].values)), number, label)
+        along_bins(ax, lc, positive(np.diag(lc[name].values)), number, label)
     if "predicted_B" in lc:
-        _along_bins(ax, lc, positive(lc["predicted_B"].values), 6, "B predicted")
+        along_bins(ax, lc, positive(lc["predicted_B"].values), 6, "B predicted")
         ax.lines[-1].set(marker="", linestyle="--")
     if any((np.diag(lc[name].values) > 0).any() for name in "AB"):
         log_axis(ax, "y")
@@ -182,7 +182,7 @@ def plot_covcov(cov: xr.Dataset, ax: Axes | None = None) -> Axes:
     _require(cov, "cov", "lc_covariance or sample_covariance")
     ax = axes(ax)
     error = np.sqrt(np.diag(covcov(cov).values)) / positive(np.diag(cov["cov"].values))
-    _along_bins(ax, cov, 100 * error, 0, "this covariance")
+    along_bins(ax, cov, 100 * error, 0, "this covariance")
     floor = 100 * math.sqrt(2 / (cov.attrs["n_mocks"] - 1))
     ax.axhline(floor, color=COLOURS[1], linestyle="--", label="sample covariance, same mocks")
     if (100 * error > 10 * floor).any():
@@ -253,14 +253,6 @@ def plot_whitening(test: xr.Dataset, ax: Axes | None = None) -> Axes:
     ax.set_ylabel("whitened difference of the variances [σ]")
     label_bins(ax, test)
     return ax
-
-
-def _along_bins(ax: Axes, data: xr.Dataset, values: np.ndarray, style: int, label: str) -> None:
-    breaks = [start for _, start, _ in blocks(data)[1:]]
-    x, y = (np.insert(each, breaks, np.nan) for each in (np.arange(float(len(values))), values))
-    ax.plot(
-        x, y, marker=MARKERS[style], color=COLOURS[style], markersize=2.5, linewidth=1, label=label
-    )
 
 
 def _require(data: xr.Dataset, variable: str, source: str) -> None:

@@ -1,10 +1,11 @@
 """What the plots share: colours, axes along the bins, and labels."""
 
 import itertools
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
@@ -15,6 +16,14 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 MARKERS = "osD^v<>"
 GREY = "#777777"
 SEPARATIONS = {"s": "s [Mpc/h]", "rp": "rₚ [Mpc/h]", "theta": "θ [deg]", "bin": "bin"}
+
+
+class Block(NamedTuple):
+    start: int
+    stop: int
+    statistic: str
+    ell: int | None
+    axis: str
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -51,36 +60,83 @@ def positive(values: Any) -> np.ndarray:
     return np.where(values > 0, values, np.nan)
 
 
-def blocks(dataset: xr.Dataset) -> list[tuple[str, int, int]]:
-    """The name, start and stop of each run of bins of one statistic and multipole."""
-    names = np.empty(dataset.sizes["bin"], dtype=object)
+def blocks(dataset: xr.Dataset) -> list[Block]:
+    """Each run of bins of one statistic and multipole."""
+    keys = np.empty(dataset.sizes["bin"], dtype=object)
     for curve in curves(dataset):
-        parts = (plain(curve.statistic), curve.label if curve.ell is not None else "")
-        names[curve.rows] = "\n".join(part for part in parts if part)
+        for row in curve.rows:
+            keys[row] = curve.statistic, curve.ell, curve.axis
     runs, start = [], 0
-    for name, members in itertools.groupby(names):
+    for key, members in itertools.groupby(keys):
         stop = start + len(list(members))
-        runs.append((name, start, stop))
+        runs.append(Block(start, stop, *key))
         start = stop
     return runs
 
 
 def label_bins(ax: Axes, dataset: xr.Dataset, which: Literal["x", "y"] = "x") -> None:
-    """Label an axis that runs over the bins: by block, or within one block by separation."""
-    axis = ax.xaxis if which == "x" else ax.yaxis
-    runs = blocks(dataset)
-    separations = list(dict.fromkeys(curve.axis for curve in curves(dataset)))
-    if len(runs) > 1:
-        for _, start, _ in runs[1:]:
-            (ax.axvline if which == "x" else ax.axhline)(start - 0.5, color=GREY, linewidth=0.7)
-        centres = [(start + stop - 1) / 2 for _, start, stop in runs]
-        axis.set_ticks(centres, [name for name, _, _ in runs])
-        axis.set_tick_params(length=0)
-        if which == "x":
-            axis.set_label_text("bins, by rising separation in each block")
-        return
-    values = dataset[separations[0]].values if separations != ["bin"] else np.arange(runs[0][2])
-    firsts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
-    ticks = firsts[:: -(-len(firsts) // 6)]
-    axis.set_ticks(ticks, [f"{value:.4g}" for value in values[ticks]])
-    axis.set_label_text(SEPARATIONS[separations[0]])
+    """Put the separations on an axis over the bins, and name its blocks above the plot."""
+    axis, runs = ax.xaxis if which == "x" else ax.yaxis, blocks(dataset)
+    box = ax.get_position().transformed(ax.figure.transSubfigure)
+    # All lengths are in bins.
+    em = rcParams["font.size"] / 72 * ax.figure.dpi * runs[-1].stop
+    em /= float(box.width if which == "x" else box.height)
+    is_upright = which == "y" or runs[-1].stop / len(runs) < 7 * em
+    gap = (1.4 if is_upright else 3.6) * em
+    ticks: dict[int, str] = {}
+    for run in runs:
+        values = np.arange(run.stop) if run.axis == "bin" else dataset[run.axis].values
+        values = values[run.start : run.stop]
+        firsts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
+        count = int(np.clip(len(values) / gap, 1, max(6 // len(runs), 3 if len(runs) < 4 else 2)))
+        for row in firsts[((np.arange(count) + 0.5) / count * len(firsts)).astype(int)]:
+            if run.start + row - max(ticks, default=-gap) >= 0.8 * gap:
+                ticks[run.start + row] = f"{values[row]:.4g}"
+    axis.set_ticks(list(ticks), list(ticks.values()), rotation=90 * (is_upright and which == "x"))
+    axis.set_label_text(", ".join(dict.fromkeys(SEPARATIONS[run.axis] for run in runs)))
+    for run in runs[1:]:
+        (ax.axvline if which == "x" else ax.axhline)(run.start - 0.5, color=GREY, linewidth=0.7)
+    if which == "x" and len(runs) > 1:
+        _name_blocks(ax, runs, letter=0.62 * em)
+
+
+def _name_blocks(ax: Axes, runs: list[Block], letter: float) -> None:
+    """A row for the multipoles, and above it up to two for the statistics."""
+
+    def write(text: str, centre: float, row: int) -> None:
+        ax.annotate(
+            plain(text),
+            (centre - 0.5, 1),
+            (0, 0.4 + 1.2 * row),
+            xycoords=("data", "axes fraction"),
+            textcoords="offset fontsize",
+            ha="center",
+            annotation_clip=False,
+        )
+
+    poles = [run for run in runs if run.ell is not None]
+    room = min((run.stop - run.start for run in poles), default=0) / letter
+    for run in poles if room > 1.2 else ():
+        write(
+            f"{'ℓ = ' * (room > 6) or 'ℓ' * (room > 2.4)}{run.ell}", (run.start + run.stop) / 2, 0
+        )
+    first_row, ends = int(room > 1.2), [-np.inf, -np.inf]
+    groups = [(name, list(own)) for name, own in itertools.groupby(runs, lambda r: r.statistic)]
+    # On alternate rows, a name may be as wide as two statistics of the usual size.
+    longest = max(int(2 * runs[-1].stop / len(groups) / letter) - 1, 3)
+    for name, own in groups:
+        if len(name) > longest:
+            name = f"{name[: longest // 2]}…{name[-((longest - 1) // 2) :]}"
+        centre, half = (own[0].start + own[-1].stop) / 2, (len(name) + 1) * letter / 2
+        row = next((row for row, end in enumerate(ends) if centre - half >= end), None)
+        if name and row is not None:
+            write(name, centre, first_row + row)
+            ends[row] = centre + half
+
+
+def along_bins(ax: Axes, data: xr.Dataset, values: np.ndarray, style: int, label: str) -> None:
+    breaks = [run.start for run in blocks(data)[1:]]
+    x, y = (np.insert(each, breaks, np.nan) for each in (np.arange(float(len(values))), values))
+    ax.plot(
+        x, y, marker=MARKERS[style], color=COLOURS[style], markersize=2.5, linewidth=1, label=label
+    )

@@ -158,6 +158,10 @@ class ReduceSettings(Projection):
 
     @classmethod
     def changed(cls, written: Mapping[str, Any], changes: Mapping[str, Any]) -> Self:
+        return cls.parse(cls.merged(written, changes))
+
+    @staticmethod
+    def merged(written: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
         """The `written` keys with `changes`, less those that a change takes the place of."""
         replaced = set()
         if "derivatives" in changes or "n_parameters" in changes:
@@ -168,8 +172,7 @@ class ReduceSettings(Projection):
             replaced |= {"correction", "repair"}
         if written.get("method") == "fitted" and {"correction", "repair"} & set(changes):
             replaced.add("method")
-        kept = {key: value for key, value in written.items() if key not in replaced}
-        return cls.parse(kept | dict(changes))
+        return {key: value for key, value in written.items() if key not in replaced} | dict(changes)
 
     @property
     def fits_bao(self) -> bool:

@@ -14,7 +14,7 @@ from covflow.analysis.reduction import (
 )
 from covflow.reduce.correlation import correlation
 from covflow.report import page
-from covflow.store.results import open_covariance
+from covflow.store.results import open_covariance, write_results
 from tests.synthetic import MU, S, poisson_counts
 from tests.workflows import write_workflow
 
@@ -28,13 +28,14 @@ def reduce(tmp_path, monkeypatch):
     from matplotlib.figure import Figure
 
     def draw(found, *_):
-        for title, _, plot in page._plots(found):
+        for title, _, plot in page._plots(found, RunFacts()):
             if title in ("Correlation function", "A and B"):
                 reduce.axes.append(Figure().add_subplot())
                 plot(reduce.axes[-1])
         return ""
 
-    def reduce(counts, observed=None, **keys):
+    def reduce(counts, observed=None, *, write=False, **keys):
+        monkeypatch.setattr(reduction, "write_results", write_results if write else lambda *_: [])
         settings, reduce.axes = ReduceSettings.parse(keys), []
         statistics = counts if isinstance(counts, dict) else {"a": (counts, settings.projection)}
         return reduce_run(str(tmp_path), statistics, settings, RunFacts(), observed=observed)
@@ -47,7 +48,7 @@ def reduce(tmp_path, monkeypatch):
 def test_the_observed_xi_is_stored_and_plotted_with_the_covariance(reduce, tmp_path):
     real = poisson_counts(mocks=1, subsets=50, xi=0.001, seed=5)
     choices = {"ells": [0], "estimator": "hamilton", "poisson_errors": True}
-    result = reduce(poisson_counts(mocks=600), {"a": real}, **choices)
+    result = reduce(poisson_counts(mocks=600), {"a": real}, write=True, **choices)
     expected, stored = correlation(real, **choices), open_covariance(tmp_path)
     np.testing.assert_array_equal(stored["observed"], expected["xi"][0])
     assert (stored.attrs["observed_m"], result.warnings) == (50, [])

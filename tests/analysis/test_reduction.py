@@ -1,5 +1,6 @@
 import json
 import math
+import re
 import warnings
 
 import numpy as np
@@ -15,12 +16,13 @@ from covflow.analysis.reduction import (
     check_reduction,
     reduce_run,
 )
+from covflow.catalogs.survey.power_spectrum import default_spectrum, kaiser_multipoles
 from covflow.errors import InputError
 from covflow.pairs.bins import Bins
 from covflow.reduce.correlation import correlation
 from covflow.reduce.covariance.covcov import covcov
 from covflow.reduce.covariance.estimates import lc_covariance
-from covflow.store.results import open_covariance
+from covflow.store.results import open_covariance, write_results
 from tests.synthetic import MU, S, gaussian_xi, poisson_counts
 
 BINS = Bins(s=S, mu=MU)
@@ -29,15 +31,18 @@ SECONDS = {"load": 0.5, "dd": 1.0, "subset": 3.0}
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
-    """Reduce into a folder, without the report, which has tests of its own."""
+    """Reduce without the report, which has tests of its own, and write only into a `folder`."""
     monkeypatch.setattr(reduction, "render_report", lambda *arguments: "")
 
-    def run(data, folder="run", seconds=SECONDS, **keys):
+    def run(data, folder="", seconds=SECONDS, observed=None, facts=None, **keys):
+        monkeypatch.setattr(reduction, "write_results", write_results if folder else lambda *_: [])
         settings = ReduceSettings.parse(keys)
         statistics = data if isinstance(data, dict) else {"main": (data, settings.projection)}
         with warnings.catch_warnings(action="error", category=RuntimeWarning):
+            facts = facts or RunFacts(seconds=seconds)
+            observed = None if observed is None else {"main": observed}
             return reduce_run(
-                str(tmp_path / folder), statistics, settings, RunFacts(seconds=seconds)
+                str(tmp_path / folder), statistics, settings, facts, observed=observed
             )
 
     return run
@@ -55,6 +60,7 @@ def test_every_analysis_is_stored_beside_the_covariance(run, tmp_path, derivativ
     counts = poisson_counts(mocks=1500)
     result = run(
         counts,
+        "run",
         ells=[0],
         reference=str(tmp_path / "other"),
         derivatives=derivatives,
@@ -82,14 +88,18 @@ def test_every_analysis_is_stored_beside_the_covariance(run, tmp_path, derivativ
     assert stored["recommendation_inflation"][0] <= 1.02
     assert stored["whitening_p_value"] > 1e-3
     assert stored["convergence_measured"].notnull().all()
+    assert stored["held_out_chi2"] == pytest.approx(1, abs=0.1)
+    weights = stored["derivatives"].values
+    fisher = weights.T @ np.linalg.solve(stored["cov"].values, weights)
+    np.testing.assert_allclose(stored["quoted_error"] ** 2, np.diag(np.linalg.inv(fisher)))
     assert stored["xi"].sel(mock="mock7").shape == (8,)
     assert [line.split(":")[0] for line in result.lines] == [
         "LC covariance of multipoles 0 in 8 bins, from 1,500 mocks with 2 random subsets of size "
-        "1, for M = 50.",
-        "Usable.",
+        "1, for M = 50 randoms per galaxy.",
+        "Usable",
         "Accuracy",
         "Inflation",
-        "Gain of LC",
+        "Gain of LC (Linear Construction)",
         "Against the reference",
         "Recommendation",
     ]
@@ -134,8 +144,8 @@ def test_the_default_statistic(edges, keys, size):
 
 
 def test_one_mock_gives_xi_and_clears_an_earlier_covariance(run, tmp_path):
-    run(poisson_counts(mocks=3))
-    result = run(poisson_counts(mocks=1))
+    run(poisson_counts(mocks=3), "run")
+    result = run(poisson_counts(mocks=1), "run")
     assert sorted(path.name for path in (tmp_path / "run").iterdir()) == ["report.html", "xi.txt"]
     assert "a covariance needs more" in result.lines[1]
     assert np.isfinite(np.loadtxt(tmp_path / "run" / "xi.txt")).all()
@@ -145,14 +155,14 @@ def test_fewer_mocks_than_bins_give_a_covariance_but_no_inverse(run, derivatives
     result = run(poisson_counts(mocks=5, subsets=0), ells=[0], derivatives=derivatives)
     assert "cov" in result.dataset
     assert "precision" not in result.dataset
-    assert "at least 9 mocks" in " ".join(result.lines)
+    assert "needs about 110 mocks" in " ".join(result.lines)
     assert any("no parameter covariance" in each for each in result.warnings)
 
 
 def test_a_barely_invertible_covariance_is_not_called_plainly_usable(run):
     result = run(poisson_counts(mocks=12, subsets=0), ells=[0])
-    assert "12 mocks are few for 8 bins" in result.warnings[0]
-    assert "at least 16 mocks" in result.warnings[0]
+    assert result.lines[1].startswith("Not usable")
+    assert "needs about 110 mocks to be usable in 8 bins" in " ".join(result.lines)
 
 
 def test_a_reference_that_differs_is_reported(run, tmp_path):
@@ -192,7 +202,7 @@ def test_empty_bins_are_explained_once_and_the_rest_is_written(run):
 
 def test_counts_and_a_ready_table_make_a_joint_covariance(run, tmp_path):
     table = gaussian_xi(np.eye(2), np.eye(2), mocks=6)
-    run({"a": (poisson_counts(), Projection(ells=(0,))), "b\n#": (table, Projection())})
+    run({"a": (poisson_counts(), Projection(ells=(0,))), "b\n#": (table, Projection())}, "run")
     assert (
         open_covariance(tmp_path / "run")["statistic"].values.tolist() == ["a"] * 8 + ["b\n#"] * 2
     )
@@ -217,6 +227,12 @@ def test_more_multipoles_than_mu_bins_are_named_as_the_cause(run):
         ({"target_accuracy": 0.1}, 0, "at least 2 random subsets"),
         ({"correction": "hartlap"}, 2, "for a sample covariance"),
         ({"repair": "clip"}, 1, "for an LC covariance"),
+        ({"method": "fitted", "correction": "hartlap"}, 0, "far less noisy"),
+        ({"method": "jackknife"}, 2, r"Add \[jackknife\]"),
+        ({"fit": "bao", "s": [0, 20, 40]}, 2, "at least 5 bins in s"),
+        ({"fit": "bao", "derivatives": "table.txt"}, 2, "one of the two"),
+        ({"spectrum": "pk.txt"}, 2, "spectrum needs fit"),
+        ({"fit": "bao", "spectrum": "/no/such/pk.txt"}, 2, "pk.txt"),
         ({"draws": 100}, 2, "draws needs derivatives"),
         ({"mock_cost": 100}, 2, "mock_cost needs target"),
         ({"derivatives": "/no/such/table.txt"}, 2, "table.txt"),
@@ -242,7 +258,7 @@ def test_sizes_are_checked_before_counting(run, tmp_path, derivatives):
     with pytest.raises(InputError, match="20,000 bins"):
         check_reduction(ReduceSettings(), Projection(mu=100), fine, 2)
     with pytest.raises(InputError, match="has 8 bins"):
-        run(poisson_counts(), derivatives=derivatives)
+        run(poisson_counts(), "run", derivatives=derivatives)
     assert not (tmp_path / "run").exists()
 
 
@@ -264,3 +280,71 @@ def test_a_change_takes_the_place_of_the_keys_that_it_contradicts():
     assert ReduceSettings.changed(written, {"fit": "none"}).spectrum is None
     assert ReduceSettings.changed(written, {"repair": "clip"}).method is None
     assert ReduceSettings.changed({"repair": "clip"}, {"method": "fitted"}).repair is None
+
+
+@pytest.mark.parametrize(
+    ("keys", "edges", "counted", "message"),
+    [
+        ({"method": "fitted"}, {"rp": S, "pi": S}, {}, "bins are in rp"),
+        ({"method": "fitted"}, {"s": S}, {"mocks": 9}, "at least 10 mocks"),
+        ({"fit": "bao"}, {"theta": S}, {}, "have no s"),
+        ({"correction": "hartlap"}, {"s": S}, {"mocks": 1, "has_jackknife": True}, "jackknife"),
+    ],
+)
+def test_what_a_method_cannot_serve_is_refused_before_counting(keys, edges, counted, message):
+    settings = ReduceSettings.parse(keys)
+    with pytest.raises(InputError, match=message):
+        check_reduction(settings, settings.projection, Bins(**edges), 2, **counted)
+
+
+def clustered_counts(**options):
+    edges = np.arange(40.0, 141, 10)
+    s = (edges[1:] + edges[:-1])[:, None] / 2
+    poles = kaiser_multipoles(default_spectrum(), s, [0, 2], bias=2, growth_rate=0.7)
+    xi = poles[0] + poles[1] * (3 * ((MU[1:] + MU[:-1]) / 2) ** 2 - 1) / 2
+    return poisson_counts({"s": edges, "mu": MU}, pairs=300 * s**2, xi=xi, **options)
+
+
+def test_few_mocks_serve_a_bao_fit_with_the_fitted_method(run):
+    result = run(clustered_counts(mocks=100), "run", ells=[0, 2], method="fitted", fit="bao")
+    found, text = result.dataset, "\n".join(result.lines)
+    assert (found.attrs["method"], found.attrs["usable"], result.warnings) == ("fitted", 1, [])
+    # The mocks have shot noise alone, which is known.
+    pairs = 300 * found["s"].values ** 2 * 10
+    variance = (2 * found["ell"].values + 1) * (1 + 2 / 50) / pairs
+    weights = found["derivatives"].values
+    expected = np.sqrt(np.diag(np.linalg.inv(weights.T / variance @ weights)))
+    np.testing.assert_allclose(found["quoted_error"][:2], expected[:2], rtol=0.15)
+    assert f"alpha_perp {found['quoted_error'][1].item():.2%}" in text
+    assert f"of alpha_parallel by {found['parameters_inflation'][0].item() - 1:.1%}" in text
+    assert "Advice" not in text
+
+
+def test_a_key_of_the_workflow_does_not_cost_the_covariance_but_a_choice_is_refused(run):
+    counts, keys = poisson_counts(mocks=5), {"method": "fitted", "fit": "bao", "s": [0, 20, 40]}
+    result = run(counts, **keys)
+    assert result.dataset.attrs["method"] == "lc"
+    assert {"No model was fitted", "There is no BAO fit"} <= {
+        warning.partition(".")[0] for warning in result.warnings
+    }
+    for key in ("method", "fit"):
+        with pytest.raises(InputError, match="needs at least"):
+            run(counts, facts=RunFacts(choices={key: keys[key]}), **keys)
+
+
+def test_a_sample_covariance_for_other_randoms_gets_one_warning_and_is_not_usable(run):
+    real, keys = poisson_counts(mocks=1, subsets=50), {"s": [0, 40], "ells": [0], "m": 50}
+    result = run(poisson_counts(mocks=400), observed=real, method="sample", **keys)
+    (warning,) = result.warnings
+    assert 'Set method = "lc" or "fitted", with m = 50' in warning
+    ratio = float(re.search(r"Not usable.*about (.*) times", result.lines[1])[1])
+    assert ratio == pytest.approx(math.sqrt(2 / 1.04), rel=0.15)
+    real = poisson_counts(mocks=1)
+    assert run(poisson_counts(mocks=400), observed=real, method="sample", **keys).warnings == []
+
+
+def test_only_one_number_of_mocks_is_asked_for(run, derivatives):
+    result = run(poisson_counts(mocks=130), ells=[0], derivatives=derivatives, draws=200)
+    text = " ".join(result.lines + result.warnings)
+    assert len(set(re.findall(r"([\d,]+) mocks", text)) - {"130"}) == 1
+    assert "by at least" in text

@@ -32,14 +32,24 @@ def test_a_full_report_leads_with_the_verdict_and_keeps_users_text_as_text(tmp_p
         tmp_path,
         counts,
         markup,
-        RunFacts(markup, markup, {"covflow": markup}, {markup: markup}),
+        RunFacts(
+            markup, markup, {"covflow": markup}, {markup: markup}, catalogues={markup: markup}
+        ),
         derivatives=str(tmp_path / "derivatives.txt"),
         target_accuracy=0.05,
     )
     assert "<script" not in page
     assert f"<h1>{markup}</h1>" in html.unescape(page)
-    order = ["Usable", "Accuracy", "Inflation", "Gain of LC", "Outlying mocks", "<img"]
-    order += ["cheapest runs", "failed mock", "<td>mock7</td>", "Provenance"]
+    order = ["<h2>Not usable", "Accuracy", "Inflation", "Gain of LC", "Outlying mocks"]
+    order += [
+        "What was measured",
+        "<img",
+        "quoted over true",
+        "cheapest runs",
+        "failed mock",
+        "<td>mock7</td>",
+        "Provenance",
+    ]
     positions = [page.index(text) for text in order]
     assert positions == sorted(positions)
     assert titles(page) == [

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -52,13 +54,32 @@ def test_the_correlation_matrix_has_labelled_blocks(ax):
     joint = join_statistics({"lrg": XI, "table": table})
     plots.plot_correlation_matrix(sample_covariance(joint), ax)
     np.testing.assert_allclose(ax.images[0].get_array(), np.corrcoef(joint["xi"].T))
-    assert [each.get_text() for each in ax.get_xticklabels()] == [
-        "lrg\nℓ = 0",
-        "lrg\nℓ = 2",
-        "table",
-    ]
+    assert [each.get_text() for each in ax.texts] == ["ℓ = 0", "ℓ = 2", "lrg", "table"]
+    for axis in (ax.xaxis, ax.yaxis):
+        ticks = zip(axis.get_ticklocs(), axis.get_ticklabels(), strict=True)
+        shown = [
+            (joint["s"].values[row], float(text.get_text())) for row, text in ticks if row < 16
+        ]
+        assert len(shown) >= 4
+        np.testing.assert_array_equal(*np.transpose(shown))
     with pytest.raises(InputError, match="name the statistic"):
         plots.plot_xi(joint, ax)
+
+
+@pytest.mark.parametrize("count", [2, 6])
+def test_the_labels_of_a_joint_statistic_do_not_overlap(count):
+    xi = correlation(poisson_counts(), ells=(0, 2, 4))
+    parts = {f"luminous_red_galaxies_z{number}": xi for number in range(count)}
+    ax = Figure((5.6, 4)).add_subplot()
+    plots.plot_correlation_matrix(sample_covariance(join_statistics(parts)), ax)
+    ax.figure.draw_without_rendering()
+    assert (
+        sum(text.get_text().endswith(tuple(f"z{n}" for n in range(6))) for text in ax.texts)
+        == count
+    )
+    for texts in (ax.texts, ax.get_xticklabels(), ax.get_yticklabels()):
+        boxes = [text.get_window_extent().padded(-0.5) for text in texts]
+        assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
 
 
 def test_variance_against_m_is_one_at_the_chosen_m(ax):

@@ -1,7 +1,6 @@
 """The derivatives of the anisotropic BAO model, projected as the data are."""
 
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 import scipy
@@ -10,13 +9,13 @@ from numpy.polynomial import Legendre
 
 from covflow.catalogs.survey.power_spectrum import Spectrum, default_spectrum
 from covflow.errors import InputError, warn
+from covflow.reduce.covariance.cell_grid import CellGrid, statistics_of
 from covflow.reduce.inference.bao_template import ELLS, Template
-from covflow.reduce.labels import Curve, bin_coords, curves
-from covflow.reduce.xi.projections import legendre_weights
+from covflow.reduce.labels import bin_coords, curves
 
 PEAK = 100.0  # Mpc/h
 _BROADBAND = ("a0", "a1", "a2")  # of 1, 1 / s and 1 / s²
-_FINE_MU = np.linspace(-1, 1, 401)
+FEWEST_BINS = len(_BROADBAND) + 2
 # The centres and widths of weak priors on the dilation, β and Σ⊥ of the fiducial model.
 _PRIORS = np.array([[1.0, 0.35, 4.5], [0.05, 0.3, 2.0]])
 _BOUNDS = ([0.8, 0.0, 0.0], [1.2, 3.0, 10.0])
@@ -66,102 +65,41 @@ def check_bao_bins(labels: xr.Dataset) -> None:
                 "model. Choose the basis in [reduce], or give your own derivatives."
             )
         fewest = min(len(curve.rows) for curve in curves(part))
-        if fewest < len(_BROADBAND) + 2:
+        if fewest < FEWEST_BINS:
             raise InputError(
-                f'fit = "bao" needs at least 5 bins in s, and there are {fewest}{suffix}: it fits '
-                "three broadband terms, an amplitude and a scale. Use narrower bins or a longer "
-                "range, or leave fit out."
+                f'fit = "bao" needs at least {FEWEST_BINS} bins in s, and there are {fewest}'
+                f"{suffix}: it fits three broadband terms, an amplitude and a scale. Use narrower "
+                "bins or a longer range, or leave fit out."
             )
 
 
 def _parts(data: xr.Dataset) -> Iterator[tuple[str, np.ndarray, xr.Dataset]]:
-    """Each statistic, without the labels that do not apply to it."""
-    names = data["statistic"].values if "statistic" in data.coords else [""] * data.sizes["bin"]
-    for name in dict.fromkeys(names):
-        rows = np.flatnonzero(np.asarray(names, dtype=object) == name)
-        part = data.isel(bin=rows, bin2=rows, missing_dims="ignore")
-        unused = [key for key in bin_coords(part) if part[key].isnull().all()]
-        yield f" ({name})" * (len(set(names)) > 1), rows, part.drop_vars(unused)
+    """The end of the names of its parameters, the rows and the data of each statistic."""
+    for name, rows, part in statistics_of(data):
+        yield f" ({name})" * (len(rows) < data.sizes["bin"]), rows, part
 
 
-class _Cells(NamedTuple):
-    """Each bin is Σ weight × the mean over an interval. All broadcast to (bin, cell)."""
-
-    weight: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-
-    @classmethod
-    def stored(cls, part: xr.Dataset) -> "_Cells | None":
-        if "cell_weight" not in part or part["cell_weight"].isnull().all():
-            return None
-        weight, low, high = (part[f"cell_{name}"].values for name in cls._fields)
-        used = np.isfinite(weight)
-        return cls(np.where(used, weight, 0), np.where(used, low, 0.5), np.where(used, high, 1))
-
-    def of_polynomial(self, polynomial: Legendre) -> np.ndarray:
-        integral = polynomial.integ()
-        means = (integral(self.high) - integral(self.low)) / (self.high - self.low)
-        return (self.weight * means).sum(axis=-1)
-
-    def of_shells(self, at_high: np.ndarray, at_low: np.ndarray) -> np.ndarray:
-        """From ∫ s² f ds at the two ends, with the functions f along a last axis."""
-        scale = 3 * self.weight / (self.high**3 - self.low**3)
-        return (scale[..., None] * (at_high - at_low)).sum(axis=1)
+def _in_shells(integral: Callable[[np.ndarray], np.ndarray], shells: np.ndarray) -> np.ndarray:
+    """The means (shell, f) of some functions f, from ∫ s² f ds."""
+    return 3 * (integral(shells[:, 1]) - integral(shells[:, 0])) / np.diff(shells**3)
 
 
-def _shells(part: xr.Dataset) -> _Cells:
+def _in_angles(polynomials: Iterable[Legendre], grid: CellGrid) -> np.ndarray:
+    """The means (cell, polynomial) over μ."""
+    return np.hstack([np.diff(each.integ()(grid.mu)) for each in polynomials]) / np.diff(grid.mu)
+
+
+def _project(grid: CellGrid, radial: np.ndarray, angular: np.ndarray) -> np.ndarray:
+    return grid.weights @ (radial[grid.shell] * angular).sum(axis=1)
+
+
+def _broadband(part: xr.Dataset, grid: CellGrid) -> dict[str, np.ndarray]:
+    powers, members = 3 - np.arange(len(_BROADBAND)), curves(part)
+    terms = _in_shells(lambda s: s[:, None] ** powers / powers, grid.shells)[grid.shell]
     if "component" in part.coords:
-        if (cells := _Cells.stored(part)) is None:
-            raise InputError(
-                "the BAO model of amplitudes needs the result of covflow.correlation, which says "
-                "how they follow from the counted bins, and not their covariance."
-            )
-        return cells
-    if "s_low" in part.coords:
-        return _Cells(np.ones(1), part["s_low"].values[:, None], part["s_high"].values[:, None])
-    s = part["s"].values.astype(float)
-    widths = np.empty(len(s))
-    for curve in curves(part):
-        rising = curve.rows[np.argsort(s[curve.rows])]
-        widths[rising] = np.gradient(s[rising])
-    return _Cells(np.ones(1), (s - widths / 2).clip(min=0)[:, None], (s + widths / 2)[:, None])
-
-
-def _angles(part: xr.Dataset, shells: _Cells) -> _Cells:
-    ones = np.ones((part.sizes["bin"], 1))
-    if "component" not in part.coords and (cells := _Cells.stored(part)):
-        return cells
-    if "ell" in part.coords:
-        weight = legendre_weights(part["ell"].values.astype(int), _FINE_MU).T
-        if "rp_min" in part.coords:
-            across = shells.low * np.sqrt(1 - ((_FINE_MU[1:] + _FINE_MU[:-1]) / 2) ** 2)
-            weight = weight * (across >= part["rp_min"].values[:, None])
-        return _Cells(weight, _FINE_MU[:-1], _FINE_MU[1:])
-    if "mu_low" in part.coords:
-        return _Cells(ones, part["mu_low"].values[:, None], part["mu_high"].values[:, None])
-    if "mu" in part.coords:
-        mu = part["mu"].values[:, None]
-        half = np.diff(np.unique(mu)).min(initial=1) / 2
-        return _Cells(ones, mu - half, mu + half)
-    return _Cells(ones, np.zeros(1), np.ones(1))
-
-
-def _radial(
-    moments: "scipy.interpolate.CubicSpline", shells: _Cells, dilation: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """ξ_ℓ and s ∂ξ_ℓ / ∂s, each (bin, ell)."""
-    scaled = _Cells(shells.weight, dilation * shells.low, dilation * shells.high)
-    ends = [end.clip(moments.x[0], moments.x[-1]) for end in (scaled.high, scaled.low)]
-    xi = scaled.of_shells(*map(moments.antiderivative(), ends))
-    return xi, scaled.of_shells(*(end[..., None] * moments(end) for end in ends)) - 3 * xi
-
-
-def _broadband(shells: _Cells, members: list[Curve]) -> dict[str, np.ndarray]:
-    powers = 3 - np.arange(len(_BROADBAND))
-    terms = shells.of_shells(
-        *(end[..., None] ** powers / powers for end in (shells.high, shells.low))
-    )
+        terms = grid.weights @ terms
+    else:  # the cells of a bin share one shell
+        terms = terms[abs(grid.weights).argmax(axis=1)]
     columns = {}
     for number, curve in enumerate(members):
         which = f"_ell{curve.ell}" if curve.ell is not None else f"_wedge{number}"
@@ -173,40 +111,43 @@ def _broadband(shells: _Cells, members: list[Curve]) -> dict[str, np.ndarray]:
 
 def _derivatives(part: xr.Dataset, template: Template) -> dict[str, np.ndarray]:
     check_bao_bins(part)
-    members, shells = curves(part), _shells(part)
-    if not shells.low.min() < PEAK < shells.high.max():
+    if "component" in part.coords and "cell_weight" not in part:
+        raise InputError(
+            "the BAO model of amplitudes needs the result of covflow.correlation, which says how "
+            "they follow from the counted bins, and not their covariance."
+        )
+    grid = CellGrid.of(part)
+    if not grid.shells.min() < PEAK < grid.shells.max():
         warn(
-            f"The bins run from s = {shells.low.min():g} to {shells.high.max():g} Mpc/h and miss "
+            f"The bins run from s = {grid.shells.min():g} to {grid.shells.max():g} Mpc/h and miss "
             f"the BAO peak near {PEAK:g}, so the errors of alpha mean little. Widen the range."
         )
-    angles, mu = _angles(part, shells), Legendre.identity()
-    polynomials = [Legendre.basis(ell) for ell in ELLS]
-    plain, along, turned = (
-        np.column_stack([angles.of_polynomial(each) for each in row])
-        for row in (
-            polynomials,
-            [mu**2 * each for each in polynomials],
-            [mu * (1 - mu**2) * each.deriv() for each in polynomials],
-        )
-    )
-    broadband = _broadband(shells, members)
-    b, (dilation, beta, damping) = _fiducial(part, template, shells, plain, broadband)
+    mu, polynomials = Legendre.identity(), [Legendre.basis(ell) for ell in ELLS]
+    plain, broadband = _in_angles(polynomials, grid), _broadband(part, grid)
 
-    def radial(beta: float) -> tuple[np.ndarray, np.ndarray]:
-        return _radial(template.moments(beta, damping), shells, dilation)
+    def model(dilation: float, beta: float, damping: float) -> np.ndarray:
+        integral = template.moments(beta, damping).antiderivative()
+        return _project(grid, _in_shells(integral, dilation * grid.shells), plain)
 
-    xi, slope = radial(beta)
-    isotropic, by_b = b**2 * (slope * plain).sum(axis=1), 2 * b * (xi * plain).sum(axis=1)
-    if np.linalg.matrix_rank(plain[[curve.rows[-1] for curve in members]], tol=1e-6) < 2:
+    b, (dilation, beta, damping) = _fiducial(*_mean_and_error(part, grid), model, broadband)
+    moments, shells = template.moments(beta, damping), dilation * grid.shells
+    xi = b**2 * _in_shells(moments.antiderivative(), shells)
+    slope = b**2 * _in_shells(lambda s: s[:, None] * moments(s), shells) - 3 * xi  # s ∂ξ / ∂s
+    isotropic, by_b = _project(grid, slope, plain), 2 / b * _project(grid, xi, plain)
+    responses = (grid.weights @ plain)[[curve.rows[-1] for curve in curves(part)]]
+    if np.linalg.matrix_rank(responses, tol=1e-6) < 2:
         return {"alpha": isotropic, "b": by_b, **broadband}
-    parallel = b**2 * (slope * along + xi * turned).sum(axis=1)
+    # ∂s′ / ∂α∥ = s μ², and ∂μ′ / ∂α∥ = μ (1 − μ²).
+    along = _in_angles([mu**2 * each for each in polynomials], grid)
+    turned = _in_angles([mu * (1 - mu**2) * each.deriv() for each in polynomials], grid)
+    parallel = _project(grid, slope, along) + _project(grid, xi, turned)
     # The model is quadratic in β, so a central difference of any step is exact.
-    by_beta = b**2 * ((radial(beta + 0.5)[0] - radial(beta - 0.5)[0]) * plain).sum(axis=1)
+    by_beta = b**2 * (model(dilation, beta + 0.5, damping) - model(dilation, beta - 0.5, damping))
     alphas = {"alpha_parallel": parallel, "alpha_perp": isotropic - parallel}
     return {**alphas, "b": by_b, "beta": by_beta, **broadband}
 
 
-def _mean_and_error(part: xr.Dataset, shells: _Cells) -> tuple[np.ndarray, np.ndarray]:
+def _mean_and_error(part: xr.Dataset, grid: CellGrid) -> tuple[np.ndarray, np.ndarray]:
     if "cov" in part:
         mean, count = part["mean"].values, part.attrs.get("n_mocks", 1)
         variance = np.diag(part["cov"].values)
@@ -215,19 +156,17 @@ def _mean_and_error(part: xr.Dataset, shells: _Cells) -> tuple[np.ndarray, np.nd
         mean, count, variance = rows.mean(axis=0), len(rows), rows.var(axis=0)
     if count < 10 or (variance <= 0).any():
         # Roughly the shot noise of a survey that can see the peak.
-        variance = 0.2 * (shells.weight**2 / (shells.high**3 - shells.low**3)).sum(axis=1)
+        variance = grid.weights**2 @ (1 / grid.volumes)
     return mean, np.sqrt(variance / count)
 
 
 def _fiducial(
-    part: xr.Dataset,
-    template: Template,
-    shells: _Cells,
-    plain: np.ndarray,
+    mean: np.ndarray,
+    error: np.ndarray,
+    model: Callable[..., np.ndarray],
     broadband: dict[str, np.ndarray],
 ) -> tuple[float, np.ndarray]:
     """b, and the dilation, β and Σ⊥. Bins count by their variance, which needs no inverse."""
-    mean, error = _mean_and_error(part, shells)
     known = np.isfinite(mean + error)
     smooth = np.linalg.qr(np.column_stack(list(broadband.values()))[known] / error[known, None]).Q
 
@@ -238,10 +177,9 @@ def _fiducial(
     target = without_broadband(mean)
 
     def fit(shape: np.ndarray) -> tuple[float, np.ndarray]:
-        xi, _ = _radial(template.moments(*shape[1:]), shells, shape[0])
-        model = without_broadband((xi * plain).sum(axis=1))
-        square = max(model @ target / (model @ model), 0) if model.any() else 0
-        return square**0.5, np.append(target - square * model, (shape - _PRIORS[0]) / _PRIORS[1])
+        trial = without_broadband(model(*shape))
+        square = max(trial @ target / (trial @ trial), 0) if trial.any() else 0
+        return square**0.5, np.append(target - square * trial, (shape - _PRIORS[0]) / _PRIORS[1])
 
     best = scipy.optimize.least_squares(
         lambda shape: fit(shape)[1], _PRIORS[0], bounds=_BOUNDS, x_scale=_PRIORS[1], ftol=1e-4
