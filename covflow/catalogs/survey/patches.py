@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Self
 
@@ -13,6 +14,7 @@ from covflow.errors import InputError
 
 PATCH = " patch"  # the property that holds the labels of a column; no user's name has a space
 _FEWEST_POINTS = 5  # in a patch, on average
+_STARTING_POINTS = 30  # for each patch
 _ROUNDS = 50
 
 
@@ -32,8 +34,21 @@ class Patches(pydantic.BaseModel):
         from scipy.cluster.vq import kmeans2
 
         if len(randoms) < _FEWEST_POINTS * count:
-            raise InputError(f"{len(randoms):,} randoms are too few to make {count} patches.")
-        centres, _ = kmeans2(_directions(randoms), count, _ROUNDS, minit="++", seed=rng)
+            raise InputError(
+                f"{len(randoms):,} randoms are too few to make {count} patches. "
+                "Choose fewer patches."
+            )
+        directions = _directions(randoms)
+        # The cost of choosing the starts grows as the square of their number, so few points do.
+        few = np.unique(rng.permutation(directions)[: _STARTING_POINTS * count].round(9), axis=0)
+        if len(few) < 2 * count:
+            raise InputError(
+                f"the randoms lie in too few directions to make {count} patches on the sky. "
+                "Label the patches in a column, and name it as jackknife.column."
+            )
+        with warnings.catch_warnings(action="ignore"):  # an empty cell keeps its centre
+            starts, _ = kmeans2(few, count, minit="++", seed=rng)
+            centres, _ = kmeans2(directions, starts, _ROUNDS, minit="matrix")
         centres /= np.linalg.norm(centres, axis=1, keepdims=True)
         return cls(centres=centres.round(12).tolist())
 
@@ -68,9 +83,9 @@ class Patches(pydantic.BaseModel):
     def label(self, catalog: Catalog, periods: Sequence[float | None] = ()) -> np.ndarray:
         """The patch of each point, from 0."""
         if self.centres:
-            from scipy.spatial import KDTree
+            from scipy.cluster.vq import vq
 
-            return KDTree(self.centres).query(_directions(catalog))[1]
+            return vq(_directions(catalog), np.array(self.centres), check_finite=False)[0]
         if self.slices and self.corners:
             low, high = np.array(self.corners)
             offsets = catalog.positions - low
