@@ -127,6 +127,8 @@ def _read(table: Table, loaders: list["Loader"], name: str) -> None:
                 plan.refuse_apparent_sky(block)
             rows = Rows(table.path, block, plan, done)
             loader.add(rows, plan, name)
+            if table.hides_unwritten_rows:
+                rows.doubt_blank_rows()
             doubts += rows.doubts
         done += len(next(iter(block.values.values())))
     for doubt, count in doubts.items():
@@ -280,7 +282,8 @@ class Loader:
 
 def _interleave(columns: list[np.ndarray], points: np.ndarray) -> None:
     """A few rows at a time, so that the second and third column find them in the cache."""
-    for start in range(0, len(points), _CACHED_ROWS):
-        rows = slice(start, start + _CACHED_ROWS)
+    step = _CACHED_ROWS if points.flags.c_contiguous else max(len(points), 1)
+    for start in range(0, len(points), step):
+        rows = slice(start, start + step)
         for axis, column in enumerate(columns):
             points[rows, axis] = column[rows]

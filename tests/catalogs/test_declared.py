@@ -178,7 +178,10 @@ def test_spellings_of_units(quantity, factor, units):
         ("# units: kpc/h\nx y z", 1e-3),
         ("x[kpc/h] y[kpc/h] z[kpc/h]", 1e-3),
         ("# x y z\n# (Gpc/h) (Gpc/h) (Gpc/h)", 1e3),
-        ("# box 1 Gpc/h\n# 1 Gpc/h\n# z = 0.5 (1 Gpc/h)\n# size in kpc/h\n# x y z", 1),
+        (
+            "# box 1 Gpc/h\n# 1 Gpc/h\n# z = 0.5 (1 Gpc/h)\n# missing: 1\n# size in kpc/h\n# x y z",
+            1,
+        ),
         ("# x (along the 10 deg stripe)\n# x y z", 1),
     ],
 )
@@ -306,8 +309,9 @@ def test_hdf5_values_that_were_never_written(tmp_path):
 
     assert_refused(write(100, chunks=(50, 3)), "2 of its 4 chunks")
     assert_refused(write(100, external=[(str(raw), 0, 4800)]), "too short")
-    with pytest.warns(CovflowWarning, match="30 rows are 0 in every column"):
+    with pytest.warns(CovflowWarning, match="in 30 of 200 rows, every column"):
         read_catalog(write(170))
+    assert len(read_catalog(path, select="pos[0] > 0")) == 170
     with pytest.raises(InputError, match=r"row 170 .*missing"):
         read_catalog(write(170, fillvalue=-1))
 

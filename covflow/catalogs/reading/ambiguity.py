@@ -24,12 +24,32 @@ class Ambiguities:
         for node in ast.walk(tree):
             if isinstance(node, ast.Compare) and (doubt := self._in_comparison(node)):
                 return doubt
+            if doubt := self._in_words(node):
+                return doubt
             for side in node.values if isinstance(node, ast.BoolOp) else ():
                 if isinstance(side, ast.Constant) and not isinstance(side.value, bool):
                     return (
                         f"{side.value!r} stands alone as a condition. Repeat the comparison, as "
                         "in N == 2 or N == 1"
                     )
+        return None
+
+    def _in_words(self, node: ast.AST) -> str | None:
+        """`not A & B` and `A | B and C`, where the sign binds before the word."""
+        match node:
+            case ast.UnaryOp(op=ast.Not()):
+                word, sides = "not", [node.operand]
+            case ast.BoolOp(op=ast.And()):
+                word = "and"
+                sides = [s for s in node.values if _joins(s) and isinstance(s.op, ast.BitOr)]
+            case _:
+                return None
+        for side in sides:
+            if _joins(side) and self._is_loose(side) and not is_constant(side.right):
+                return (
+                    f"& and | bind before {word} does, so it acts on ({self._text(side)}). Add "
+                    "parentheses, or use only the words and, or, not"
+                )
         return None
 
     def _in_comparison(self, node: ast.Compare) -> str | None:

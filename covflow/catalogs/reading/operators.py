@@ -6,6 +6,7 @@ doubt outlasts `not`. Only `isfinite`, or the other side of an `and` or an `or`,
 
 import ast
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -39,7 +40,8 @@ def constant(number: float) -> Value:
 
 
 def column(values: np.ndarray) -> Value:
-    data, missing = np.ma.getdata(values), np.ma.getmask(values)
+    missing = np.ma.getmask(values)
+    data = np.ma.getdata(values) if np.ma.isMaskedArray(values) else values
     if data.dtype.kind == "O":
         data = np.array([v if isinstance(v, bytes) else str(v).encode() for v in data], "S")
     return Value(data, None if missing is np.ma.nomask else missing * MISSING)
@@ -73,9 +75,9 @@ def _worst(*states: np.ndarray | None) -> np.ndarray | None:
 
 
 def _with_nan_missing(value: Value) -> Value:
-    if value.data.dtype.kind != "f" or not (missing := np.isnan(value.data)).any():
+    if value.data.dtype.kind != "f" or not math.isnan(value.data.max(initial=0)):
         return value
-    return Value(value.data, _worst(value.state, missing * MISSING))
+    return Value(value.data, _worst(value.state, np.isnan(value.data) * MISSING))
 
 
 def _refuse(bad: np.ndarray, value: Value, reason: str) -> None:

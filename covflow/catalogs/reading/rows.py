@@ -15,7 +15,7 @@ from covflow.errors import InputError
 
 def gathered(values: np.ndarray) -> np.ndarray:
     """NumPy works so much faster on adjacent, native values that gathering them first pays."""
-    if np.ma.isMaskedArray(values):
+    if np.ma.isMaskedArray(values) or (values.flags.c_contiguous and values.dtype.isnative):
         return values
     return np.ascontiguousarray(values, values.dtype.newbyteorder("="))
 
@@ -37,8 +37,9 @@ class Rows:
     def keep(self, mask: np.ndarray) -> None:
         if not mask.all():
             rows = np.flatnonzero(mask)
-            self._columns = {
-                name: gathered(values).take(rows, axis=0) for name, values in self._columns.items()
+            self._columns = {  # "clip" spares the check of each row's number
+                name: gathered(values).take(rows, axis=0, mode="clip")
+                for name, values in self._columns.items()
             }
             self._kept = rows if self._kept is None else self._kept[rows]
             self.count = len(rows)
@@ -124,6 +125,21 @@ class Rows:
                     )
         return passes
 
+    def doubt_blank_rows(self) -> None:
+        columns = [values for values in self._columns.values() if values.dtype.kind in "biuf"]
+        floats = [values for values in columns if values.dtype.kind == "f"]
+        # They come in runs, so a sample finds them.
+        if sum(values[:1].size for values in floats) < 2 or floats[0][::-256].all():
+            return
+        parts = [np.ma.getdata(values).reshape(self.count, -1) for values in columns]
+        blank = ~np.any([part.any(axis=1) for part in parts], axis=0)
+        if blank.sum() > 1:  # one point may well lie at the origin
+            self._doubt(
+                blank,
+                "every column that is read is 0, as in rows that were never written. Write the "
+                "file again, or leave them out with select",
+            )
+
     def words(self, names: Sequence[str], bits: int | None) -> np.ndarray:
         """Columns of integers side by side, as unsigned words of `bits` or of their own width."""
         parts = []
@@ -207,6 +223,11 @@ class GrowingArray:
         shape = (rows, *self._array.shape[1:])
         if self._array.flags.c_contiguous:
             self._array.resize(shape, refcheck=False)
-        elif shape != self._array.shape:
+        elif rows < len(self._array):  # the columns close up, and the end is given back
+            length, flat = len(self._array), self._array.ravel("F")
+            for column in range(1, shape[1]):
+                flat[column * rows : (column + 1) * rows] = flat[column * length :][:rows]
+            self._array.resize(shape, refcheck=False)
+        elif rows > len(self._array):
             kept, self._array = self._array[: self.count], np.empty(shape, order="F")
             self._array[: self.count] = kept

@@ -181,7 +181,7 @@ def _coarse_and_fine(polygons: Polygons, path: str) -> tuple[Cover, Cover]:
         if coarse is None and entries >= 30_000 + 8 * count:
             coarse = cover
         # A polygon's entries multiply only once the pixels are smaller than it.
-        fits = entries >= 1.5 * before and cover.crowding <= 12
+        fits = entries >= min(1.5 * before, 1_000_000 + 12 * count) and cover.crowding <= 12
         if coarse is not None and (fits or entries > 1_000_000 + 32 * count):
             break
         before = entries

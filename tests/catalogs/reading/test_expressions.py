@@ -80,6 +80,8 @@ def test_values(text, expected):
         ("GOOD & MASK & 4 == 0", "parentheses"),
         ("Z > 0.4 & GOOD", r"\(Z > 0.4\) & GOOD"),
         ("~N == 2", r"~\(N == 2\)"),
+        ("not GOOD & (Z > 1)", r"acts on \(GOOD & \(Z > 1\)\)"),
+        ("A | B and C", "parentheses"),
         ("N == 2 or 1", "stands alone"),
         ("Z < 0.5 == True", "in a chain"),
         ("Z+" * LONGEST + "Z", "characters"),

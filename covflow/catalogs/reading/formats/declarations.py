@@ -9,9 +9,10 @@ import numpy as np
 
 from covflow.errors import InputError
 
+_VAGUE_KEYS = ("missing", "missing values", "fill_value", "fillvalue", "blank")
 NULL_KEYS = (
-    *("_fillvalue", "fillvalue", "fill_value", "missing_value", "missing", "null", "null_value"),
-    *("tnull", "blank", "nodata", "bad_data"),
+    *("_fillvalue", "missing_value", "missing value", "null", "null_value", "tnull", "nodata"),
+    *("bad_data", *_VAGUE_KEYS),
 )
 _UNIT_KEYS = ("unit", "units", "tunit", "bunit")
 _BRACKETED = r"(\[[^]]*\]|\((?:[^()]|\([^()]*\))*\)[^\s,;|]*)"
@@ -22,6 +23,7 @@ _UNIT_WORD = re.compile(
     r"|°|^(h|c?m|km|au|lyr)$"
 )
 
+_MAY_HAVE_UNIT = re.compile(r"(?i)pc|parsec|deg|rad|arc|hour|°|\b(sr|mas|hrs?|h|[kc]?ms?|au|lyr)\b")
 _BESIDE_UNITS = re.compile(
     r"(?i)littleh|co-?moving|physical|proper|decimal|mathrm|j2000|icrs|sec|sq|per|rm|in|to|[ehsx]"
 )
@@ -43,7 +45,7 @@ class Declared(NamedTuple):
     offset: float = 0
 
     def gaps(self, stored: np.ndarray) -> list[np.ndarray]:
-        if stored.dtype.kind not in "iuf":
+        if not self.nulls or stored.dtype.kind not in "iuf":
             return []
         with np.errstate(over="ignore"):
             return [stored == null for null in self.nulls]
@@ -52,7 +54,7 @@ class Declared(NamedTuple):
 def numbers(value: Any) -> tuple[float, ...]:
     """Those that a card or an attribute holds, even as text. Whole ones are integers."""
     found = []
-    for item in np.ravel(value).tolist():
+    for item in () if value is None else np.ravel(value).tolist():
         try:
             number = float(item)
         except (TypeError, ValueError):
@@ -61,6 +63,11 @@ def numbers(value: Any) -> tuple[float, ...]:
             exact = item if re.fullmatch(r"[-+]?\d+", _text(item)) else number
             found.append(int(exact) if number.is_integer() and abs(number) <= 2**64 else number)
     return tuple(found)
+
+
+def _nulls(key: str, value: Any) -> list[float]:
+    """After a vague word, a small number is more likely a count or a default."""
+    return [null for null in numbers(value) if key not in _VAGUE_KEYS or not 0 <= null < 99]
 
 
 def _text(value: Any) -> str:
@@ -109,11 +116,13 @@ def unit_in_name(column: str) -> str:
 
 def from_attributes(attributes: Mapping[Any, Any], unit: str, column: str) -> Declared:
     """From a column's own attributes, as netCDF names them. `unit` is what its table says."""
+    if not attributes:
+        return Declared(unit or unit_in_name(column))
     own = _folded(attributes)
-    units = [*(_unit(own.get(key)) for key in _UNIT_KEYS), unit, unit_in_name(column)]
+    units = [*(_unit(own[key]) for key in _UNIT_KEYS if key in own), unit, unit_in_name(column)]
     return Declared(
         next(filter(None, units), ""),
-        tuple(null for key in NULL_KEYS for null in numbers(own.get(key))),
+        tuple(null for key in NULL_KEYS if key in own for null in _nulls(key, own.get(key))),
         *(numbers(own.get("scale_factor"))[:1] or (1,)),
         *(numbers(own.get("add_offset"))[:1] or (0,)),
     )
@@ -129,10 +138,10 @@ def unit_among(
         place = order.index(name)
         keys += [f"tunit{place + 1}", f"field_{place}_unit", f"field_{place}_units"]
         for key in _UNIT_KEYS:
-            if np.shape(shared.get(key)) == (len(order),):
+            if key in shared and np.shape(shared[key]) == (len(order),):
                 return _unit(shared[key][place])
     general = [_unit(value) for key, value in shared.items() if _OF_ALL_COLUMNS.fullmatch(key)]
-    units = [_unit(shared.get(key)) for key in keys]
+    units = [_unit(shared[key]) for key in keys if key in shared]
     units += [unit for unit in general if _fits(_first_unit([unit]), name, order)]
     return next(filter(None, units), "")
 
@@ -162,8 +171,10 @@ def from_header(lines: list[str], names: list[str], column: str, delimiter: str)
     units, general, nulls = [], [], []
     for whole_line in reversed(lines[-1000:]):
         line = re.sub(r"^\s*(?:[#%!]+|//)", "", whole_line).strip()
-        if null := re.fullmatch(rf"(?i)({'|'.join(NULL_KEYS)}|missing values?)\s*[:=](.*)", line):
-            nulls += numbers(null[2])
+        if null := re.fullmatch(rf"(?i)({'|'.join(NULL_KEYS)})\s*[:=](.*)", line):
+            nulls += _nulls(null[1].lower(), null[2])
+        if not _MAY_HAVE_UNIT.search(line):
+            continue
         # After the name: "ra [rad] dec [rad]".
         units += re.findall(rf"(?<![^\s,;|]){name}\s*{_BRACKETED}", line)
         # A line for each column: "1 ra right ascension [rad]", or "ra: right ascension [rad]".

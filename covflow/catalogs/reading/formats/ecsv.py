@@ -26,7 +26,7 @@ def open_ecsv(file: OpenFile) -> Table:
 class _EcsvTable(TextTable):
     blank_is_missing = True
 
-    def declared(self, column: str) -> Declared:
+    def _declaration(self, column: str) -> Declared:
         header = itertools.takewhile(lambda line: not is_row(line), self.first_lines)
         yaml = "\n".join(line[2:] for line in header if line.startswith("# "))
         return from_attributes({}, astropy_units(yaml, self.path).get(column, ""), column)
@@ -48,7 +48,7 @@ class _VectorEcsvTable(Table):
             if isinstance(column, np.ndarray)
         }
 
-    def declared(self, column: str) -> Declared:
+    def _declaration(self, column: str) -> Declared:
         return from_attributes({}, str(self._table[column].unit or ""), column)
 
     def blocks(self, wanted: Mapping[str, Reading]) -> Iterator[Block]:

@@ -21,10 +21,10 @@ from covflow.catalogs.reading.formats.table import (
     Table,
     UnreadableFile,
     cut_short,
+    field_blocks,
     fields_of,
     plain_record,
     read_exactly,
-    record_blocks,
     with_gaps,
 )
 from covflow.errors import InputError, listing
@@ -125,17 +125,17 @@ class FitsTable(Table):
     def blocks(self, wanted: Mapping[str, Reading]) -> Iterator[Block]:
         cards = {name: self._cards(name) for name in wanted}
         stream = self.file.stream
-        for records in record_blocks(stream, self._record, self._rows, self.path):
+        for fields in field_blocks(stream, self._record, self._rows, self.path, wanted):
             values = {}
             for name, reading in wanted.items():
-                column = records[name]
+                column = fields[name]
                 if self._ascii and reading != "text":
                     column = _from_ascii(column, cards[name], f"{self.path}, column {name}")
                 values[name] = _physical(column, cards[name])
             yield Block(values)
         self.file.verify_checksum()
 
-    def declared(self, column: str) -> Declared:
+    def _declaration(self, column: str) -> Declared:
         cards = self._cards(column)
         unit = str(cards.get("unit") or "").strip() or unit_in_name(column)
         scale, zero, nulls = cards.get("scale", 1), cards.get("zero", 0), numbers(cards.get("null"))

@@ -24,13 +24,15 @@ from covflow.catalogs.reading.formats.table import (
     block_rows,
     fields_of,
 )
-from covflow.errors import InputError, suggest, warn
+from covflow.errors import InputError, suggest
 
 _ASTROPY_HEADER = ".__table_column_meta__"
 
 
 class Hdf5Table(Table):
     """A column is named by its path below `group`, or by as much of its end as is unique."""
+
+    hides_unwritten_rows = True  # within a chunk, or a dataset without chunks
 
     def __init__(self, file: OpenFile) -> None:
         super().__init__(file)
@@ -44,6 +46,7 @@ class Hdf5Table(Table):
             raise InputError(f"{self.path}: there is no group {group!r}. {suggest(group, known)}")
         self.columns = {}
         self._places: dict[str, tuple[h5py.Dataset, str | None]] = {}
+        self._groups: dict[str, tuple[dict[str, object], list[str]]] = {}  # attributes, members
         self._add(root[group], "", ())
 
     def _add(self, node: h5py.HLObject | None, name: str, above: tuple[h5py.Group, ...]) -> None:
@@ -72,7 +75,7 @@ class Hdf5Table(Table):
             )
         return super().find(name, key)
 
-    def declared(self, column: str) -> Declared:
+    def _declaration(self, column: str) -> Declared:
         dataset, field = self._places[column]
         own = _attributes(dataset)
         if field:
@@ -84,9 +87,16 @@ class Hdf5Table(Table):
                 {k: v for k, v in own.items() if k.lower() in NULL_KEYS}, unit, column
             )
         else:
-            name, group = column.rpartition("/")[2], dataset.parent
-            shared = _attributes(dataset.file) | _attributes(group) | own
-            declared = from_attributes(own, unit_among(shared, name, group, ordered=False), column)
+            folder, _, name = dataset.name.rpartition("/")
+            if folder not in self._groups:
+                group = dataset.parent
+                self._groups[folder] = (
+                    _attributes(self._root["/"]) | _attributes(group),
+                    list(group),
+                )
+            shared, names = self._groups[folder]
+            unit = unit_among(shared | own, name, names, ordered=False)
+            declared = from_attributes(own, unit, column)
         # What was left out of a dataset has its fill value, but 0 and 1 are ordinary values too.
         if self.columns[column].base.kind in "iuf" and not dataset.is_virtual:
             fill = np.ravel(dataset.fillvalue[field] if field else dataset.fillvalue)[0].item()
@@ -96,8 +106,9 @@ class Hdf5Table(Table):
 
     def refuse_unwritten(self, names: Iterable[str]) -> None:
         for dataset, name in {self._places[name][0]: name for name in names}.items():
-            elsewhere = dataset.is_virtual or dataset.external or dataset.file != self._root
-            if elsewhere and not self._by_name:
+            if not self._by_name and (
+                dataset.is_virtual or dataset.external or dataset.file != self._root
+            ):
                 raise NeverWritten(
                     f"{self.path}: column {name} takes its values from other datasets, which "
                     "works only in a local file that is not compressed."
@@ -121,39 +132,19 @@ class Hdf5Table(Table):
         rows_that_fit = block_rows(max(dataset.dtype.itemsize for dataset in fields))
         step = -(-rows_that_fit // chunk) * chunk
         streams = [_slices(dataset, list(names), step) for dataset, names in fields.items()]
-        blank = 0
         for parts in zip(*streams, strict=True):
             values: dict[str, np.ndarray] = {}
             for rows, names in zip(parts, fields.values(), strict=True):
                 values |= {name: rows[field] if field else rows for field, name in names.items()}
-            blank += _blank_rows(list(values.values()))
             yield Block(values)
-        if blank > 1:
-            warn(
-                f"{self.path}: {blank:,} rows are 0 in every column that is read, as rows that "
-                "were never written are. Write the file again, or leave them out with select."
-            )
 
 
 def _attributes(node: h5py.HLObject) -> dict[str, object]:
     found = {}
-    for key in node.attrs:
+    for key in node.attrs if h5py.h5a.get_num_attrs(node.id) else ():
         with contextlib.suppress(OSError, TypeError):  # of a type that h5py cannot read
             found[key] = node.attrs[key]
     return found
-
-
-def _blank_rows(columns: list[np.ndarray]) -> int:
-    """HDF5 does not record which rows of a chunk, or of a dataset without chunks, were written."""
-    columns = [column for column in columns if column.dtype.kind in "biuf"]
-    if sum(column[:1].size for column in columns if column.dtype.kind == "f") < 2:
-        return 0
-
-    def blank(rows: slice) -> np.ndarray:
-        parts = [column[rows] for column in columns]
-        return np.all([~part.reshape(len(part), -1).any(axis=1) for part in parts], axis=0)
-
-    return int(blank(slice(None)).sum()) if blank(slice(None, None, -256)).any() else 0
 
 
 def _slices(dataset: h5py.Dataset, fields: list[str | None], step: int) -> Iterator[np.ndarray]:

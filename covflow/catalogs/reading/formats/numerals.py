@@ -74,8 +74,8 @@ def is_number(cell: str) -> bool:
 
 def decimal_mark(cells: Iterable[str]) -> str:
     """The mark of most cells that can be read in one way only; a point if there are none."""
-    votes = 0
-    for cell in map(_clean, cells):
+    votes, cells = 0, list(cells)
+    for cell in map(_clean, cells if any("," in cell for cell in cells) else ()):
         votes += bool(_PATTERNS[","].fullmatch(cell)) - bool(_PATTERNS["."].fullmatch(cell))
     return "," if votes > 0 else "."
 
@@ -99,6 +99,8 @@ def parse_floats(cells: pa.Array, decimal: Decimal, *, allow_missing: bool) -> n
 
 def as_integers(cells: pa.Array, values: np.ndarray, decimal: Decimal) -> np.ndarray:
     """Exact values in place of the float64 `values`, if every filled cell is an integer."""
+    if not (math.isnan(first := values[0]) or first.is_integer()):
+        return values
     missing = np.isnan(values)
     if missing.all() or not ((values == np.floor(values)) | missing).all():
         return values

@@ -47,7 +47,7 @@ class ParquetTable(Table):
             return np.dtype((_item_dtype(field.type.value_type), (width,)))
         return _item_dtype(field.type)
 
-    def declared(self, column: str) -> Declared:
+    def _declaration(self, column: str) -> Declared:
         schema = self._file.schema_arrow
         own, shared = schema.field(column).metadata or {}, schema.metadata or {}
         header = shared.get(b"table_meta_yaml", b"").decode(errors="replace")

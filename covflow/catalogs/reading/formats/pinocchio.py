@@ -73,7 +73,7 @@ def open_pinocchio(file: OpenFile) -> Table:
 
 
 class _TextTable(TextTable):
-    def declared(self, column: str) -> Declared:
+    def _declaration(self, column: str) -> Declared:
         """From the key above the rows, with lines such as `# 6- 8) final position (Mpc/h)`."""
         number = list(self.columns).index(column) + 1
         for line in self.first_lines[: self.layout.first_line]:

@@ -20,6 +20,7 @@ from covflow.settings import Integer, Settings
 
 BLOCK_ROWS = 1 << 17  # enough to hide Python's cost for each block, and little beside a catalogue
 BLOCK_BYTES = 1 << 22
+_CACHED_BYTES = 1 << 18
 MOST_COLUMNS = 1000  # of a plain array
 
 # How to read a column of text, which has no type of its own: as float64 with NaN for an empty
@@ -101,6 +102,7 @@ class Table(ABC):
     columns: dict[str, np.dtype]  # a vector column has a dtype with a shape
     numbered = False  # whether col1, col2, ... name the columns too
     hint = ""  # follows the report of a column that is not there
+    hides_unwritten_rows = False  # by giving 0 for them
     blank_is_missing = False  # in a column of text
 
     def __init__(self, file: OpenFile) -> None:
@@ -110,6 +112,11 @@ class Table(ABC):
 
     def declared(self, column: str) -> Declared:
         """What the file says of a column, beside its values."""
+        if column not in self._declared:
+            self._declared[column] = self._declaration(column)
+        return self._declared[column]
+
+    def _declaration(self, column: str) -> Declared:
         return Declared(unit_in_name(column))
 
     def refuse_unwritten(self, names: Iterable[str]) -> None:  # noqa: B027
@@ -137,10 +144,8 @@ class Table(ABC):
     def as_declared(self, block: Block, names: Iterable[str]) -> Block:
         values = {}
         for name in names:
-            if name not in self._declared:
-                self._declared[name] = self.declared(name)
-            declared, column = self._declared[name], block.values[name]
-            gaps = declared.gaps(np.ma.getdata(column))
+            declared, column = self.declared(name), block.values[name]
+            gaps = declared.gaps(np.asarray(column))
             if (mask := block.values.get(f"{name}.mask")) is not None:
                 gaps.append(mask != 0)
             if self.blank_is_missing and column.dtype.kind == "S":
@@ -235,6 +240,28 @@ def record_blocks(
         if stream.readinto(part) != len(part):  # type: ignore[attr-defined]
             raise cut_short(path)
         yield np.frombuffer(part, record)
+
+
+def field_blocks(
+    stream: IO[bytes], record: np.dtype, count: int, path: str, names: Iterable[str]
+) -> Iterator[dict[str, np.ndarray]]:
+    """Some fields of the next `count` records, each as an array of adjacent, native values.
+
+    The records come a few at a time, so that every field is picked from the processor's cache.
+    """
+    rows = block_rows(record.itemsize)
+    few = _CACHED_BYTES // max(record.itemsize, 1) + 1
+    kinds = {
+        name: np.dtype((record[name].base.newbyteorder("="), record[name].shape)) for name in names
+    }
+    fields = {name: np.empty(min(rows, count), kind) for name, kind in kinds.items()}
+    for start in range(0, count, rows):
+        filled = 0
+        for records in record_blocks(stream, record, min(rows, count - start), path, few):
+            for name, values in fields.items():
+                values[filled : filled + len(records)] = records[name]
+            filled += len(records)
+        yield {name: values[:filled] for name, values in fields.items()}
 
 
 def with_gaps(values: np.ndarray, missing: np.ndarray) -> np.ndarray:

@@ -61,7 +61,7 @@ class TextTable(Table):
             raise InputError(f"{self.path}: two columns have one name. Rename one in the header.")
         self.columns = dict.fromkeys(names, np.dtype(np.float64))
 
-    def declared(self, column: str) -> Declared:
+    def _declaration(self, column: str) -> Declared:
         lines = [ODD_BLANKS.sub(" ", line) for line in self.first_lines[: self.layout.first_line]]
         return from_header(lines, list(self.columns), column, self.layout.delimiter)
 

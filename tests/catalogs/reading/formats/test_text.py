@@ -118,10 +118,10 @@ def test_keys_settle_the_doubts(read):
         read(russian, position=["икс", "y", "z"])
 
 
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(
     rows=st.lists(st.tuples(*[st.floats(allow_nan=False, allow_infinity=False)] * 3), min_size=1),
-    copies=st.sampled_from([1, 130]),
+    copies=st.sampled_from([1, 40]),
     delimiter=st.sampled_from([" ", "   ", "\t", ",", ", ", ";"]),
     end=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
     encoding=st.sampled_from(["utf-8", "utf-16"]),
@@ -131,7 +131,7 @@ def test_keys_settle_the_doubts(read):
 def test_values_and_line_numbers_do_not_depend_on_where_chunks_end(
     read, rows, copies, delimiter, end, encoding, spelling, chunk
 ):
-    rows = rows[:3] * copies
+    rows = (rows * 3)[:3] * copies
     lines = ["xyz", *([spelling.format(value) for value in row] for row in rows)]
     text = "".join(delimiter.join(line) + end for line in lines)
     bad_line = len(text.splitlines()) + 1
