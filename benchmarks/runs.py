@@ -97,7 +97,7 @@ def forecast(workflow: str) -> dict[str, Any]:
     from covflow.flow.plan.forecast import plan_run
     from covflow.workflow.workflow import load_workflow
 
-    planned = plan_run(load_workflow(workflow))
+    (planned,) = plan_run(load_workflow(workflow))
     return dataclasses.asdict(planned) | {"wall": planned.wall_seconds}
 
 

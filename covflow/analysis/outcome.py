@@ -2,26 +2,28 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-import tomli_w
 import xarray as xr
 
 from covflow.analysis.reduction import Reduction, reduce_run
+from covflow.analysis.run_facts import facts_of
 from covflow.analysis.stored_choices import stored_choices
 from covflow.errors import InputError
 from covflow.files import Location
 from covflow.report.findings import RunFacts
-from covflow.store.counts import CountStore
-from covflow.store.dataset import counts_dataset
+from covflow.store.dataset import run_counts
 from covflow.store.folder import Folder
 from covflow.store.imported_xi import find_xi
 from covflow.store.ledger import Ledger
+from covflow.store.outdated import note_results, sources_of
+from covflow.store.regions import has_regions
+from covflow.store.runs import Run
 from covflow.store.schema import MAIN
 from covflow.store.status import Status
+from covflow.workflow.observed import has_mocks, has_observed
 from covflow.workflow.reduce_settings import ReduceSettings
-from covflow.workflow.workflow import OBSERVED
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,75 +47,88 @@ def reduce_folder(
     choices: Mapping[str, Any] | None = None,
     names: Sequence[str] = (),
     output: Location | None = None,
+    region: str | None = None,
 ) -> Outcome:
     """Reduce the counts that a folder holds, or else the tables of ξ imported into it."""
-    xi = find_xi(path)
+    arguments = [str(path), *(word for name in names for word in ("--statistic", name))]
+    for option, value in (("--region", region), ("--output", output)):
+        arguments += [option, str(value)] if value else []
+    xi = None if region or has_regions(Folder(path)) else find_xi(path)
     if xi is None:
-        return reduce_store(CountStore.open(path), choices=choices, names=names, output=output)
+        run = Run.open(path, region)
+        return reduce_stores(run, choices=choices, names=names, output=output, arguments=arguments)
     if names:
         raise InputError(f"{path} holds one table of xi for each mock. Leave --statistic out.")
     settings, folder = ReduceSettings.parse(choices or {}), Folder(output or path)
-    facts = RunFacts(title=Folder(path).location.rpartition("/")[2])
+    title = Folder(path).location.rpartition("/")[2]
+    facts = RunFacts(title=title, arguments=arguments, choices=choices or {})
     reduction = reduce_run(folder.location, {MAIN: (xi, settings.projection)}, settings, facts)
     return _outcome(folder, reduction, [], True, {})
 
 
-def reduce_store(
-    store: CountStore,
+def reduce_stores(
+    run: Run,
     *,
     choices: Mapping[str, Any] | None = None,
     names: Sequence[str] = (),
     output: Location | None = None,
+    arguments: Sequence[str] = (),
 ) -> Outcome:
     """Reduce the complete mocks. `choices` are keys of [reduce] that replace the workflow's."""
-    ledger, written = Ledger.read(store.run_folder), json.loads(store.manifest.workflow)
-    folder = Folder(output or store.run_folder.location)
-    settings, projections = stored_choices(store, ledger, choices=choices, names=names)
-    progress = store.progress(verify=True)
-    status = Status.of(store, progress)
+    written, folder = json.loads(run.first.manifest.workflow), Folder(output or run.folder.location)
+    ledger = Ledger.read(run.first.run_folder)
+    settings, projections = stored_choices(run.first, ledger, choices=choices, names=names)
+    sources, progress = sources_of(run), run.progress(verify=True)
+    status = Status.of_run(run, progress)
     lines = [] if status.is_complete else status.lines()
     if not status.complete_mocks:
         summary = "\n".join([*lines, "There is nothing to reduce yet."])
         return Outcome(folder.location, False, status.failures, None, [], summary)
 
-    facts = RunFacts(
-        title=store.run_folder.location.rpartition("/")[2],
-        workflow=tomli_w.dumps(written),
-        versions=store.manifest.versions[-1],
-        failed=status.failures,
-        input_warnings=ledger.input_warnings
-        + Ledger.read(store.run_folder / OBSERVED).input_warnings,
-        seconds={kind: each.cpu_seconds / each.count for kind, each in ledger.timings.items()},
-    )
     statistics = {
-        name: (counts_dataset(store, name, progress), projection)
+        name: (run_counts(run, name, progress), projection)
         for name, projection in projections.items()
     }
-    observed, lacking = _observed_counts(store, written, list(projections))
+    real = run.observed() if has_observed(written) and has_mocks(written) else None
+    observed, lacking = _observed_counts(real, list(projections))
+    if not has_observed(written):
+        lacking = []
+    elif not has_mocks(written):
+        observed, lacking = {name: counts for name, (counts, _) in statistics.items()}, []
+    is_beside = folder.location == run.folder.location
+    facts = replace(
+        facts_of(run, real, status.failures),
+        sources=sources | ({"counts_beside": "yes"} if is_beside else {}),
+        arguments=arguments or [_as_typed(run.folder)],
+        choices=choices or {},
+    )
     reduction = reduce_run(folder.location, statistics, settings, facts, observed=observed)
+    if not is_beside:
+        note_results(run.folder, folder)
     if status.running and not status.is_complete and not output:
-        now = Status.of(store, store.progress())
+        now = Status.of_run(run, run.progress())
         if now.done > status.done and (now.is_complete or not now.running):
             # The run ended meanwhile, and these results may have replaced its fuller ones.
-            return reduce_store(store, choices=choices, names=names)
+            return reduce_stores(run, choices=choices, names=names, arguments=arguments)
     is_complete = status.is_complete and not lacking
     return _outcome(folder, reduction, lines + lacking, is_complete, status.failures)
 
 
+def _as_typed(folder: Folder) -> str:
+    return folder.location.removeprefix(Folder(".").location + "/")
+
+
 def _observed_counts(
-    store: CountStore, written: dict[str, Any], names: list[str]
+    run: Run | None, names: list[str]
 ) -> tuple[dict[str, xr.Dataset] | None, list[str]]:
-    """The counts of the real catalogue, if the workflow has one; or else what they lack."""
-    if not any(each.get("observed") for each in (written, *written.get("tracers", {}).values())):
-        return None, []
+    """The counts of the real catalogue, or else what they lack."""
     lacking = ["The observed catalogue is not completely counted, and is left out."]
-    own = CountStore.find(store.run_folder / OBSERVED)
-    if own is None:
+    if run is None:
         return None, lacking
-    progress = own.progress(verify=True)
-    if not (status := Status.of(own, progress)).is_complete:
+    progress = run.progress(verify=True)
+    if not (status := Status.of_run(run, progress)).is_complete:
         return None, [*lacking, *status.failures.values()]
-    return {name: counts_dataset(own, name, progress) for name in names}, []
+    return {name: run_counts(run, name, progress) for name in names}, []
 
 
 def _outcome(

@@ -23,7 +23,7 @@ def stored_choices(
     written, changes = json.loads(store.manifest.workflow), dict(choices or {})
     folder = folder_of(ledger.workflow_path or store.folder.location)
     common = written.get("reduce", {})
-    settings = with_absolute_paths(ReduceSettings.parse(common | changes), folder)
+    settings = with_absolute_paths(ReduceSettings.changed(common, changes), folder)
     projections = {}
     for name in names or store.manifest.statistics:
         if name not in store.manifest.statistics:

@@ -3,7 +3,9 @@
 Each command imports what it needs when it runs, so that `covflow --help` answers at once.
 """
 
+import atexit
 import dataclasses
+import gc
 import inspect
 import json
 import signal
@@ -14,7 +16,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from covflow.cli.exchange import export, importers
-from covflow.cli.reporting import INCOMPLETE, reporting
+from covflow.cli.reporting import INCOMPLETE, reporting, show
 
 if TYPE_CHECKING:
     from covflow.analysis.outcome import Outcome
@@ -36,6 +38,10 @@ Cluster = Annotated[
     str | None, typer.Option(metavar="KIND|ADDRESS", help="Replaces the workflow's cluster.")
 ]
 Workers = Annotated[int | None, typer.Option(metavar="N", help="The number of workers.")]
+Strict = Annotated[
+    bool, typer.Option("--strict", help="Exit with status 3 if the verdict is not usable.")
+]
+NOT_USABLE = 3
 
 
 def _show_version(is_asked: bool) -> None:
@@ -72,12 +78,12 @@ def plan(
 ) -> None:
     """Check every input, time a sample, and forecast the cost of the run."""
     with reporting("Nothing was changed."):
-        from covflow.flow.plan.forecast import plan_run
+        from covflow.flow.plan.forecast import plan_run, totals
         from covflow.workflow.workflow import load_workflow
 
-        stores = load_workflow(workflow).on_cluster(cluster, workers).stores(output)
-        forecasts = [plan_run(*store) for store in stores]
-    print("\n\nThe observed catalogue:\n".join("\n".join(each.lines()) for each in forecasts))
+        forecasts = plan_run(load_workflow(workflow).on_cluster(cluster, workers), output)
+    paragraphs = [*(each.lines() for each in forecasts), totals(forecasts)]
+    show("\n\n".join("\n".join(lines) for lines in paragraphs if lines))
     raise typer.Exit(INCOMPLETE if any(each.failures for each in forecasts) else 0)
 
 
@@ -90,6 +96,7 @@ def run(
     recount_changed: Annotated[
         bool, typer.Option("--recount-changed", help="Recount mocks whose files have changed.")
     ] = False,
+    strict: Strict = False,
 ) -> None:
     """Count what is missing, reduce and report."""
     with reporting():
@@ -97,7 +104,7 @@ def run(
         from covflow.workflow.workflow import load_workflow
 
         loaded = load_workflow(workflow).on_cluster(cluster, workers)
-        _finish(execute(loaded, None, output, recount_changed=recount_changed))
+        _finish(execute(loaded, None, output, recount_changed=recount_changed), strict)
 
 
 @app.command()
@@ -108,8 +115,8 @@ def status(
 ) -> None:
     """Say which units are done, missing, failed or damaged."""
     with reporting():
-        from covflow.store.counts import CountStore
         from covflow.store.imported_xi import find_xi
+        from covflow.store.runs import Run
         from covflow.store.status import Status
 
         if xi := find_xi(folder):
@@ -117,8 +124,8 @@ def status(
             text = f"It holds the imported xi of {mocks:,} mocks, and no counts."
             print(json.dumps({"mocks": mocks, "complete_mocks": mocks}) if as_json else text)
             return
-        store = CountStore.open(folder)
-        found = Status.of(store, store.progress(verify=verify))
+        whole = Run.open(folder)
+        found = Status.of_run(whole, whole.progress(verify=verify))
     print(json.dumps(dataclasses.asdict(found), indent=2) if as_json else "\n".join(found.lines()))
     raise typer.Exit(0 if found.is_complete else INCOMPLETE)
 
@@ -132,6 +139,10 @@ def reduce(
     statistic: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="Only this statistic; may be repeated.")
     ] = None,
+    region: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Only this region, not their combination.")
+    ] = None,
+    strict: Strict = False,
     **keys: str | None,
 ) -> None:
     """Reduce again with other choices, counting nothing.
@@ -143,14 +154,18 @@ def reduce(
         from covflow.analysis.outcome import reduce_folder
 
         choices = {key: _setting(key, text) for key, text in keys.items() if text is not None}
-        _finish(reduce_folder(folder, choices=choices, names=statistic or (), output=output))
+        names = statistic or ()
+        _finish(
+            reduce_folder(folder, choices=choices, names=names, output=output, region=region),
+            strict,
+        )
 
 
 @app.command()
 def pack(folder: RunFolder) -> None:
     """Shrink a store to a few files. It still opens, and can still grow."""
     with reporting():
-        from covflow.store.counts import pack_store
+        from covflow.store.runs import pack_store
 
         before, after = pack_store(folder)
     print(f"Packed {before:,} files into {after:,}.")
@@ -163,7 +178,7 @@ app.add_typer(importers, name="import")
 def _declare_reduce_options(with_keys: bool) -> None:
     """Give `reduce` an option for each key of [reduce], which is slow to import."""
     signature = inspect.signature(reduce)
-    parameters = list(signature.parameters.values())[:3]
+    parameters = list(signature.parameters.values())[:5]
     if with_keys:
         from covflow.workflow.reduce_settings import ReduceSettings
 
@@ -193,15 +208,22 @@ def _setting(key: str, text: str) -> Any:
         return text
 
 
-def _finish(outcome: "Outcome") -> None:
-    print(outcome.summary, flush=True)
+def _finish(outcome: "Outcome", strict: bool) -> None:
+    show(outcome.summary)
     for message in outcome.warnings:
-        print(f"Warning: {message}", file=sys.stderr)
-    raise typer.Exit(0 if outcome.is_complete else INCOMPLETE)
+        show(f"Warning: {message}", file=sys.stderr)
+    if not outcome.is_complete:
+        raise typer.Exit(INCOMPLETE)
+    is_usable = outcome.covariance is not None and outcome.covariance.attrs["usable"]
+    raise typer.Exit(NOT_USABLE if strict and not is_usable else 0)
 
 
 def main(arguments: list[str] | None = None) -> None:
     arguments = sys.argv[1:] if arguments is None else arguments
+    # Importing makes millions of objects that live to the end. Python would search them for
+    # garbage over and over, and once more at exit.
+    gc.set_threshold(100_000, 20, 20)
+    atexit.register(gc.freeze)
     # Slurm and Kubernetes end a job with SIGTERM, which should clean up as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if signal.getsignal(signal.SIGHUP) is signal.SIG_DFL:

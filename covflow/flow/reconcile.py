@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from covflow.errors import InputError, listing
+from covflow.flow.misread import misread_mocks
 from covflow.flow.tasks import DD, MockWork
 from covflow.measure.stored import stored_statistic
 from covflow.messages import say
@@ -66,7 +67,18 @@ def describe(workflow: Workflow, inputs: Inputs, ledger: Ledger) -> schema.Manif
         mocks=[mock.name for mock in inputs.mocks],
         subsets=workflow.ensemble.subsets,
         workflow=json.dumps(portable),
+        jackknife=_jackknife(workflow, inputs),
+        basis_values=workflow.basis_values,
         versions=[{package: importlib.metadata.version(package) for package in _PACKAGES}],
+    )
+
+
+def _jackknife(workflow: Workflow, inputs: Inputs) -> schema.Jackknife | None:
+    if not (keys := workflow.jackknife):
+        return None
+    return schema.Jackknife(
+        keys=keys.model_dump(exclude={"mocks"}, exclude_none=True),
+        mocks=[mock.name for mock in inputs.mocks[: keys.mocks]],
     )
 
 
@@ -122,6 +134,12 @@ def _contradictions(stored: schema.Manifest, wanted: schema.Manifest) -> Iterato
     for key in stored.inputs | wanted.inputs:
         if stored.inputs.get(key) != wanted.inputs.get(key):
             yield f"{key}: the files have changed, or are not those that the store was made from."
+    for name, values in stored.basis_values.items():
+        if wanted.basis_values.get(name, values) != values:
+            yield "basis.function holds other numbers now. A file that it reads has changed."
+    if stored.jackknife and wanted.jackknife and stored.jackknife.keys != wanted.jackknife.keys:
+        now, then = shown(wanted.jackknife.keys), shown(stored.jackknife.keys)
+        yield f"jackknife is {now} in the workflow and {then} in the store."
     if list(stored.statistics) != list(wanted.statistics):
         yield f"statistics: the store has {listing(stored.statistics)}, in that order."
         return
@@ -132,6 +150,9 @@ def _contradictions(stored: schema.Manifest, wanted: schema.Manifest) -> Iterato
         )
         if before.los != after.los:
             yield f"{prefix}bins.los is {after.los!r}, and {before.los!r} in the store."
+        if before.theta_min != after.theta_min:
+            now, then = shown(after.theta_min), shown(before.theta_min)
+            yield f"{prefix}bins.theta_min is {now} in the workflow and {then} in the store."
         for dim in before.edges | after.edges:
             if not _same_edges(before.edges.get(dim, []), after.edges.get(dim, [])):
                 yield f"{prefix}bins.{dim} differs from the store's {before.bins}."
@@ -146,6 +167,8 @@ class Changes:
     stale_units: np.ndarray  # damaged, half written, or counted from a file that has changed
     unclaimed_rows: list[int]  # of mocks that start afresh
     notes: list[str]
+    alters_counts: bool  # so that earlier results no longer describe them
+    refreshed: dict[int, bytes]  # by row, fingerprints of format 1 that now cover linked files
 
     @property
     def total_units(self) -> int:
@@ -158,6 +181,8 @@ class Changes:
         self.store.erase(self.stale_units)
         if self.store.manifest.has_fingerprints:
             self.store.erase_fingerprints(self.unclaimed_rows)
+            for row, digest in self.refreshed.items():
+                self.store.write_fingerprint(row, digest)
         self.store.save_manifest()
 
 
@@ -165,6 +190,11 @@ def plan_changes(
     workflow: Workflow, inputs: Inputs, folder: Folder, ledger: Ledger, *, recount_changed: bool
 ) -> Changes:
     wanted, existing = describe(workflow, inputs, ledger), CountStore.find(folder)
+    if existing and existing.manifest.unchecked_mocks:
+        for key, paths in shared_files(workflow, inputs).items():
+            without_links = fingerprint(paths, ledger.files, with_links=False).hex()
+            if existing.manifest.inputs.get(key) == without_links:
+                existing.manifest.inputs[key] = wanted.inputs[key]
     if existing and (problems := list(_contradictions(existing.manifest, wanted))):
         raise InputError(
             f"{workflow.path} contradicts {existing.folder}:\n  "
@@ -179,17 +209,34 @@ def plan_changes(
             "Restore that file, or choose another output folder."
         )
     done, notes = progress.done, []
+    whole = done | progress.lacks_only_patches
 
-    begun = [mock for mock in inputs.mocks if done[rows[mock.name]].any()]
-    if changed := _changed_mocks(store, begun, ledger):
+    begun = [mock for mock in inputs.mocks if whole[rows[mock.name]].any()]
+    unchecked = set(store.manifest.unchecked_mocks)
+    changed, refreshed = _changed_mocks(store, begun, ledger)
+    misread = misread_mocks(
+        workflow.ensemble, inputs, [m for m in begun if m.name in unchecked - changed.keys()]
+    )
+    store.manifest.unchecked_mocks = sorted(unchecked.difference(rows))
+    if misread:
+        reason = next(iter(misread.values())).rstrip(".")
+        cause = f"an earlier covflow misread the inputs of {listing(misread)}: {reason}."
+        if not recount_changed:
+            raise InputError(
+                f"some mocks must be counted again, as {cause} Run with --recount-changed to "
+                "replace their counts."
+            )
+        notes.append(f"Counting again, as {cause}")
+    if changed:
         if not recount_changed:
             raise InputError(
                 f"the files of these mocks have changed since they were counted: {listing(changed)}"
                 f" (such as {next(iter(changed.values()))}). Restore them, or run with "
                 "--recount-changed to replace their counts."
             )
-        done[[rows[name] for name in changed]] = False
         notes.append(f"Recounting the mocks whose files changed: {listing(changed)}.")
+    replaced = [rows[name] for name in changed | misread]
+    done[replaced] = whole[replaced] = False
     if damaged := int((progress.states == DAMAGED).sum()):
         notes.append(f"Recounting {damaged:,} damaged units.")
     if omitted := store.manifest.omitted_mocks:
@@ -207,12 +254,19 @@ def plan_changes(
             units := tuple(labels[i] for i in np.flatnonzero(~done[rows[mock.name], : len(labels)]))
         )
     ]
-    unclaimed = [each.row for each in work if existing and not done[each.row].any()]
-    return Changes(store, work, progress.has_files & ~done, unclaimed, notes)
+    unclaimed = [each.row for each in work if existing and not whole[each.row].any()]
+    is_same = existing and (existing.rows(), existing.subsets) == (rows, store.subsets)
+    refreshed = {row: digest for row, digest in refreshed.items() if row not in unclaimed}
+    stale = progress.has_files & ~whole
+    return Changes(store, work, stale, unclaimed, notes, bool(work or not is_same), refreshed)
 
 
 def _grown(stored: schema.Manifest, wanted: schema.Manifest) -> schema.Manifest:
     subsets, current = max(stored.subsets, wanted.subsets), set(wanted.mocks)
+    jackknife = wanted.jackknife
+    if stored.jackknife:  # its patches, and what was counted in them, stay
+        cut = jackknife.mocks if jackknife else []
+        jackknife = stored.jackknife.model_copy(update={"mocks": cut})
     return stored.model_copy(
         update={
             "mocks": list(dict.fromkeys(stored.mocks + wanted.mocks)),
@@ -220,21 +274,30 @@ def _grown(stored: schema.Manifest, wanted: schema.Manifest) -> schema.Manifest:
             "subsets": subsets,
             "omitted_subsets": subsets - wanted.subsets,
             "workflow": wanted.workflow,
+            "jackknife": jackknife,
+            "basis_values": wanted.basis_values,
             "versions": stored.versions + [v for v in wanted.versions if v not in stored.versions],
         }
     )
 
 
-def _changed_mocks(store: CountStore, mocks: list[MockFiles], ledger: Ledger) -> dict[str, str]:
-    """One path for each mock whose files are not those that it was counted from."""
+def _changed_mocks(
+    store: CountStore, mocks: list[MockFiles], ledger: Ledger
+) -> tuple[dict[str, str], dict[int, bytes]]:
+    """One path for each mock whose files are not those that it was counted from; and by row, the
+    new fingerprint of each that differs only in that format 1 did not follow links."""
     if not store.manifest.has_fingerprints:
-        return {}
-    rows = store.rows()
+        return {}, {}
+    rows, unchecked = store.rows(), set(store.manifest.unchecked_mocks)
     stored = store.fingerprints([rows[mock.name] for mock in mocks])
     with ThreadPoolExecutor(8) as pool:
         current = list(pool.map(lambda mock: mock.fingerprint(ledger.files), mocks))
-    return {
-        mock.name: mock.paths()[0]
-        for mock, old, new in zip(mocks, stored, current, strict=True)
-        if old != new
-    }
+    changed, refreshed = {}, {}
+    for mock, old, new in zip(mocks, stored, current, strict=True):
+        if old == new:
+            continue
+        if mock.name in unchecked and old == mock.fingerprint(ledger.files, with_links=False):
+            refreshed[rows[mock.name]] = new
+        else:
+            changed[mock.name] = mock.paths()[0]
+    return changed, refreshed

@@ -10,8 +10,10 @@ from covflow.errors import InputError, RunError
 from covflow.flow.relay import Caught, catching
 from covflow.measure.job import Job
 from covflow.measure.loaded import LoadedMock
+from covflow.measure.summary import summarise
 from covflow.store.counts import UnitWriter
 from covflow.store.ledger import FileRecord, Timing, fingerprint
+from covflow.store.summaries import write_summary
 from covflow.workflow.inputs import MockFiles
 
 _CHECK_SECONDS = 1.0
@@ -98,6 +100,8 @@ def load(batch: Batch) -> LoadedBatch:
                     if not (is_same and batch.writer.claim(work.row, before)):
                         raise InputError(f"{paths[0]} changed while it was being counted.")
                     loaded.fingerprints[mock.name] = before
+                    summary = summarise(batch.job.randoms, mock)
+                    write_summary(batch.writer.run_folder, work.row, summary)
                 loaded.mocks[mock.name] = mock
     return loaded
 
@@ -151,5 +155,5 @@ _seen_here: dict[str, FileRecord] = {}  # a file can have another stamp on anoth
 def _digest_here(path: str, stamp: str, digest: str, period: int) -> str:
     """Looked up once in each `period`, as there may be many files and many more tasks."""
     _seen_here.setdefault(path, FileRecord(stamp=stamp, digest=digest))
-    fingerprint([path], _seen_here)
+    fingerprint([path], _seen_here, with_links=False)  # those are among the shared files
     return _seen_here[path].digest

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from covflow.errors import InputError
-from covflow.measure.accumulators import Accumulator, InBins, OnBasis
+from covflow.measure.accumulators import Accumulator, InBins, InPatches, OnBasis
 from covflow.measure.adjustments import Adjustment, Pairing, adjustments_for, bit_convention
 from covflow.measure.loaded import LoadedMock, Points
 from covflow.measure.mocks import MockMaker
@@ -18,7 +18,7 @@ from covflow.pairs.count import PairCounter
 from covflow.pairs.pair_basis import project
 from covflow.pairs.weighting import weigh_pairs
 from covflow.store.ledger import Timing
-from covflow.store.schema import variable_path
+from covflow.store.schema import Jackknife, variable_path
 from covflow.workflow.ensemble import Ensemble
 from covflow.workflow.inputs import SHIFTED, MockFiles, Paths
 from covflow.workflow.statistics import Statistic
@@ -39,15 +39,25 @@ class Job:
     randoms: RandomSupply
     statistics: dict[str, Statistic]
     adjustments: tuple[Adjustment, ...]
+    basis_values: dict[str, str]
+    jackknife: Jackknife | None
 
     counter_class = PairCounter
 
     @classmethod
-    def of(cls, workflow: Workflow, shared_randoms: dict[str, Paths], identity: str) -> Self:
+    def of(
+        cls,
+        workflow: Workflow,
+        shared_randoms: dict[str, Paths],
+        identity: str,
+        jackknife: Jackknife | None = None,
+    ) -> Self:
         ensemble = workflow.ensemble
         randoms = RandomSupply(ensemble, shared_randoms, identity)
         adjustments = adjustments_for(ensemble, workflow.upweights)
-        return cls(ensemble, randoms, workflow.statistics, adjustments)
+        return cls(
+            ensemble, randoms, workflow.statistics, adjustments, workflow.basis_values, jackknife
+        )
 
     @functools.cached_property
     def counters(self) -> dict[str, Any]:
@@ -76,7 +86,7 @@ class Job:
             if statistic.basis:
                 randoms = self.randoms.subset(mock, self.randoms.pool_of(statistic.tracers[-1]), 0)
                 few = counter.index_all(sides[0].catalog[:100], randoms[:100])
-                project(counter, statistic.basis.build(), *few)
+                project(counter, statistic.basis.build(self.basis_values[name]), *few)
 
     def count_dd(self, mock: LoadedMock, timing: Timing) -> UnitValues:
         return self._count(mock, None, timing)
@@ -107,7 +117,7 @@ class Job:
     def _count_pairs(self, name: str, pairing: Pairing, timing: Timing) -> UnitValues:
         for adjust in self.adjustments:
             pairing = adjust(pairing)
-        counter, accumulate = self.counters[name], self._accumulator(self.statistics[name])
+        counter, accumulate = self.counters[name], self._accumulator(name, pairing)
         accumulate.prepare(counter, pairing)
         start = time.perf_counter()
         sums = accumulate(counter, pairing)
@@ -118,7 +128,13 @@ class Job:
         if norm == 0 or not np.isfinite(norm):
             raise InputError(f"the weights give {term.upper()} a norm of {norm:g}.")
         values: UnitValues = {**sums.arrays, "_norm": norm}
+        values |= {f"{end}_norm": part * (norm / sums.norm) for end, part in sums.norms.items()}
         return {variable_path(name, term + ending): value for ending, value in values.items()}
 
-    def _accumulator(self, statistic: Statistic) -> Accumulator:
-        return OnBasis(statistic.basis) if statistic.basis else InBins()
+    def _accumulator(self, name: str, pairing: Pairing) -> Accumulator:
+        if basis := self.statistics[name].basis:
+            return OnBasis(basis, self.basis_values[name])
+        cut = self.jackknife
+        if cut and cut.patches and pairing.mock.name in cut.mocks and not pairing.term.is_squared:
+            return InPatches(cut.patches)
+        return InBins()

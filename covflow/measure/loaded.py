@@ -6,8 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from covflow.catalogs.catalog import Catalog
+from covflow.catalogs.survey.patches import Patches
 from covflow.pairs.count import PairCounter
 from covflow.pairs.indexed import Indexed
+from covflow.pairs.patch_counts import Patched, index_patches
 
 
 class Points:
@@ -16,11 +18,19 @@ class Points:
     def __init__(self, catalog: Catalog) -> None:
         self.catalog = catalog
         self._indexed: dict[tuple[object, ...], Indexed] = {}
+        self._patched: dict[tuple[object, ...], Patched] = {}
 
     def indexed(self, counter: PairCounter) -> Indexed:
         if counter.index_kind not in self._indexed:
             self._indexed[counter.index_kind] = counter.index(self.catalog)
         return self._indexed[counter.index_kind]
+
+    def patched(self, counter: PairCounter, patches: Patches) -> Patched:
+        if counter.index_kind not in self._patched:
+            labels = patches.label(self.catalog, counter.periods.tolist())
+            found = index_patches(counter, self.catalog, labels, patches.count)
+            self._patched[counter.index_kind] = found
+        return self._patched[counter.index_kind]
 
     @functools.cached_property
     def squared(self) -> "Points":

@@ -21,19 +21,21 @@ _MOST_IN_COMMON = 0.01  # of a subset, with one of another tracer
 def mismatches(job: Job, files: MockFiles, mock: LoadedMock) -> Iterator[str]:
     ensemble = job.ensemble
     if ensemble.subsets and (files.galaxies or mock.random_rows):
-        yield from _unlike_randoms(job.randoms, mock)
+        yield from unlike_randoms(job.randoms, mock)
         yield from _points_in_common(job.randoms, mock)
-    yield from _outside_period(ensemble, mock)
+    yield from outside_period(ensemble, mock)
     yield from _other_sight(ensemble, job.statistics.values())
 
 
-def _unlike_randoms(randoms: RandomSupply, mock: LoadedMock) -> Iterator[str]:
+def pools_of(randoms: RandomSupply, tracer: str) -> list[str]:
+    return [randoms.pool_of(tracer), *[tracer + SHIFTED] * randoms.ensemble.is_shifted]
+
+
+def unlike_randoms(randoms: RandomSupply, mock: LoadedMock) -> Iterator[str]:
     periods = randoms.ensemble.period or ()
     for name, galaxies in mock.galaxies.items():
-        pools = {randoms.pool_of(name): ""}
-        if randoms.ensemble.is_shifted:
-            pools[name + SHIFTED] = " and its shifted randoms"
-        for pool, which in pools.items():
+        for pool in pools_of(randoms, name):
+            which = " and its shifted randoms" * pool.endswith(SHIFTED)
             for problem in overlap.mismatches(
                 galaxies.catalog, randoms.subset(mock, pool, 0), periods
             ):
@@ -59,12 +61,12 @@ def _points_in_common(randoms: RandomSupply, mock: LoadedMock) -> Iterator[str]:
             )
 
 
-def _outside_period(ensemble: Ensemble, mock: LoadedMock) -> Iterator[str]:
+def outside_period(ensemble: Ensemble, mock: LoadedMock, most: int | None = None) -> Iterator[str]:
     """Wrapping hides a wrong box size or wrong units, so the extent is compared with the period."""
     for galaxies in mock.galaxies.values():
-        for axis, length, column in zip(
-            AXES, ensemble.period or (), galaxies.catalog.positions.T, strict=False
-        ):
+        positions = galaxies.catalog.positions
+        positions = positions[:: -(-len(positions) // most) if most else 1]
+        for axis, length, column in zip(AXES, ensemble.period or (), positions.T, strict=False):
             least = 0.95 - 20 / len(column)
             if length and not least * length < np.ptp(column) < 1.2 * length:
                 yield (

@@ -11,6 +11,7 @@ from covflow.measure.held import PARENTS
 from covflow.measure.loaded import LoadedMock, Points
 from covflow.measure.properties import with_properties
 from covflow.measure.randoms import RandomSupply
+from covflow.measure.reading import read_together
 from covflow.store.ledger import file_stamp
 from covflow.workflow.ensemble import Ensemble
 from covflow.workflow.inputs import MockFiles
@@ -23,8 +24,8 @@ class MockMaker:
 
     def make(self, files: MockFiles) -> LoadedMock:
         ensemble = self.ensemble
-        own = {pool: self.randoms.read(pool, paths) for pool, paths in files.randoms.items()}
-        mock = LoadedMock(files.name, {}, {}, own)
+        mock = LoadedMock(files.name, {}, {}, self.randoms.read(files.randoms))
+        galaxies = {} if ensemble.fibres else self._galaxies(files)
         for name, tracer in ensemble.tracers.items():
             if ensemble.fibres:
                 observe = functools.partial(self._assign_fibres, files, name)
@@ -32,7 +33,7 @@ class MockMaker:
                 mock.parents[name], observation = PARENTS.get(owner, name, observe)
                 catalog = observation(files.observation)
             else:
-                catalog = self._galaxies(files, name)
+                catalog = galaxies[name]
             if tracer.parent:
                 mock.parents[name] = load_catalog(
                     tracer.parent, files.parents[name], ensemble.cosmology
@@ -48,10 +49,14 @@ class MockMaker:
         self.randoms.draw_rows(mock, files)
         return mock
 
-    def _galaxies(self, files: MockFiles, tracer: str) -> Catalog:
+    def _galaxies(self, files: MockFiles) -> dict[str, Catalog]:
+        tracers = self.ensemble.tracers
+        wanted = {name: (tracers[name].mocks, paths) for name, paths in files.galaxies.items()}
+        built_in = {name: self._generate(files, name) for name in tracers if name not in wanted}
+        return read_together(self.ensemble, wanted) | built_in
+
+    def _generate(self, files: MockFiles, tracer: str) -> Catalog:
         ensemble, keys = self.ensemble, self.ensemble.tracers[tracer].mocks
-        if not keys.generator:
-            return load_catalog(keys, files.galaxies[tracer], ensemble.cosmology)
         assert ensemble.geometry
         return keys.generate(
             ensemble.stream(files.source, "field"),
@@ -62,7 +67,7 @@ class MockMaker:
         )
 
     def _assign_fibres(self, files: MockFiles, tracer: str) -> tuple[Catalog, Any]:
-        ensemble, targets = self.ensemble, self._galaxies(files, tracer)
+        ensemble, targets = self.ensemble, self._galaxies(files)[tracer]
         assert ensemble.fibres
         stream = functools.partial(ensemble.stream, files.source, "fibres")
         options: dict[str, Any] = {"los": ensemble.los, "period": ensemble.period}

@@ -1,16 +1,17 @@
 """The random subsets of each mock: rows of random files, or points drawn from the geometry."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from covflow.catalogs.catalog import Catalog
-from covflow.catalogs.loading import load_catalog
 from covflow.catalogs.mocks.subsets import disjoint_rows, subset_size
 from covflow.errors import InputError, listing
 from covflow.measure.held import SHARED_RANDOMS
 from covflow.measure.loaded import LoadedMock
 from covflow.measure.properties import with_properties
+from covflow.measure.reading import read_together
 from covflow.workflow.ensemble import Ensemble
 from covflow.workflow.inputs import SHIFTED, MockFiles, Paths
 from covflow.workflow.keys import Files
@@ -31,15 +32,32 @@ class RandomSupply:
     def subset(self, mock: LoadedMock, pool: str, subset: int) -> Catalog:
         if pool in mock.random_rows:
             return self._completed(self.pool(mock, pool)[mock.random_rows[pool][subset]])
+        size = self._subset_size(mock, pool)
+        return self._completed(self._drawn(mock, pool, size, mock.name, "subset", pool, subset))
+
+    def _drawn(self, mock: LoadedMock, pool: str, size: int, *labels: str | int) -> Catalog:
         ensemble = self.ensemble
         assert ensemble.geometry
-        drawn = ensemble.geometry.draw(
-            self._subset_size(mock, pool),
-            ensemble.stream(mock.name, "subset", pool, subset),
+        return ensemble.geometry.draw(
+            size,
+            ensemble.stream(*labels),
             cosmology=ensemble.cosmology,
             mock=mock.galaxies[pool].catalog,
         )
-        return self._completed(drawn)
+
+    def some(self, mock: LoadedMock, pool: str, most: int) -> Catalog:
+        """A few of the mock's randoms, at next to no cost."""
+        if pool in mock.random_rows:
+            return self.pool(mock, pool)[mock.random_rows[pool].ravel()[:most]]
+        return self.fair_sample(mock, pool, most)
+
+    def fair_sample(self, mock: LoadedMock, pool: str, most: int) -> Catalog:
+        """Up to `most` randoms, which are the same for every mock where they can be."""
+        if pool not in mock.random_rows:
+            return self._drawn(mock, pool, most, "sample", pool)
+        points = self.pool(mock, pool)
+        rng = self.ensemble.stream("sample", pool)
+        return points[rng.choice(len(points), min(most, len(points)), replace=False)]
 
     def _completed(self, subset: Catalog) -> Catalog:
         return with_properties(subset, self.ensemble.properties, self.ensemble.cosmology)
@@ -52,15 +70,22 @@ class RandomSupply:
         if pool in mock.own_randoms:
             return mock.own_randoms[pool]
         paths = self.shared[pool]
-        key = paths, self._keys_of(pool).model_dump_json()
-        return SHARED_RANDOMS.get(self.identity, key, lambda: self.read(pool, paths))
+        # Pools that are selections from the same files are read together.
+        together = {name: paths for name, own in self.shared.items() if own == paths}
+        key = paths, self.ensemble.patch_column, *together
+        return SHARED_RANDOMS.get(self.identity, key, lambda: self.read(together))[pool]
 
     def _keys_of(self, pool: str) -> Files:
         tracer = self.ensemble.tracers[pool.removesuffix(SHIFTED)]
         return tracer.shifted if tracer.shifted and pool.endswith(SHIFTED) else tracer.randoms
 
-    def read(self, pool: str, paths: Paths) -> Catalog:
-        return load_catalog(self._keys_of(pool), paths, self.ensemble.cosmology)
+    def read(self, pools: Mapping[str, Paths]) -> dict[str, Catalog]:
+        wanted = {pool: (self._keys_of(pool), paths) for pool, paths in pools.items()}
+        return read_together(self.ensemble, wanted)
+
+    def points_read(self, pool: str) -> str:
+        """Equal for pools that take the same points from a file, whatever their weights."""
+        return self._keys_of(pool).model_dump_json(exclude={"weight", "properties", "files"})
 
     def _subset_size(self, mock: LoadedMock, pool: str) -> int:
         served = mock.galaxies if self.ensemble.randoms.shared else [pool.removesuffix(SHIFTED)]
@@ -72,8 +97,7 @@ class RandomSupply:
         pools = sorted((self.shared | files.randoms).items())
         sharing: dict[tuple[Paths, str], list[str]] = {}
         for pool, paths in pools[:1] if self.ensemble.randoms.shared else pools:
-            keys = self._keys_of(pool).model_dump_json(exclude={"weight", "properties", "files"})
-            sharing.setdefault((paths, keys), []).append(pool)
+            sharing.setdefault((paths, self.points_read(pool)), []).append(pool)
         drawn: list[set[str]] = []
         for (paths, _), names in sorted(sharing.items(), key=lambda each: SHIFTED in each[1][0]):
             if self._are_displaced_copies(mock, names, drawn):

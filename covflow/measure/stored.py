@@ -31,4 +31,5 @@ def stored_statistic(
         analytic_period=None if has_subsets else period_lengths(ensemble.period, bins).tolist(),
         components=statistic.basis.size if statistic.basis else None,
         notes=notes,
+        theta_min=bins.theta_min,
     )

@@ -4,7 +4,7 @@ import enum
 from dataclasses import dataclass, replace
 
 from covflow.pairs.bins import TIED_SIGHTS
-from covflow.reduce.xi.count_noise import SQUARED
+from covflow.store.schema import SQUARED
 from covflow.workflow.ensemble import Ensemble
 from covflow.workflow.statistics import Statistic
 

@@ -1,6 +1,7 @@
 """ξ of every mock, from its stored pair counts."""
 
-from collections.abc import Iterable, Mapping
+import functools
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import xarray as xr
@@ -18,6 +19,7 @@ from covflow.reduce.xi.measurement import Measurement, Plan
 from covflow.reduce.xi.predicted_b import MOST_CELL_PAIRS, cell_pairs
 from covflow.reduce.xi.projections import Layout, lay_out
 from covflow.reduce.xi.randoms import triplet_ratio
+from covflow.reduce.xi.realisations import jackknife_variables
 from covflow.reduce.xi.rebinning import stored_edges
 from covflow.reduce.xi.regions import POOLED, combine_regions
 
@@ -67,7 +69,8 @@ def correlation(
 
     The result has `xi` (mock, bin) from all subsets pooled, `xi_subset` (mock, subset, bin) from
     each alone, and coordinates that say what each bin is. Where RR is empty, ξ is NaN and a
-    warning says so.
+    warning says so. Counts in patches also give `xi_jackknife` (cut_mock, patch, bin) and
+    `xi_jackknife_subset`, for `jackknife_covariance`.
 
     `poisson_errors` adds `poisson_error` (mock, bin) (Kilbinger 2014). `remove_bias` takes off the
     bias that a finite number of randoms gives Landy–Szalay, and `predict_b` adds `predicted_B`
@@ -82,13 +85,37 @@ def correlation(
     >>> correlation(counts, s=[0, 2])["xi"].values.round(6)
     array([[0.5]])
     """
-    counts = combine_regions(_checked(counts))
-    binning: dict[str, Any] = {"ells": ells, "s": s, "mu": mu, "rp": rp, "pi": pi, "theta": theta}
+    binning: dict[str, Any] = {"s": s, "mu": mu, "rp": rp, "pi": pi, "theta": theta}
     binning |= {"pi_max": pi_max, "rp_min": rp_min}
+    binning["ells"] = list(ells) if isinstance(ells, Iterator) else ells  # it is read many times
+    measure = functools.partial(_measure, binning=binning, basis=basis, estimator=estimator)
+    xi = measure(
+        _checked(counts).drop_dims("patch", errors="ignore"),
+        poisson_errors=poisson_errors,
+        remove_bias=remove_bias,
+        predict_b=predict_b,
+        triplets=triplets,
+    )
+    return xi.assign(jackknife_variables(counts, measure))
+
+
+def _measure(
+    counts: xr.Dataset,
+    *,
+    binning: dict[str, Any],
+    basis: Functions | None,
+    estimator: str,
+    poisson_errors: bool = False,
+    remove_bias: bool = False,
+    predict_b: bool = False,
+    triplets: xr.Dataset | None = None,
+) -> xr.Dataset:
+    counts = combine_regions(counts)
     if basis is not None or "component" in counts["dd"].dims:
         extras = {"poisson_errors": poisson_errors, "remove_bias": remove_bias}
         check_amplitude_choices(binning | extras | {"predict_b": predict_b, "triplets": triplets})
-        xi = amplitudes(counts, basis=basis, estimator=estimator, s=theta if s is None else s)
+        edges = binning["theta"] if binning["s"] is None else binning["s"]
+        xi = amplitudes(counts, basis=basis, estimator=estimator, s=edges)
         _dilution(counts, ESTIMATORS[estimator])
         return xi
     stored = stored_edges(counts)

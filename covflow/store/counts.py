@@ -6,11 +6,11 @@ from typing import Self
 
 import numpy as np
 
-from covflow.errors import InputError
-from covflow.files import Location, folder_of, locate, natural_key
+from covflow.errors import InputError, listing
+from covflow.files import Location, folder_of, natural_key
 from covflow.store.chunks import DAMAGED, DONE, MISSING, Cell, Evidence, UnitArray
 from covflow.store.folder import Folder, StorageError
-from covflow.store.lease import lease
+from covflow.store.regions import read_regions, region_folder
 from covflow.store.schema import (
     FINGERPRINT,
     ROOT_METADATA,
@@ -28,6 +28,7 @@ class Progress:
 
     states: np.ndarray
     has_files: np.ndarray  # whether any file of the unit exists
+    lacks_only_patches: np.ndarray | np.bool_ = np.False_  # as when a jackknife is added later
 
     @property
     def done(self) -> np.ndarray:
@@ -58,6 +59,11 @@ class CountStore:
             store = cls(Folder(folder_of(folder.location)), manifest)
             store.folder = folder
             return store
+        if regions := read_regions(folder):
+            raise InputError(
+                f"{path} holds the regions {listing(regions)}. Give the folder of one, such as "
+                f"{region_folder(str(path), regions[0])}."
+            )
         raise InputError(
             f"{path} holds no {STORE_NAME}. Give the output folder of a run, such as runs/demo."
         )
@@ -81,19 +87,25 @@ class CountStore:
         """A unit is done only if all its chunks are there; `verify` also tests their checksums."""
         shape = len(self.manifest.mocks), 1 + self.manifest.subsets
         worst, best = np.full(shape, DONE, np.int8), np.full(shape, MISSING, np.int8)
-        damaged = np.zeros(shape, bool)
+        damaged, is_cut = np.zeros(shape, bool), self.manifest.is_cut()[:, None]
+        has_patches = np.full(shape, self.manifest.patches is not None)
         evidence: Evidence = "name" if self.is_verified else "checksum" if verify else "size"
-        for path, array in self.arrays.items():
-            columns = slice(1, None) if array.per_subset else slice(0, 1)
-            states = array.states((shape[0], worst[0, columns].size), evidence)
-            if path == FINGERPRINT:
+        arrays = self.arrays
+        for variable in self.manifest.variables():
+            columns = slice(1, None) if variable.per_subset else slice(0, 1)
+            states = arrays[variable.path].states((shape[0], worst[0, columns].size), evidence)
+            if variable.path == FINGERPRINT:
                 # Counts whose input is unknown cannot be trusted.
                 worst[...] = np.minimum(worst, states)
+            elif variable.is_by_patch:
+                has_patches[:, columns] &= states == DONE
             else:
                 worst[:, columns] = np.minimum(worst[:, columns], states)
             best[:, columns] = np.maximum(best[:, columns], states)
             damaged[:, columns] |= states == DAMAGED
-        return Progress(np.where(damaged, DAMAGED, worst), best != MISSING)
+        states = np.where(damaged, DAMAGED, worst)
+        lacks_patches = (states == DONE) & is_cut & ~has_patches
+        return Progress(np.where(lacks_patches, MISSING, states), best != MISSING, lacks_patches)
 
     def save_manifest(self) -> None:
         write_manifest(self.folder, self.manifest)
@@ -110,6 +122,9 @@ class CountStore:
         stored = self.arrays[FINGERPRINT].read([(row, 0) for row in rows])
         return [None if values is None else values.tobytes() for values in stored]
 
+    def write_fingerprint(self, row: int, fingerprint: bytes) -> None:
+        self.arrays[FINGERPRINT].write((row, 0), np.frombuffer(fingerprint, np.uint8))
+
     def erase_fingerprints(self, rows: list[int]) -> None:
         self.arrays[FINGERPRINT].erase([(row, 0) for row in rows])
 
@@ -118,9 +133,10 @@ class CountStore:
 
     def pack(self) -> None:
         """Move loose chunks into shards. The store is whole at every step."""
-        if not self.manifest.shard_shapes:
-            self.manifest.shard_shapes = self.manifest.choose_shard_shapes()
-            for array in self.arrays.values():
+        packed = self.manifest.shard_shapes
+        self.manifest.shard_shapes = self.manifest.choose_shard_shapes() | packed
+        for path, array in self.arrays.items():
+            if path not in packed:
                 array.remove_shards()  # of an interrupted attempt, and perhaps out of date
         spare = [(array.folder, array.fill_shards()) for array in self.arrays.values()]
         self.save_manifest()
@@ -128,19 +144,10 @@ class CountStore:
             folder.remove(names)
 
     def writer(self) -> "UnitWriter":
-        return UnitWriter(self.folder, self.manifest.identity, self.arrays)
-
-
-def pack_store(path: Location) -> tuple[int, int]:
-    """Pack the store of a run that is not in progress; return its files before and after."""
-    folder = CountStore.open(path).run_folder
-    with lease(folder):
-        store = CountStore.open(path)  # a run may have changed it since
-        filesystem, root = locate(store.folder.location)
-        before = len(filesystem.find(root))
-        store.remove_partial_files()
-        store.pack()
-        return before, len(filesystem.find(root))
+        manifest = self.manifest
+        by_patch = frozenset(each.path for each in manifest.variables() if each.is_by_patch)
+        cut_rows = frozenset(np.flatnonzero(manifest.is_cut()).tolist())
+        return UnitWriter(self.folder, manifest.identity, self.arrays, by_patch, cut_rows)
 
 
 @dataclass(frozen=True)
@@ -150,6 +157,12 @@ class UnitWriter:
     folder: Folder
     identity: str
     arrays: dict[str, UnitArray]
+    by_patch: frozenset[str]  # the arrays that only `cut_rows` have
+    cut_rows: frozenset[int]
+
+    @property
+    def run_folder(self) -> Folder:
+        return Folder(folder_of(self.folder.location))
 
     def check_identity(self) -> None:
         """A worker can outlive its run, and find the store replaced by another."""
@@ -165,6 +178,7 @@ class UnitWriter:
             array.has_loose_chunk(_cell(row, subset))
             for path, array in self.arrays.items()
             if path != FINGERPRINT and array.per_subset == (subset is not None)
+            if path not in self.by_patch or row in self.cut_rows
         )
 
     def write(self, row: int, subset: int | None, values: Mapping[str, np.ndarray | float]) -> None:

@@ -1,6 +1,7 @@
 """The store as a lazy xarray Dataset."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import dask.array
@@ -11,46 +12,87 @@ from covflow.errors import InputError, listing, suggest
 from covflow.files import Location
 from covflow.store.chunks import UnitArray
 from covflow.store.counts import CountStore, Progress
-from covflow.store.schema import FORMAT_VERSION, parent_of
+from covflow.store.runs import Run
+from covflow.store.schema import FORMAT_VERSION, SHARED_PAIRS, parent_of
 
 _BLOCK_BYTES = 2**24
 
 
-def open_counts(path: Location, statistic: str | None = None) -> xr.Dataset:
+def open_counts(
+    path: Location, statistic: str | None = None, *, region: str | None = None
+) -> xr.Dataset:
     """The pair counts of a run, read as they are needed.
 
     The variables are `dd` (mock, *bins), `dr` and `rr` (mock, subset, *bins) and their norms,
     with the mocks in natural order. A unit that is not finished is NaN throughout. `statistic`
     picks one where the workflow has several.
+
+    A run with regions has the further dimension `region`, which `correlation` combines, unless
+    `region` picks one. With a jackknife, each term also has its pairs in one patch, as `dd_within`
+    (mock, patch, *bins), and those with one end in it, as `dd_across`; `is_cut` (mock) says which
+    mocks have them.
     """
-    store = CountStore.open(path)
-    names = list(store.manifest.statistics)
+    run = Run.open(path, region)
+    names = list(run.first.manifest.statistics)
     if statistic is None and len(names) > 1:
         raise InputError(f"{path} holds several statistics: give one of {listing(names, 30)}.")
     if statistic not in (None, *names):
         raise InputError(f"{path} has no statistic {statistic!r}. {suggest(str(statistic), names)}")
-    return counts_dataset(store, statistic or names[0], store.progress())
+    counts = run_counts(run, statistic or names[0], run.progress())
+    return counts if region is None else counts.isel(region=0)
+
+
+def run_counts(run: Run, name: str, progress: Mapping[str | None, Progress]) -> xr.Dataset:
+    """The counts of every region, for the mocks and the subsets that all of them list."""
+    parts = [counts_dataset(store, name, progress[key]) for key, store in run.stores.items()]
+    if not run.regions:
+        return parts[0]
+    if all("patch" in each.dims for each in parts):
+        # A column may number its patches through all the regions.
+        patches = np.unique(np.concatenate([each["patch"].values for each in parts]))
+        parts = [each.reindex(patch=patches, fill_value=0.0) for each in parts]
+    else:
+        parts = [each.drop_dims("patch", errors="ignore") for each in parts]
+    pairs = [each.attrs.pop(SHARED_PAIRS, math.inf) for each in parts]
+    counted = [key for key, each in parts[0].data_vars.items() if "mock" in each.dims]
+    options: dict[str, Any] = {"coords": "minimal", "compat": "override", "join": "inner"}
+    counts = xr.concat(parts, "region", data_vars=counted, **options)
+    counts.coords["region"] = np.array(run.regions, object)
+    if pairs[0] != math.inf:
+        counts.coords[SHARED_PAIRS] = "region", pairs
+    return counts
 
 
 def counts_dataset(store: CountStore, name: str, progress: Progress) -> xr.Dataset:
-    statistic, rows, arrays = store.manifest.statistics[name], store.rows(), store.arrays
+    manifest = store.manifest
+    statistic, rows, arrays = manifest.statistics[name], store.rows(), store.arrays
     done = progress.done[list(rows.values()), : 1 + store.subsets]
+    is_cut = manifest.is_cut()[list(rows.values())]
+    has_patches = bool(manifest.patches and is_cut.any())
     bytes_per_mock = 8 * math.prod(statistic.sizes().values()) * max(store.subsets, 1)
     block = min(max(_BLOCK_BYTES // bytes_per_mock, 1), 1024)
 
     variables = statistic.constants()
-    for variable in store.manifest.variables():
-        if variable.statistic == name:
-            units = _Units(arrays[variable.path], rows, done)
+    for variable in manifest.variables():
+        if variable.statistic == name and (has_patches or not variable.is_by_patch):
+            held = done & is_cut[:, None] if variable.is_by_patch else done
+            units = _Units(arrays[variable.path], rows, held)
             chunks = (block, *units.shape[1:])
+            if variable.is_by_patch:  # large, and so read a unit at a time
+                chunks = (*[1] * (1 + variable.per_subset), *variable.unit_sizes.values())
             lazy = dask.array.from_array(units, chunks, name=False, fancy=False, meta=np.ndarray)
             variables[variable.name] = variable.dims, lazy
     coordinates = statistic.coordinates() | {"mock": np.array(list(rows), object)}
-    if store.manifest.has_parents:
+    if has_patches and manifest.patches:
+        coordinates |= {"is_cut": ("mock", is_cut), "patch": manifest.patch_names}
+    if manifest.has_parents:
         coordinates["parent"] = "mock", np.array([parent_of(row) for row in rows], object)
     if statistic.subset_terms:
         coordinates["subset"] = np.arange(store.subsets)
     attributes = statistic.attributes() | {"format_version": FORMAT_VERSION}
+    if manifest.shares_random_file(name):
+        attributes[SHARED_PAIRS] = manifest.shared_pairs.get(name, math.nan)
+        attributes |= {"one_random_file": 1} if name in manifest.one_random_file else {}
     return xr.Dataset(variables, coordinates, attributes)
 
 

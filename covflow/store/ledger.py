@@ -10,6 +10,7 @@ from typing import Self
 
 import pydantic
 
+from covflow.catalogs.reading.formats.registry import linked_files
 from covflow.files import is_url, locate, open_binary
 from covflow.store.folder import Folder
 from covflow.store.schema import FINGERPRINT_BYTES
@@ -20,6 +21,7 @@ _NAME = "ledger.json"
 class FileRecord(pydantic.BaseModel):
     stamp: str  # changes whenever the contents may have
     digest: str
+    links: list[str] | None = None  # the files that it takes values from; None if not looked for
 
 
 class Timing(pydantic.BaseModel):
@@ -45,6 +47,8 @@ class Ledger(pydantic.BaseModel):
     input_warnings: list[str] = pydantic.Field(
         default=[], alias="doubts"
     )  # its name in released files
+    workflow_warnings: list[str] = []  # those that need no catalogue to be read
+    catalogues: dict[str, str] = {}  # how each was read, in words
     files: dict[str, FileRecord] = {}  # saves reading an unchanged input to fingerprint it
 
     @classmethod
@@ -66,18 +70,33 @@ def file_stamp(path: str) -> str:
     return f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
 
 
-def fingerprint(paths: list[str], known: dict[str, FileRecord]) -> bytes:
-    """A digest of the whole contents of the files. `known` is consulted and brought up to date."""
+def fingerprint(
+    paths: list[str], known: dict[str, FileRecord], *, with_links: bool = True
+) -> bytes:
+    """A digest of the whole contents of the files, and of those that they take values from.
+
+    `known` is consulted and brought up to date. Format 1 did not follow links.
+    """
+    digests = []
     for path in paths:
-        # The stamp is taken first: a file replaced while it is read is then read again next time.
-        stamp = ""
-        with contextlib.suppress(OSError):  # opening it says what is wrong
-            stamp = file_stamp(path)
-        if not stamp or path not in known or known[path].stamp != stamp:
-            with open_binary(path) as file:
-                digest = hashlib.sha256()
-                while block := file.read(2**22):
-                    digest.update(block)
-            known[path] = FileRecord(stamp=stamp, digest=digest.hexdigest())
-    digests = " ".join(known[path].digest for path in paths)
-    return hashlib.sha256(digests.encode()).digest()[:FINGERPRINT_BYTES]
+        record = _record(path, known)
+        # A file that links to others can come to link to more, as when a lost one is restored.
+        if with_links and record.links != []:
+            record.links = linked_files(path)
+        links = (record.links or []) if with_links else []
+        digests += [record.digest, *(_record(link, known).digest for link in links)]
+    return hashlib.sha256(" ".join(digests).encode()).digest()[:FINGERPRINT_BYTES]
+
+
+def _record(path: str, known: dict[str, FileRecord]) -> FileRecord:
+    # The stamp is taken first: a file replaced while it is read is then read again next time.
+    stamp = ""
+    with contextlib.suppress(OSError):  # opening it says what is wrong
+        stamp = file_stamp(path)
+    if not stamp or path not in known or known[path].stamp != stamp:
+        with open_binary(path) as file:
+            digest = hashlib.sha256()
+            while block := file.read(2**22):
+                digest.update(block)
+        known[path] = FileRecord(stamp=stamp, digest=digest.hexdigest())
+    return known[path]

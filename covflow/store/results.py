@@ -12,10 +12,11 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from covflow.errors import InputError
-from covflow.files import Location, is_url, locate, resolve
+from covflow.errors import InputError, warn
+from covflow.files import Location, folder_of, is_url, locate, resolve
 from covflow.pairs.bins import LIMITS
-from covflow.store.folder import StorageError
+from covflow.store.folder import Folder, StorageError
+from covflow.store.outdated import OUTDATED, flagged, is_outdated
 
 FORMAT_VERSION = 1
 STORE, MATRIX, XI, REPORT = "covariance.zarr", "covariance.txt", "xi.txt", "report.html"
@@ -86,6 +87,9 @@ def open_covariance(folder: Location) -> xr.Dataset:
         labels = {
             name: results[name].variable for name in sorted(map(str, results.coords), key=_place)
         }
+        if is_outdated(results.attrs, Folder(folder_of(path))):
+            results.attrs = flagged(results.attrs)
+            warn(f"{folder}: {OUTDATED}")
         return results.drop_vars(labels).assign_coords(labels)
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(f"{path} has format version {version}; upgrade covflow to read it.")

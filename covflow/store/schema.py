@@ -12,18 +12,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import pydantic
 
+from covflow.catalogs.survey.patches import Patches
 from covflow.errors import InputError
 from covflow.pairs.bins import LIMITS, Bins, bin_coordinates
 from covflow.pairs.periodic import pair_fractions
 from covflow.store.chunks import ZSTD_LEVEL, UnitArray
 from covflow.store.folder import Folder
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 ROOT_METADATA = "zarr.json"
 MAIN = "main"  # the statistic that lives in the root group
 FINGERPRINT = "fingerprint"
 FINGERPRINT_BYTES = 16
-PRODUCTS = "_products"
+SHARED_PAIRS = "shared_pairs"
+PRODUCTS, SQUARED = "_products", "_w2"
+WITHIN, ACROSS = "_within", "_across"  # after a term: its pairs in one patch, and those leaving it
 OBSERVATION = "#"  # between the name of a mock and the number of its observation
 
 
@@ -38,10 +41,11 @@ class Statistic(pydantic.BaseModel):
     analytic_period: list[float] | None = None  # set where RR needs no randoms
     components: int | None = None  # of a basis of pairs, which then take the place of the bins
     notes: dict[str, float] | None = None  # how the counts were made, such as the dilution
+    theta_min: float | None = None
 
     @property
     def bins(self) -> Bins:
-        return Bins(**self.edges, los=self.los)
+        return Bins(**self.edges, los=self.los, theta_min=self.theta_min)
 
     def coordinates(self) -> dict[str, Any]:
         return {} if self.components else bin_coordinates(self.bins.edges)
@@ -53,6 +57,7 @@ class Statistic(pydantic.BaseModel):
 
     def attributes(self) -> dict[str, Any]:
         found = {"los": self.los, "m_a": self.m_a, "s_range": self.components and self.edges["s"]}
+        found["theta_min"] = self.theta_min
         return {key: value for key, value in found.items() if value} | (self.notes or {})
 
     def constants(self) -> dict[str, Any]:
@@ -69,6 +74,10 @@ class Variable(NamedTuple):
     per_subset: bool
     unit_sizes: dict[str, int]
     dtype: str = "<f8"
+
+    @property
+    def is_by_patch(self) -> bool:
+        return "patch" in self.unit_sizes
 
     @property
     def path(self) -> str:
@@ -88,6 +97,14 @@ def parent_of(row: str) -> str:
     return row.rpartition(OBSERVATION)[0]
 
 
+class Jackknife(pydantic.BaseModel):
+    """The mocks that are also counted patch by patch."""
+
+    keys: dict[str, Any]  # those of the workflow that make the patches
+    mocks: list[str]
+    patches: Patches | None = None  # known once the first randoms have been read
+
+
 class Manifest(pydantic.BaseModel):
     statistics: dict[str, Statistic]
     settings: dict[str, Any]  # by workflow key, all that the counts depend on
@@ -101,6 +118,12 @@ class Manifest(pydantic.BaseModel):
     shard_shapes: dict[str, tuple[int, int]] = {}  # by path, once the store is packed
     workflow: str = "{}"  # as JSON, without the keys that say where it runs
     versions: list[dict[str, str]] = []  # each set of packages that added counts
+    jackknife: Jackknife | None = None
+    # By statistic, the pairs in a random file that all mocks share; see reduce/xi/shared_file.py.
+    shared_pairs: dict[str, float] = {}
+    one_random_file: list[str] = []  # cross-correlations whose two sides draw from the same points
+    basis_values: dict[str, str] = {}  # by statistic, a digest of the numbers in its function
+    unchecked_mocks: list[str] = []  # counted in format 1, which misread some kinds of input
 
     @property
     def identity(self) -> str:
@@ -109,7 +132,7 @@ class Manifest(pydantic.BaseModel):
         return hashlib.sha256(json.dumps(meaning, sort_keys=True).encode()).hexdigest()[:32]
 
     def variables(self) -> list[Variable]:
-        found = []
+        found, patch = [], {"patch": self.patches.count} if self.patches else {}
         if self.has_fingerprints:
             found.append(Variable(None, FINGERPRINT, False, {"byte": FINGERPRINT_BYTES}, "uint8"))
         for name, statistic in self.statistics.items():
@@ -121,7 +144,31 @@ class Manifest(pydantic.BaseModel):
                 if statistic.components and per_subset:
                     square = sizes | {"component2": statistic.components}
                     found.append(Variable(name, term + PRODUCTS, True, square))
+                for part in (WITHIN, ACROSS) if patch and not term.endswith(SQUARED) else ():
+                    found.append(Variable(name, term + part, per_subset, patch | sizes))
+                    found.append(Variable(name, f"{term}{part}_norm", per_subset, patch))
         return found
+
+    @property
+    def patches(self) -> Patches | None:
+        return self.jackknife.patches if self.jackknife else None
+
+    @property
+    def patch_names(self) -> np.ndarray:
+        assert self.patches
+        return np.array(self.patches.labels or range(self.patches.count), int)
+
+    def shares_random_file(self, statistic: str) -> bool:
+        """Whether all mocks draw both sides of its RR from the same files."""
+        tracers = self.settings.get(f"statistics.{statistic}.tracers", [MAIN])
+        return "randoms.files" in self.inputs or all(
+            f"tracers.{name}.randoms.files" in self.inputs for name in tracers
+        )
+
+    def is_cut(self) -> np.ndarray:
+        """For each row, whether it is counted by patch."""
+        cut = set(self.jackknife.mocks if self.jackknife else ())
+        return np.array([name in cut for name in self.mocks], bool)
 
     def arrays(self, folder: Folder) -> dict[str, UnitArray]:
         return {
@@ -154,7 +201,10 @@ def read_manifest(folder: Folder) -> Manifest | None:
         attributes = json.loads(content)["attributes"]
         version = int(attributes["format_version"])
         if version <= FORMAT_VERSION:
-            return Manifest.model_validate_json(attributes["manifest"])
+            manifest = Manifest.model_validate_json(attributes["manifest"])
+            if version == 1 and "imported from" not in manifest.settings:
+                manifest.unchecked_mocks = list(manifest.mocks)
+            return manifest
     except (ValueError, KeyError, TypeError):
         raise InputError(
             f"{folder}/{ROOT_METADATA} is damaged, or was not written by covflow. "
@@ -188,6 +238,8 @@ def _metadata_files(folder: Folder, manifest: Manifest) -> dict[str, bytes]:
         constants = statistic.coordinates() | statistic.constants()
         if statistic.subset_terms:
             constants["subset"] = "subset", np.arange(manifest.subsets)
+        if manifest.patches:
+            constants["patch"] = "patch", manifest.patch_names
         for label, (dims, values) in constants.items():
             _add_constant(groups[name], label, (dims,) if isinstance(dims, str) else dims, values)
         groups[name].attrs.update(statistic.attributes())

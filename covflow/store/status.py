@@ -1,7 +1,8 @@
 """How far a run has got."""
 
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from covflow.store.chunks import DAMAGED, DONE
 from covflow.store.counts import CountStore, Progress
 from covflow.store.lease import holder
 from covflow.store.ledger import Ledger
+from covflow.store.runs import Run
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,33 @@ class Status:
             damaged_mocks=[name for name, bad in zip(rows, damaged, strict=True) if bad.any()],
             imported="imported from" in store.manifest.settings,
             running=holder(store.run_folder),
+        )
+
+    @classmethod
+    def of_run(cls, run: Run, progress: Mapping[str | None, Progress]) -> Self:
+        """The sums over the regions. A mock is complete once it is so in all of them."""
+        parts = {name: cls.of(store, progress[name]) for name, store in run.stores.items()}
+        if None in parts:
+            return parts[None]
+        complete = [
+            {name for name, row in store.rows().items() if done[row, : 1 + store.subsets].all()}
+            for store, done in ((run.stores[key], progress[key].done) for key in run.stores)
+        ]
+        failures: dict[str, str] = {}
+        for region, part in parts.items():
+            for name, cause in part.failures.items():
+                failures[name] = f"{failures.get(name, '')} In {region}: {cause}".lstrip()
+        sums: dict[str, Any] = {
+            key: sum(getattr(part, key) for part in parts.values())
+            for key in ("units", "done", "missing", "failed", "damaged")
+        }
+        return replace(
+            next(iter(parts.values())),
+            **sums,
+            complete_mocks=len(set.intersection(*complete)),
+            failures=failures,
+            damaged_mocks=list({name: 0 for part in parts.values() for name in part.damaged_mocks}),
+            running=holder(run.folder),
         )
 
     @property

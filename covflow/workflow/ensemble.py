@@ -8,7 +8,8 @@ from covflow.catalogs.fibres import Fibres
 from covflow.catalogs.seeding import random_stream
 from covflow.catalogs.survey.cosmology import Cosmology
 from covflow.catalogs.survey.geometry import Geometry
-from covflow.workflow.keys import Randoms, Tracer
+from covflow.catalogs.survey.patches import PATCH
+from covflow.workflow.keys import Files, Randoms, Tracer
 
 
 @dataclass(frozen=True)
@@ -20,9 +21,18 @@ class Ensemble:
     fibres: Fibres | None
     los: str  # of the distortions in built-in mocks, and of fibre collisions
     properties: frozenset[str]  # that a basis of pairs asks of every point
+    region: str | None = None
+    patch_column: str | None = None  # that every file is read for
 
     def stream(self, *labels: str | int) -> np.random.Generator:
-        return random_stream(self.seed, *labels)
+        region = [f"region {self.region}"] if self.region else []
+        return random_stream(self.seed, *region, *labels)
+
+    def as_read(self, keys: Files) -> Files:
+        """With the column of the jackknife's patches, if there is one."""
+        if not self.patch_column:
+            return keys
+        return keys.model_copy(update={"properties": keys.properties | {PATCH: self.patch_column}})
 
     @property
     def period(self) -> tuple[float | None, ...] | None:

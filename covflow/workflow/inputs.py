@@ -5,15 +5,18 @@ import hashlib
 import json
 import re
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from covflow.catalogs.reading.formats.parts import find_parts, whole_name
 from covflow.errors import InputError, listing, warn
 from covflow.files import expand, natural_key, resolve
 from covflow.store.ledger import FileRecord, fingerprint
+from covflow.store.regions import OBSERVED
 from covflow.store.schema import FINGERPRINT_BYTES, OBSERVATION
+from covflow.workflow.ensemble import Ensemble
 from covflow.workflow.keys import PLACEHOLDER, Files, Tracer
-from covflow.workflow.workflow import OBSERVED, Workflow
+from covflow.workflow.workflow import Workflow
 
 SHIFTED = ".shifted"  # after the name of a tracer
 _WILDCARD = re.compile(r"(\{mock\}|\*\*/|\*|\?|\[[^\]/]+\])")
@@ -42,10 +45,13 @@ class MockFiles:
     def paths(self) -> list[str]:
         return every_part([*self.galaxies.values(), *self.randoms.values(), *self.parents.values()])
 
-    def fingerprint(self, known: dict[str, FileRecord]) -> bytes:
+    def fingerprint(self, known: dict[str, FileRecord], *, with_links: bool = True) -> bytes:
         """A digest of each catalogue's files, so that moving one to another tracer shows too."""
         digests = [
-            {key: fingerprint(every_part([paths]), known).hex() for key, paths in table.items()}
+            {
+                key: fingerprint(every_part([paths]), known, with_links=with_links).hex()
+                for key, paths in table.items()
+            }
             for table in (self.galaxies, self.randoms, self.parents)
         ]
         text = json.dumps(digests, sort_keys=True)
@@ -56,6 +62,18 @@ class MockFiles:
 class Inputs:
     mocks: list[MockFiles]  # in natural order
     shared_randoms: dict[str, Paths]  # by tracer
+
+
+def catalogues_of(ensemble: Ensemble, mock: MockFiles) -> Iterator[tuple[Files, Paths]]:
+    for name, tracer in ensemble.tracers.items():
+        for keys, paths in (
+            (tracer.mocks, mock.galaxies.get(name)),
+            (tracer.randoms, mock.randoms.get(name)),
+            (tracer.shifted, mock.randoms.get(name + SHIFTED)),
+            (tracer.parent, mock.parents.get(name)),
+        ):
+            if keys and paths:
+                yield keys, paths
 
 
 def every_part(catalogues: list[Paths]) -> list[str]:

@@ -1,7 +1,7 @@
 """The tables of the workflow file that say what is counted."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
+from typing import Annotated, ClassVar, Literal, Self, TypeVar
 
 import numpy as np
 import pydantic
@@ -10,20 +10,20 @@ from pydantic import BeforeValidator, Field
 from covflow.catalogs.filecache import once_per_file
 from covflow.catalogs.mocks.generators import Generator
 from covflow.catalogs.reading.tables import read_table
-from covflow.catalogs.source import Source
+from covflow.catalogs.source import OneExpression, Source
 from covflow.errors import InputError
 from covflow.files import resolve
 from covflow.pairs.bins import AXES
 from covflow.pairs.pair_basis import PairBasis
 from covflow.pairs.upweights import AngularWeights
 from covflow.settings import Count, Edges, Integer, MuEdges, Number, Positive, Settings
-from covflow.workflow.user_code import import_function
+from covflow.workflow.inheritance import Table
+from covflow.workflow.user_code import digest_of_values, import_afresh, import_function
 
-MOST_SUBSETS = 10_000
+MOST_SUBSETS, MOST_PATCHES = 10_000, 10_000
 PLACEHOLDER = "{mock}"
 COMPANIONS = ("randoms", "shifted", "parent")  # tables that go with the galaxies of a tracer
 
-Table = dict[str, Any]
 AnySettings = TypeVar("AnySettings", bound=Settings)
 Names = Annotated[
     tuple[Annotated[str, Field(min_length=1)], ...],
@@ -49,6 +49,7 @@ class Mocks(Files, Generator):
 
     convention: Literal["bianchi-percival", "desi"] | None = None
     realisations: Count | None = None
+    redshift_bins: Edges = ()
 
     @pydantic.model_validator(mode="after")
     def _files_or_generator(self) -> Self:
@@ -56,6 +57,9 @@ class Mocks(Files, Generator):
             raise ValueError('give either files = "mocks/*.fits" or generator = "lognormal"')
         if (self.convention or self.realisations) and not self.bitweights:
             raise ValueError("convention and realisations describe bitweights, which is not set")
+        edges = self.redshift_bins
+        if edges and (len(edges) < 2 or (np.diff(edges) <= 0).any()):
+            raise ValueError("redshift_bins are two or more edges that rise")
         return self
 
 
@@ -89,6 +93,19 @@ class BinKeys(Settings):
     pi: Edges | None = None
     theta: Edges | None = None
     los: str = "midpoint"
+    theta_min: Number | None = None
+
+
+class JackknifeKeys(Settings):
+    patches: Annotated[Integer, Field(ge=2, le=MOST_PATCHES)] | None = None
+    column: OneExpression = None
+    mocks: Annotated[Integer, Field(ge=0)] | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if bool(self.patches) == bool(self.column):
+            raise ValueError('give either patches = 60 or column = "PATCH"')
+        return self
 
 
 class BasisKeys(Settings):
@@ -105,8 +122,12 @@ class BasisKeys(Settings):
     def file(self) -> str:
         return self.function.rpartition(":")[0]
 
-    def build(self) -> PairBasis:
-        function = import_function(self.file, self.function.rpartition(":")[2])
+    def values(self) -> str:
+        """A digest of the numbers that the function holds, wherever it has read them from."""
+        return digest_of_values(import_afresh(self.file, self.function.rpartition(":")[2]))
+
+    def build(self, values: str) -> PairBasis:
+        function = import_function(self.file, self.function.rpartition(":")[2], values)
         return PairBasis(function, size=self.size, s=self.s, properties=self.properties)
 
 

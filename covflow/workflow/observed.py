@@ -1,24 +1,18 @@
-"""The workflow of the real catalogue, whose tables default to those of the mocks."""
+"""The workflow of the real catalogue, whose tables inherit from those of the mocks."""
 
 import math
 
 from covflow.errors import InputError
 from covflow.store.schema import MAIN
-from covflow.workflow.inheritance import inherited
-from covflow.workflow.keys import (
-    COMPANIONS,
-    PLACEHOLDER,
-    Files,
-    Randoms,
-    Table,
-    Tracer,
-    shared_source,
-)
+from covflow.workflow.inheritance import Table, handed_down, laid_over, read_like, written_for
+from covflow.workflow.keys import COMPANIONS, PLACEHOLDER, Files, Randoms, Tracer, shared_source
+
+_OF_BITS = {"bitweights", "word_bits", "convention", "realisations"}
 
 
 def observed_keys(written: Table, tracers: dict[str, Tracer], m: float) -> Table | None:
     """The tables of that workflow, or None if `written` has no real catalogue."""
-    if not any(_table(written, name, "observed") for name in tracers):
+    if not has_observed(written):
         return None
     randoms = next(iter(tracers.values())).randoms
     common = _design(randoms, written.get("observed", {}).get("subsets"), m)
@@ -33,63 +27,85 @@ def observed_keys(written: Table, tracers: dict[str, Tracer], m: float) -> Table
     return keys | {"tracers": own, "randoms": common}
 
 
-def _table(written: Table, tracer: str, table: str) -> Table:
-    return written.get(table, {}) | written.get("tracers", {}).get(tracer, {}).get(table, {})
+def has_observed(written: Table) -> bool:
+    return any(table.get("observed") for table in (written, *_tracers(written)))
+
+
+def has_mocks(written: Table) -> bool:
+    tables = written.get("mocks"), *_tracers(written)
+    return any(isinstance(each, dict) and each.keys() & {"files", "generator"} for each in tables)
+
+
+def _tracers(written: Table) -> list[Table]:
+    tracers = written.get("tracers")
+    return [t for t in tracers.values() if isinstance(t, dict)] if isinstance(tracers, dict) else []
+
+
+def in_place_of_mocks(written: Table) -> Table:
+    """A workflow that has only a real catalogue, with that catalogue as its one mock."""
+    observed = dict(written.get("observed", {}))
+    subsets = {"subsets": observed.pop("subsets")} if "subsets" in observed else {}
+    companions = {table: observed.pop(table) for table in COMPANIONS if table in observed}
+    keys = {key: value for key, value in written.items() if key != "observed"}
+    tracers = {
+        name: laid_over(
+            {key: value for key, value in own.items() if key != "observed"},
+            own.get("observed", {}),
+        )
+        for name, own in written.get("tracers", {}).items()
+    }
+    randoms = {"randoms": subsets} if subsets else {}
+    return laid_over(keys, {"mocks": observed}, companions, randoms) | {"tracers": tracers}
+
+
+def subsets_for(randoms: Randoms, m: float) -> int:
+    """At one M the noise of RR still depends on the size of a subset, so that is the mocks'."""
+    needed = m / randoms.size if randoms.subsets else 0
+    if not (math.isfinite(needed) and math.isclose(needed, round(needed))):
+        raise InputError(
+            f"give observed.subsets, since m = {m:g} of [reduce] is not a whole number of "
+            f"subsets of size {randoms.size:g}."
+        )
+    return round(needed)
 
 
 def _design(randoms: Randoms, subsets: int | None, m: float) -> Table:
-    """At one M the noise of RR still depends on the size of a subset, so that is the mocks'."""
-    if subsets is None and randoms.subsets:
-        needed = m / randoms.size
-        if not (math.isfinite(needed) and math.isclose(needed, round(needed))):
-            raise InputError(
-                f"give observed.subsets, since m = {m:g} of [reduce] is not a whole number of "
-                f"subsets of size {randoms.size:g}."
-            )
-        subsets = round(needed)
     design = randoms.model_dump(include=Randoms.COMMON_KEYS, exclude_defaults=True)
-    return design | {"subsets": subsets or 0}
+    return design | {"subsets": subsets_for(randoms, m) if subsets is None else subsets}
 
 
 def _tracer_keys(written: Table, name: str, tracer: Tracer) -> Table:
-    own = {k: v for k, v in _table(written, name, "observed").items() if k != "subsets"}
+    own = written_for(written, name, "observed")
+    own = {key: value for key, value in own.items() if key not in ("subsets", *COMPANIONS)}
     if not own.get("files"):
         raise InputError("observed.files is missing.")
-    keys = inherited(tracer.mocks, own)
-    if "bitweights" not in own:
-        bits = {"bitweights", "word_bits", "convention", "realisations"}
-        keys |= tracer.mocks.model_dump(include=bits, exclude_defaults=True)
-    elif own["bitweights"] and tracer.mocks.convention:
-        keys["convention"] = tracer.mocks.convention
-    for table in COMPANIONS:
-        given = _table(written, name, table)
-        keys[table] = _companion(table, getattr(tracer, table), given, own.pop(table, {}))
-    return keys | own
+    also = {"redshift_bins"} | (_OF_BITS if "bitweights" not in own else set())
+    also |= {"convention"} if own.get("bitweights") else set()
+    below = handed_down(tracer.mocks) | tracer.mocks.model_dump(include=also, exclude_defaults=True)
+    return laid_over(below, own) | {
+        table: _companion(written, name, table, getattr(tracer, table)) for table in COMPANIONS
+    }
 
 
-def _companion(table: str, of_mocks: Files | None, given: Table, own: Table) -> Table:
-    """The mocks' files are read as for the mocks. Other files take only the keys `given` in the
-    mocks' table, and inherit the rest from the real catalogue."""
-    if not isinstance(own, dict) or own.keys() & Randoms.COMMON_KEYS:
+def _companion(written: Table, name: str, table: str, of_mocks: Files | None) -> Table:
+    """The mocks' files are read as for the mocks. Other files take only the keys that are written
+    in the mocks' table, and inherit the rest from the real catalogue."""
+    own = written_for(written, name, "observed", table)
+    if own.keys() & Randoms.COMMON_KEYS:
         raise InputError(f"observed.{table} is a table of files and columns, and no more.")
     if not (of_mocks and of_mocks.files):
         return own
-    keys = {key: value for key, value in given.items() if key not in Randoms.COMMON_KEYS}
+    below = written_for(written, name, table)
     if "files" not in own:
         if table != "randoms" or any(PLACEHOLDER in pattern for pattern in of_mocks.files):
             raise InputError(f"give observed.{table}.files, as those of [{table}] are per mock.")
-        keys |= of_mocks.model_dump(exclude_defaults=True, exclude=Randoms.COMMON_KEYS)
-    if "position" in own or "sky" in own:
-        keys = {key: value for key, value in keys.items() if key not in ("position", "sky")}
-    return keys | own
+        below |= of_mocks.model_dump(exclude_defaults=True)
+    return laid_over({k: v for k, v in below.items() if k not in Randoms.COMMON_KEYS}, own)
 
 
 def _shared_randoms(written: Table, of_tracers: list[Table]) -> Table:
     keys = of_tracers[0]
     if any(each != keys for each in of_tracers):
         raise InputError("with randoms.shared, give the randoms once, in [observed.randoms].")
-    if not keys.get("files"):
-        return keys
-    observed = written.get("observed", {})
-    taken = inherited(shared_source(written.get("mocks", {}), "mocks"), observed)
-    return inherited(shared_source(taken | observed, "observed"), keys) | keys
+    mocks = handed_down(shared_source(written.get("mocks", {}), "mocks"))
+    return read_like(shared_source(laid_over(mocks, written.get("observed", {})), "observed"), keys)

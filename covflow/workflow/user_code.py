@@ -1,17 +1,37 @@
 """Functions that a workflow names in the user's own Python files."""
 
+import hashlib
 import importlib.util
-from collections.abc import Callable
+import inspect
+import numbers
+import sys
+import types
+from collections.abc import Callable, Iterator
 from typing import Any
+
+import numpy as np
 
 from covflow.catalogs.filecache import once_per_file
 from covflow.errors import InputError
 from covflow.files import is_url
 
+_MODULE = "covflow_basis"
+
 
 @once_per_file
-def import_function(path: str, name: str) -> Callable[..., Any]:
-    specification = importlib.util.spec_from_file_location("covflow_basis", path)
+def import_function(path: str, name: str, values: str | None = None) -> Callable[..., Any]:
+    """The function, which must still hold the numbers whose digest is `values`, if given."""
+    function = import_afresh(path, name)
+    if values and digest_of_values(function) != values:
+        raise InputError(
+            f"{path}: {name} holds other numbers than when the run began. A file that it reads has "
+            "changed, or it draws numbers without a seed."
+        )
+    return function
+
+
+def import_afresh(path: str, name: str) -> Callable[..., Any]:
+    specification = importlib.util.spec_from_file_location(_MODULE, path)
     if is_url(path) or specification is None or specification.loader is None:
         raise InputError(f"{path}: the file of a basis must be on a local or shared disk.")
     module = importlib.util.module_from_spec(specification)
@@ -20,3 +40,62 @@ def import_function(path: str, name: str) -> Callable[..., Any]:
         return getattr(module, name)
     except Exception as error:
         raise InputError(f"{path}: cannot import {name}: {type(error).__name__}: {error}") from None
+
+
+def digest_of_values(function: Callable[..., Any]) -> str:
+    """numba freezes whatever a function refers to, so that is all it can have of any file."""
+    digest = hashlib.sha256()
+    for value in _values(function, (), set()):
+        digest.update(value)
+    return digest.hexdigest()[:32]
+
+
+def _values(held: Any, names: tuple[str, ...], seen: set[int]) -> Iterator[bytes]:
+    """`names` are those that the function which holds it uses, as attributes too."""
+    held = getattr(held, "py_func", held)
+    if isinstance(held, np.ndarray | np.generic | numbers.Number):
+        array = np.asarray(held)
+        # Machines may differ in the last bits of what they compute.
+        with np.errstate(over="ignore"):
+            yield (array.astype(np.float32) if array.dtype.kind == "f" else array).tobytes()
+    elif isinstance(held, str):
+        yield held.encode(errors="replace")
+    elif isinstance(held, tuple | list):
+        for each in held:
+            yield from _values(each, names, seen)
+    elif id(held) not in seen and _is_the_users(held):
+        seen.add(id(held))
+        if isinstance(held, types.ModuleType):
+            parts = [vars(held)[name] for name in names if name in vars(held)]
+        else:
+            names, constants = _used_by(held.__code__)
+            parts = [held.__globals__[name] for name in names if name in held.__globals__]
+            parts += [cell.cell_contents for cell in held.__closure__ or ()]
+            parts += held.__defaults__ or ()
+            if held.__module__ != _MODULE:  # whose own file has a fingerprint
+                parts += [_source(held) or constants]
+        yield from _values(parts, names, seen)
+        seen.discard(id(held))
+
+
+def _is_the_users(held: Any) -> bool:
+    if isinstance(held, types.FunctionType):
+        path = held.__code__.co_filename
+    elif not (isinstance(held, types.ModuleType) and (path := getattr(held, "__file__", ""))):
+        return False
+    name = held.__name__ if isinstance(held, types.ModuleType) else held.__module__ or ""
+    is_library = "-packages" in path or name.partition(".")[0] in sys.stdlib_module_names
+    return not is_library and name.partition(".")[0] != "covflow"
+
+
+def _used_by(code: types.CodeType) -> tuple[tuple[str, ...], list[Any]]:
+    inner = [_used_by(each) for each in code.co_consts if isinstance(each, types.CodeType)]
+    names = {*code.co_names, *(name for own, _ in inner for name in own)}
+    return tuple(sorted(names)), [*code.co_consts, *(constants for _, constants in inner)]
+
+
+def _source(function: types.FunctionType) -> str:
+    try:
+        return inspect.getsource(function)
+    except OSError:
+        return ""

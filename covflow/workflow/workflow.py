@@ -1,15 +1,15 @@
 """A workflow: the tables of its file, checked against each other and put together."""
 
+import functools
 import itertools
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import PurePath
 from typing import Annotated, Self
 
 from pydantic import Field
 
 from covflow.catalogs.fibres import Fibres
-from covflow.catalogs.source import Source
 from covflow.catalogs.survey.cosmology import Cosmology
 from covflow.catalogs.survey.geometry import Geometry
 from covflow.errors import InputError, suggest
@@ -17,37 +17,47 @@ from covflow.files import Location, folder_of, resolve
 from covflow.pairs.bins import Bins
 from covflow.pairs.periodic import period_lengths
 from covflow.settings import Integer, Settings
+from covflow.store.regions import OBSERVED, region_folder
 from covflow.store.schema import MAIN
 from covflow.workflow.cluster_settings import ClusterSettings
 from covflow.workflow.conflicts import refuse_conflicts
 from covflow.workflow.ensemble import Ensemble
-from covflow.workflow.inheritance import inherited
+from covflow.workflow.inheritance import Table, laid_over, read_like, written_for
 from covflow.workflow.keys import (
     COMPANIONS,
     BasisKeys,
     BinKeys,
     Files,
+    JackknifeKeys,
     Mocks,
+    Names,
     Randoms,
-    Table,
     Tracer,
     Upweights,
     shared_source,
     with_absolute_paths,
 )
-from covflow.workflow.observed import observed_keys
+from covflow.workflow.observed import (
+    has_mocks,
+    has_observed,
+    in_place_of_mocks,
+    observed_keys,
+    subsets_for,
+)
+from covflow.workflow.redshift_bins import split_in_redshift
 from covflow.workflow.reduce_settings import Projection, ReduceSettings
+from covflow.workflow.regions import check_distinct, check_names, for_region
 from covflow.workflow.statistics import Statistic, StatisticKeys
 from covflow.workflow.toml import read_toml
 
 # Names become folders in the store, beside those of its arrays.
 _NAME = re.compile(r"(?!(?:mock|fingerprint|main)$)[A-Za-z][A-Za-z0-9_-]{0,63}")
-OBSERVED = "observed"  # the name of the real catalogue, and of its folder within a run's
 
 
 class FileKeys(Settings):
     seed: Integer = 1
     output: Annotated[str, Field(min_length=1)] | None = None
+    regions: Names = ()
     mocks: Table = Field(default_factory=dict)
     randoms: Table = Field(default_factory=dict)
     shifted: Table = Field(default_factory=dict)
@@ -61,6 +71,7 @@ class FileKeys(Settings):
     geometry: Geometry | None = None
     fibres: Fibres | None = None
     upweights: Upweights | None = None
+    jackknife: JackknifeKeys | None = None
     reduce: ReduceSettings = ReduceSettings.parse({})
     cluster: ClusterSettings = ClusterSettings()
 
@@ -77,21 +88,43 @@ class Workflow:
     upweights: Upweights | None
     reduce: ReduceSettings
     cluster: ClusterSettings
+    samples: dict[str, str]  # for each tracer, that of the file which it is a redshift bin of
+    jackknife: JackknifeKeys | None  # None if none of these mocks is cut into patches
     observed: "Workflow | None" = None  # the same counts of the real catalogue
     is_observed: bool = False
+    # Where there are regions, each is a workflow like this one, which stands for the first.
+    regions: dict[str, "Workflow"] = field(default_factory=dict)
 
     def on_cluster(self, cluster: str | None, workers: int | None) -> Self:
         return replace(self, cluster=self.cluster.overridden(cluster, workers))
 
+    def run_folder(self, output: Location | None) -> str:
+        return resolve(output or self.output).rstrip("/")
+
     def stores(self, output: Location | None) -> list[tuple["Workflow", str]]:
-        """Each workflow to count, with its folder. The observed catalogue has its own subsets."""
-        folder = resolve(output or self.output).rstrip("/")
-        own = [replace(self.observed, cluster=self.cluster)] if self.observed else []
-        return [(self, folder), *((each, f"{folder}/{OBSERVED}") for each in own)]
+        """Each workflow to count, with its folder: the regions' mocks, then their real ones."""
+        folder, regions = self.run_folder(output), list(self.regions.values()) or [self]
+        found = [(each, folder) for each in regions]
+        found += [(each.observed, f"{folder}/{OBSERVED}") for each in regions if each.observed]
+        return [
+            (replace(each, cluster=self.cluster), region_folder(place, each.ensemble.region))
+            for each, place in found
+        ]
+
+    @property
+    def title(self) -> str:
+        """What sets it apart from the other workflows of its run, if anything."""
+        region = [f"region {self.ensemble.region}"] if self.ensemble.region else []
+        return ", ".join(["the observed catalogue"] * self.is_observed + region)
 
     @property
     def folder(self) -> str:
         return folder_of(self.path)
+
+    @functools.cached_property
+    def basis_values(self) -> dict[str, str]:
+        """By statistic, a digest of the numbers that the user's function holds at this moment."""
+        return {name: s.basis.values() for name, s in self.statistics.items() if s.basis}
 
     @property
     def projections(self) -> dict[str, Projection]:
@@ -104,19 +137,52 @@ def load_workflow(path: Location) -> Workflow:
 
 
 def parse_workflow(written: Table, path: Location) -> Workflow:
-    where = f"{path}: "
     try:
-        workflow = _parse(written, resolve(path))
-        where += "for the observed catalogue, "
-        if observed := observed_keys(written, workflow.ensemble.tracers, workflow.reduce.m):
-            own = replace(_parse(observed, workflow.path), is_observed=True)
-            return replace(workflow, observed=own)
-        return workflow
+        names = FileKeys.parse({"regions": written.get("regions", ())}).regions
+        check_names(names)
+        found = [_with_observed(written, resolve(path), name) for name in names or [None]]
+        for first, second in itertools.combinations(found, 2):
+            check_distinct(first.ensemble, second.ensemble, "observed." * first.is_observed)
+            if first.observed and second.observed:
+                check_distinct(first.observed.ensemble, second.observed.ensemble, "observed.")
     except InputError as error:
-        raise InputError("\n".join(where + line for line in str(error).split("\n"))) from None
+        raise _prefixed(f"{path}: ", error) from None
+    return replace(found[0], regions=dict(zip(names, found, strict=False)))
 
 
-def _parse(written: Table, path: str) -> Workflow:
+def _prefixed(where: str, error: InputError) -> InputError:
+    return InputError("\n".join(where + line for line in str(error).split("\n")))
+
+
+def _with_observed(written: Table, path: str, region: str | None) -> Workflow:
+    tables = for_region(written, region)
+    if has_observed(tables) and not has_mocks(tables):
+        FileKeys.parse(tables)
+        tables = in_place_of_mocks(tables)
+        alone, _ = _parse(tables, path, region)
+        if "subsets" not in tables.get("randoms", {}) and alone.ensemble.subsets:
+            subsets = subsets_for(alone.ensemble.randoms, alone.reduce.m)
+            alone, _ = _parse(laid_over(tables, {"randoms": {"subsets": subsets}}), path, region)
+        return replace(alone, written=written, is_observed=True)
+
+    workflow, samples = _parse(tables, path, region)
+    workflow = replace(workflow, written=written)
+    try:
+        if keys := observed_keys(tables, samples, workflow.reduce.m):
+            own, _ = _parse(keys, path, region)
+            if list(own.statistics) != list(workflow.statistics):
+                raise InputError("redshift_bins must be as many as those of the mocks.")
+            cut = own.jackknife and own.jackknife.model_copy(update={"mocks": None})
+            workflow = replace(workflow, observed=replace(own, is_observed=True, jackknife=cut))
+    except InputError as error:
+        raise _prefixed("for the observed catalogue, ", error) from None
+    if workflow.jackknife and workflow.jackknife.mocks == 0 and not workflow.observed:
+        raise InputError("jackknife.mocks is 0 and there is no [observed], so nothing is cut.")
+    return workflow
+
+
+def _parse(written: Table, path: str, region: str | None) -> tuple[Workflow, dict[str, Tracer]]:
+    """The workflow, and its tracers before they are split in redshift."""
     keys = with_absolute_paths(FileKeys.parse(written), folder_of(path))
     for name in (*keys.tracers, *keys.statistics):
         if not _NAME.fullmatch(name):
@@ -124,51 +190,69 @@ def _parse(written: Table, path: str) -> Workflow:
                 f"{name!r} cannot name a tracer or a statistic. Use letters, digits, _ and -, "
                 "begin with a letter, and avoid main, mock and fingerprint."
             )
-    tracers = {
-        name: _tracer(keys, name, folder_of(path)) for name in sorted(keys.tracers) or [MAIN]
+    jackknife = keys.jackknife
+    if jackknife and has_observed(written) and not jackknife.mocks:
+        jackknife = None
+    samples = {
+        name: _tracer(written, keys, name, folder_of(path))
+        for name in sorted(keys.tracers) or [MAIN]
     }
+    split = {name: split_in_redshift(name, each, keys.geometry) for name, each in samples.items()}
+    tracers = {name: each for bins in split.values() for name, each in bins.items()}
+    if len(tracers) < sum(map(len, split.values())):
+        raise InputError("a tracer has the name of another's redshift bin. Rename it.")
     statistics = _statistics(keys, list(tracers), folder_of(path))
-    output = keys.output or f"runs/{PurePath(path).stem}"
     los = max((each.bins for each in statistics.values()), key=lambda bins: len(bins.dims)).los
     bases = [each.basis for each in statistics.values() if each.basis]
-    properties = frozenset(name for basis in bases for name in basis.properties)
     ensemble = Ensemble(
-        keys.seed, tracers, keys.cosmology, keys.geometry, keys.fibres, los, properties
+        keys.seed,
+        tracers,
+        keys.cosmology,
+        keys.geometry,
+        keys.fibres,
+        los,
+        properties=frozenset(name for basis in bases for name in basis.properties),
+        region=region,
+        patch_column=jackknife.column if jackknife else None,
     )
-    refuse_conflicts(ensemble, statistics, keys.upweights)
-    return Workflow(
-        path, written, output, ensemble, statistics, keys.upweights, keys.reduce, keys.cluster
+    refuse_conflicts(ensemble, statistics, keys.upweights, jackknife)
+    workflow = Workflow(
+        path,
+        written,
+        keys.output or f"runs/{PurePath(path).stem}",
+        ensemble,
+        statistics,
+        keys.upweights,
+        keys.reduce,
+        keys.cluster,
+        samples={name: sample for sample, bins in split.items() for name in bins},
+        jackknife=jackknife,
     )
+    return workflow, samples
 
 
-def _tracer(keys: FileKeys, name: str, folder: str) -> Tracer:
+def _tracer(written: Table, keys: FileKeys, name: str, folder: str) -> Tracer:
     """[mocks] and its companions, with the keys of [tracers.NAME] laid over them."""
     own = dict(keys.tracers.get(name, {}))
     prefix = f"tracers.{name}." if keys.tracers else ""
-    given = {}
     for table in (*COMPANIONS, "observed"):
         override = own.pop(table, {})
         if not isinstance(override, dict) or override.keys() & Randoms.COMMON_KEYS:
             raise InputError(f"{prefix}{table} is a table of files and columns, and no more.")
         if override and table == "randoms" and keys.randoms.get("shared"):
             raise InputError(f"{prefix}randoms cannot go with randoms.shared.")
-        given[table] = getattr(keys, table) | override
-    mocks = with_absolute_paths(Mocks.parse(keys.mocks | own, prefix[:-1] or "mocks"), folder)
-
-    def read_like(model: Source, table: str) -> Table:
-        return (
-            inherited(model, given[table]) | given[table]
-            if given[table].get("files")
-            else given[table]
-        )
+    given = {table: written_for(written, name, table) for table in COMPANIONS}
+    mocks = Mocks.parse(laid_over(keys.mocks, own), prefix[:-1] or "mocks")
+    mocks = with_absolute_paths(mocks, folder)
 
     has_no_edges = bool(keys.geometry and all(keys.geometry.period or [None]))
     # Every tracer has the same number of subsets, so one that has randoms decides for all.
     tables = [dict(keys), *keys.tracers.values()]
-    if has_no_edges and not any(each.get("randoms") or each.get("shifted") for each in tables):
+    needs_randoms = any(each.get("randoms") or each.get("shifted") for each in tables)
+    if has_no_edges and not (needs_randoms or keys.jackknife):
         given["randoms"] = {"subsets": 0}
     model = shared_source(keys.mocks, "mocks") if keys.randoms.get("shared") else mocks
-    randoms = Randoms.parse(read_like(model, "randoms"), f"{prefix}randoms")
+    randoms = Randoms.parse(read_like(model, given["randoms"]), f"{prefix}randoms")
     if randoms.subsets == 0 and (randoms.model_fields_set != {"subsets"} or not has_no_edges):
         raise InputError(
             "randoms.subsets: 0 is only for a box that is periodic on every axis, and goes with "
@@ -179,15 +263,19 @@ def _tracer(keys: FileKeys, name: str, folder: str) -> Tracer:
     if keys.geometry is None and not randoms.files:
         raise InputError("give randoms.files, or a [geometry] to draw the randoms from.")
     shifted, targets = (
-        Files.parse(read_like(like, table), prefix + table) if given[table] else None
+        Files.parse(read_like(like, given[table]), prefix + table) if given[table] else None
         for like, table in ((randoms if randoms.files else mocks, "shifted"), (mocks, "parent"))
     )
     return Tracer(mocks, randoms, shifted, targets)
 
 
 def _statistics(keys: FileKeys, tracers: list[str], folder: str) -> dict[str, Statistic]:
-    """Those that are listed; or else [bins] for every tracer and every pair of tracers."""
-    groups = [*itertools.combinations(tracers, 1), *itertools.combinations(tracers, 2)]
+    """Those that are listed; or else [bins] for every tracer and every pair of tracers.
+
+    Redshift bins are crossed with nothing unless that is listed.
+    """
+    whole = [name for name in tracers if name in keys.tracers]
+    groups = [*itertools.combinations(tracers, 1), *itertools.combinations(whole, 2)]
     listed = keys.statistics or {"_x_".join(each): StatisticKeys(tracers=each) for each in groups}
     statistics = {}
     for name, given in listed.items():
@@ -202,7 +290,9 @@ def _statistics(keys: FileKeys, tracers: list[str], folder: str) -> dict[str, St
         if source.basis and source.bins is not None:
             raise InputError(f"give {where}bins or {where}basis; for both, list two [statistics].")
         where += "basis" if source.basis else "bins"
-        edges = BinKeys.parse({"s": source.basis.s} if source.basis else source.bins, where)
+        cut = {key: value for key, value in (keys.bins or {}).items() if key == "theta_min"}
+        own = {"s": source.basis.s} if source.basis else source.bins or {}
+        edges = BinKeys.parse(own if "theta" in own else cut | own, where)
         try:
             bins = Bins(**edges.model_dump())
             period_lengths(keys.geometry.period if keys.geometry else None, bins)

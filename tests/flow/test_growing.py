@@ -10,9 +10,9 @@ import xarray as xr
 import covflow
 from covflow import InputError
 from covflow.analysis import outcome
-from covflow.store.counts import pack_store
 from covflow.store.folder import Folder
 from covflow.store.lease import lease
+from covflow.store.runs import pack_store
 from tests.workflows import contents, from_files, write_points, write_workflow
 
 FILES = {"mocks": from_files("m*.fits"), "randoms": {"files": "randoms.fits"}}
@@ -133,6 +133,7 @@ def test_changed_files_are_noticed(tmp_path, run, store):
         run(workflow)
 
 
+@pytest.mark.filterwarnings("ignore:The tracers north and total have the same files")
 def test_giving_a_file_to_another_tracer_is_noticed(tmp_path, run):
     for seed, name in enumerate(("north0", "south0", "north1", "south1")):
         write_points(tmp_path / f"{name}.fits", 300, seed)

@@ -185,7 +185,7 @@ def test_a_hundred_files_with_shared_randoms_read_them_once(tmp_path, run, monke
         write_points(tmp_path / "mocks" / f"{number}.fits", 300 + number, number)
     write_points(tmp_path / "randoms.fits", 20_000, 1000)
     reads, original = [], RandomSupply.read
-    monkeypatch.setattr(RandomSupply, "read", lambda *a: reads.append(a) or original(*a))
+    monkeypatch.setattr(RandomSupply, "read", lambda *a: reads.extend(a[1]) or original(*a))
     workflow = write_workflow(
         tmp_path, mocks=from_files("mocks/*.fits"), randoms={"files": "randoms.fits"}
     )

@@ -10,10 +10,11 @@ import xarray as xr
 
 import covflow
 from covflow import InputError, RunError
-from covflow.analysis.outcome import reduce_store
-from covflow.store.counts import CountStore, pack_store
+from covflow.analysis.outcome import reduce_folder
+from covflow.store.counts import CountStore
 from covflow.store.folder import Folder
 from covflow.store.lease import holder, lease
+from covflow.store.runs import pack_store
 from covflow.store.status import Status
 from tests.workflows import contents, from_files, write_points, write_workflow
 
@@ -93,7 +94,7 @@ def test_the_life_of_a_run(tmp_path, run, s3):
     np.testing.assert_array_equal(xr.open_zarr(f"s3://{root}", consolidated=False).rr, counts.rr)
     np.testing.assert_array_equal(covflow.open_covariance(OUTPUT).cov, expected.covariance.cov)
 
-    reduce_store(CountStore.open(OUTPUT), choices={"m": 7})
+    reduce_folder(OUTPUT, choices={"m": 7})
     assert covflow.open_covariance(OUTPUT).attrs["m"] == 7
     add("m1.fits", 300, 11)
     with pytest.raises(InputError, match=r"have changed.*m1"):

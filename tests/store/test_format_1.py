@@ -91,4 +91,9 @@ def test_a_grown_store_equals_one_counted_today(folder, run):
         today = covflow.open_counts(anew.folder, name).load()
         assert (today.sizes["mock"], today.sizes["subset"]) == (4, 3)
         xr.testing.assert_identical(covflow.open_counts(grown.folder, name), today)
+        if folder.name == "loose":  # format 1 did not know the size of its shared random file
+            assert np.isnan(before.attrs["shared_pairs"])
+            before.attrs |= {
+                k: today.attrs[k] for k in ("shared_pairs", "one_random_file") if k in today.attrs
+            }
         xr.testing.assert_identical(today.sel(mock=before.mock, subset=before.subset), before)

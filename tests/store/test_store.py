@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 from covflow import InputError, RunError, open_counts
 from covflow.store import chunks, schema
 from covflow.store import lease as leases
-from covflow.store.counts import CountStore, pack_store
+from covflow.store.counts import CountStore
 from covflow.store.folder import Folder
+from covflow.store.runs import pack_store
 from tests.workflows import contents
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from covflow.catalogs.catalog import Catalog
 
 _SAMPLE = 20_000
+GLANCE = 2000  # points
 _FEWEST = 10
 _FEWEST_TO_OUTLINE = 200  # fewer randoms do not show the shape of a survey
 _SIZE_RATIO = 1.25  # below 1 / h, so that Mpc against Mpc/h shows
@@ -54,6 +55,42 @@ def mismatches(mock: Catalog, randoms: Catalog, periods: Sequence[float | None] 
     if not found and (weighted := _weights(near, far, *(each.weights for each in samples))):
         found.append(weighted)
     return found
+
+
+def look_alike(mock: Catalog, randoms: Catalog) -> bool:
+    """A glance at a few of each in a coarse grid. Only if it says no can `mismatches` find much.
+
+    >>> points = np.random.default_rng(1).random((2, 1000, 3))
+    >>> look_alike(*map(Catalog, points)), look_alike(Catalog(points[0] + 0.2), Catalog(points[1]))
+    (True, False)
+    """
+    step = -(-len(mock) // GLANCE)
+    # By coordinate, with the distance from the origin as a fourth.
+    ours, theirs = (
+        np.vstack([each.T, np.sqrt(np.einsum("ij,ij->i", each, each))])
+        for each in (mock.positions[::step], randoms.positions)
+    )
+    fewest = min(ours.shape[1], theirs.shape[1])
+    low, high = theirs.min(axis=1, keepdims=True), theirs.max(axis=1, keepdims=True)
+    size = np.maximum(high - low, 1e-6 * high[3]) + np.finfo(float).tiny
+    ours, theirs = (ours - low) / size, (theirs - low) / size
+    cells = max(int((fewest / 8) ** (1 / 3)), 1)
+    places = (
+        np.minimum(each[:3].clip(0) * cells, cells - 1).astype(int) for each in (ours, theirs)
+    )
+    own, other = (np.bincount([cells**2, cells, 1] @ each, minlength=cells**3) for each in places)
+    strays = np.mean((np.abs(ours - 0.5) > 0.51).any(axis=0)) + own[other == 0].sum() / own.sum()
+    unvisited = other[own == 0].sum() / other.sum()
+    depths = [
+        np.average(each[3], weights=weights if weights is not None and weights.sum() else None)
+        for each, weights in (
+            (ours, None if mock.weights is None else mock.weights[::step]),
+            (theirs, randoms.weights),
+        )
+    ]
+    is_as_deep = abs(depths[0] - depths[1]) < 0.02 + 1 / np.sqrt(fewest)
+    fills = (np.ptp(ours, axis=1) > 0.9 * np.ptp(theirs, axis=1) - 10 / fewest).all()
+    return bool(strays < _STRAYS and unvisited < _UNVISITED / 2 and is_as_deep and fills)
 
 
 def _sample(catalog: Catalog, rng: np.random.Generator) -> Catalog:

@@ -33,7 +33,8 @@ def measure_mocks(
     """ξ of some complete mocks, without a look at any other."""
     manifest = store.manifest
     others = list(set(manifest.mocks).difference(names))
-    view = CountStore(store.run_folder, manifest.model_copy(update={"omitted_mocks": others}))
+    changes = {"omitted_mocks": others, "jackknife": None}
+    view = CountStore(store.run_folder, manifest.model_copy(update=changes))
     states = np.broadcast_to(np.int8(DONE), (len(manifest.mocks), 1 + manifest.subsets))
     measured = {}
     with collecting([]):  # the reduction at the end of the run gives the warnings
@@ -70,9 +71,11 @@ class LiveError:
         self._parts: list[xr.Dataset] = []
         self._taken = 0
         self._most = min(max(_MOST_UNITS // (1 + store.subsets), FEWEST_MOCKS), MOST_MOCKS)
+        by_patch = store.writer().by_patch
         chunks = [
             (store.subsets if array.per_subset else 1, 8 * math.prod(array.unit_shape))
-            for array in store.arrays.values()
+            for path, array in store.arrays.items()
+            if path not in by_patch
         ]
         self._step = max(
             min(
@@ -108,7 +111,7 @@ class LiveError:
         if not is_defined.any():
             raise InputError("No bin has random pairs in every mock.")
         xi = xi.isel(bin=is_defined)
-        method = self._settings.method_for(self._store.subsets, xi.attrs.get("m_a"))
+        method = self._settings.estimate_for(self._store.subsets, xi.attrs.get("m_a"))
         cov = lc_covariance(xi, m=self._settings.m) if method == "lc" else sample_covariance(xi)
         chi2_2 = chi2_n(cov, wishart_sum(cov)) * (cov.attrs["n_mocks"] - 1)
         rows = self._store.rows()

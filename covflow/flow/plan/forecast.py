@@ -10,6 +10,7 @@ import numpy as np
 import psutil
 from dask.system import CPU_COUNT
 
+from covflow.analysis.advice import plan_advice
 from covflow.errors import warn
 from covflow.files import Location, is_url
 from covflow.flow.graph import TASKS_PER_THREAD
@@ -27,10 +28,12 @@ from covflow.store.lease import holder
 from covflow.store.ledger import Ledger
 from covflow.store.schema import FINGERPRINT_BYTES
 from covflow.workflow.cluster_settings import ClusterSettings, memory_bytes
+from covflow.workflow.resolved import catalogues
 from covflow.workflow.workflow import Workflow
 
 _WORKER_BYTES = 300e6  # Python, the libraries and the kernels
 _CHECKSUM_BYTES = 4
+_PATCH_COST = 1.2  # of a count in patches, over the plain one
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,9 @@ class Forecast:
     files: int = 0
     packed_files: int = 0  # of the whole store
     input_warnings: tuple[str, ...] = ()  # about the inputs; they have been warned of
+    advice: list[str] = field(default_factory=list)  # on whether the mocks serve the bins
+    title: str = ""  # where the run has several stores
+    catalogues: dict[str, str] = field(default_factory=dict)
 
     @property
     def core_hours(self) -> float:
@@ -70,7 +76,9 @@ class Forecast:
             "none would fail, but read the warnings" if self.input_warnings else "no fault found"
         )
         failing = f"{len(self.failures):,} would fail" if self.failures else passing
-        lines = [f"Checked the inputs of {_many(self.total_mocks, 'mock')}: {failing}."]
+        lines = [f"{self.title[:1].upper()}{self.title[1:]}:"] if self.title else []
+        lines += [f"Checked the inputs of {_many(self.total_mocks, 'mock')}: {failing}."]
+        lines += [f"  {label}: {text}" for label, text in self.catalogues.items()]
         lines += [f"Mock {name} would fail: {cause}" for name, cause in self.failures.items()]
         lines += self.notes
         if not self.units:
@@ -93,22 +101,58 @@ class Forecast:
         return [*lines, f"Times are from {_many(self.timed_mocks, 'trial')} on this machine."]
 
 
-def plan_run(workflow: Workflow, output: Location | None = None) -> Forecast:
-    """Forecast `covflow run`. Nothing is written to the run's folder, and no cluster is started."""
+def plan_run(workflow: Workflow, output: Location | None = None) -> list[Forecast]:
+    """Forecast each store of `covflow run`. Nothing is written, and no cluster is started."""
     start = time.perf_counter()
-    folder, inputs = Folder(output or workflow.output), preflight.checked_inputs(workflow)
+    stores = preflight.check_run(workflow, output)
+    checking_seconds = (time.perf_counter() - start) / len(stores)
+    running = holder(Folder(workflow.run_folder(output)))
+    first, *others = (_plan_store(each, checking_seconds, running) for each in stores)
+    mocks = len({mock.source for mock in stores[0].inputs.mocks})
+    return [replace(first, advice=plan_advice(workflow, mocks)), *others]
+
+
+def totals(forecasts: list[Forecast]) -> list[str]:
+    """What is said of the whole run: the sums over several stores, and the advice."""
+    if len(forecasts) < 2 or not any(each.units for each in forecasts):
+        return forecasts[0].advice
+    hours, seconds, size, files = (
+        sum(getattr(each, name) for each in forecasts)
+        for name in ("core_hours", "wall_seconds", "bytes", "files")
+    )
+    return [
+        f"In all: {_figure(hours)} core-hours, at most {duration(seconds)} of wall time, and "
+        f"{_size(size)} in {files:,} files.",
+        *forecasts[0].advice,
+    ]
+
+
+def _plan_store(
+    checked: preflight.Checked, checking_seconds: float, running: str | None
+) -> Forecast:
+    workflow, inputs, folder, warnings = checked
+    start = time.perf_counter()
     changes = plan_changes(workflow, inputs, folder, Ledger.read(folder), recount_changed=False)
-    checking_seconds = time.perf_counter() - start
+    manifest = changes.store.manifest
+    checking_seconds += time.perf_counter() - start
 
     inspected = inspect_mocks(workflow.ensemble, [work.files for work in changes.work])
     notes = list(changes.notes)
-    if running := holder(folder):
+    if running:
         notes.append(f"A run is in progress, as {running}; this is what it has left.")
-    empty = Forecast(len(inputs.mocks), changes.total_units, dict(inspected.failures), notes)
+    empty = Forecast(
+        len(inputs.mocks),
+        changes.total_units,
+        dict(inspected.failures),
+        notes,
+        input_warnings=tuple(warnings),
+        title=workflow.title,
+        catalogues=dict(catalogues(workflow)),
+    )
     if not inspected.mocks:
         return empty
 
-    job = SampledJob.of(workflow, inputs.shared_randoms, changes.store.manifest.identity)
+    job = SampledJob.of(workflow, inputs.shared_randoms, manifest.identity, manifest.jackknife)
     is_new = sum(len(work.units) for work in changes.work) == changes.total_units
     sizes = inspected.relative()
     try:
@@ -116,15 +160,18 @@ def plan_run(workflow: Workflow, output: Location | None = None) -> Forecast:
         empty.failures.update(trial.failures | check_randoms(job, inspected))
     finally:
         forget_catalogues()
-    for problem in trial.warnings:
+    for problem in trial.learnt.warnings:
         warn(problem)
-    empty = replace(empty, input_warnings=tuple(trial.warnings))
+    trial.learnt.enter(manifest)
+    empty = replace(empty, input_warnings=(*warnings, *trial.learnt.warnings))
     work = [each for each in changes.work if each.files.name not in empty.failures]
     if not (work and trial.samples):
         return empty
 
-    costs = try_storing(workflow.projections, changes.store.manifest, trial.samples)
+    costs = try_storing(workflow.projections, manifest, trial.samples)
     relative = np.array([sizes[each.files.name] for each in work])
+    # The time of a count goes as the square of the size.
+    relative *= np.where(manifest.is_cut()[[each.row for each in work]], _PATCH_COST**0.5, 1)
     forecast = _with_times(empty, workflow.cluster, work, relative, trial, costs)
     in_driver = preflight.fits_in_driver(job, work[0].files)
     startup = checking_seconds + costs.metadata_seconds + trial.first_load_seconds * (1 + in_driver)
@@ -203,6 +250,10 @@ def _with_storage(
     numbers = {"dd": dd, "subset": forecast.units - dd}
     size = sum(numbers[kind] * each for kind, each in costs.bytes.items())
     files = sum(numbers[kind] * each for kind, each in costs.files.items())
+    is_cut = store.manifest.is_cut()
+    for unit in (unit for each in work if is_cut[each.row] for unit in each.units):
+        kind = "dd" if unit is DD else "subset"
+        size, files = size + costs.patch_bytes[kind], files + costs.patch_files[kind]
     if store.manifest.has_fingerprints:
         fresh = sum(len(each.units) == 1 + store.subsets for each in work)
         size, files = size + fresh * (FINGERPRINT_BYTES + _CHECKSUM_BYTES), files + fresh

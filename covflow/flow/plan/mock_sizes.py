@@ -10,6 +10,7 @@ from covflow.catalogs.reading.formats.registry import open_table
 from covflow.catalogs.source import Source
 from covflow.errors import InputError, warn
 from covflow.flow.plan import preflight
+from covflow.flow.plan.ensemble import file_bytes
 from covflow.measure.job import Job
 from covflow.measure.randoms import TooFewRandoms
 from covflow.workflow.ensemble import Ensemble
@@ -87,7 +88,7 @@ def _extent(keys: Source, paths: Paths) -> Extent:
         return Extent(rows=1)
     parts = every_part([paths])
     rows = [_rows(keys, part) for part in parts]
-    return Extent(preflight.file_bytes(parts), None if None in rows else sum(filter(None, rows)))
+    return Extent(file_bytes(parts), None if None in rows else sum(filter(None, rows)))
 
 
 def _rows(keys: Source, path: str) -> int | None:

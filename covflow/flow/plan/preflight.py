@@ -1,42 +1,93 @@
 """The checks that come before any counting."""
 
-import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
 
 from covflow.analysis.reduction import check_data_vector, check_reduction
 from covflow.catalogs.loading import check_file
 from covflow.catalogs.mocks.subsets import subset_size
 from covflow.catalogs.reading.formats.table import UnreadableFile
-from covflow.errors import CovflowWarning, InputError
-from covflow.files import locate
+from covflow.errors import InputError, warn
+from covflow.files import Location
+from covflow.flow.plan.ensemble import (
+    file_bytes,
+    missing_parts,
+    observed_as_mock,
+    require_every_region,
+)
 from covflow.measure.job import Job
-from covflow.measure.mismatches import mismatches
-from covflow.measure.randoms import TooFewRandoms
 from covflow.measure.stored import stored_statistic
+from covflow.store.counts import CountStore
+from covflow.store.folder import Folder
+from covflow.store.regions import has_regions
 from covflow.workflow.ensemble import Ensemble
-from covflow.workflow.inputs import SHIFTED, Inputs, MockFiles, every_part, find_inputs
+from covflow.workflow.inputs import Inputs, MockFiles, catalogues_of, every_part, find_inputs
+from covflow.workflow.resolved import surprises
 from covflow.workflow.workflow import Workflow
 
 _SMALL_INPUT_BYTES = 2**28
 _MOST_TRIED = 10
 
 
+class Checked(NamedTuple):
+    """One store of a run, with its inputs."""
+
+    workflow: Workflow
+    inputs: Inputs
+    folder: Folder
+    warnings: list[str]  # which have been raised
+
+
+def check_run(workflow: Workflow, output: Location | None) -> list[Checked]:
+    """Find and check the inputs of every region, of the mocks and of the real catalogue."""
+    stores = workflow.stores(output)
+    with _reaching(workflow):
+        found = [(each, checked_inputs(each)) for each, _ in stores]
+        require_every_region(found)
+        _check_reduce_table(workflow, len({mock.source for mock in found[0][1].mocks}))
+        real = {each[0].ensemble.region: each for each in found if each[0].is_observed}
+        checked = []
+        for (each, inputs), (_, folder) in zip(found, stores, strict=True):
+            problems = [*surprises(each), *missing_parts(each, inputs)]
+            if each.observed:
+                problems += observed_as_mock(each, inputs, real[each.ensemble.region])
+            checked.append(Checked(each, inputs, Folder(folder), list(dict.fromkeys(problems))))
+    _check_folder(workflow, Folder(workflow.run_folder(output)))
+    for problem in dict.fromkeys(problem for each in checked for problem in each.warnings):
+        warn(problem)
+    return checked
+
+
 def checked_inputs(workflow: Workflow) -> Inputs:
+    inputs = find_inputs(workflow)
+    _check_workflow(workflow, inputs)
+    return inputs
+
+
+@contextmanager
+def _reaching(workflow: Workflow) -> Iterator[None]:
     try:
-        inputs = find_inputs(workflow)
-        _check_workflow(workflow, inputs)
+        yield
     except Exception as error:
         if isinstance(error, OSError) or type(error).__module__.startswith("botocore"):
             raise InputError(f"{workflow.path}: cannot reach the input files: {error}") from None
         raise
-    return inputs
+
+
+def _check_folder(workflow: Workflow, folder: Folder) -> None:
+    if CountStore.find(folder) if workflow.regions else has_regions(folder):
+        ours, theirs = ("has", "without") if workflow.regions else ("has no", "with")
+        raise InputError(
+            f"{workflow.path} {ours} regions, and {folder} was counted {theirs} them. Undo the "
+            "change, or choose another output folder."
+        )
 
 
 def _check_workflow(workflow: Workflow, inputs: Inputs) -> None:
     """The checks that read no more than small tables and the headers of a few files."""
     ensemble = workflow.ensemble
     cosmology, geometry = ensemble.cosmology, ensemble.geometry
-    if not workflow.is_observed:
-        _check_reduce_table(workflow)
     if ensemble.fibres:
         ensemble.fibres.check(ensemble.los, ensemble.period)
     if workflow.upweights:
@@ -49,7 +100,7 @@ def _check_workflow(workflow: Workflow, inputs: Inputs) -> None:
             tracer.mocks.check_generator(geometry, cosmology, los=ensemble.los)
             subset_size(tracer.mocks.mean_size(geometry, cosmology), ensemble.m_a)
         for path in inputs.shared_randoms.get(name, ()):
-            check_file(tracer.randoms, path, cosmology)
+            check_file(ensemble.as_read(tracer.randoms), path, cosmology)
 
     # A fault in one mock is that mock's alone. One that several have is the workflow's.
     errors = []
@@ -64,7 +115,7 @@ def _check_workflow(workflow: Workflow, inputs: Inputs) -> None:
         raise errors[0]
 
 
-def _check_reduce_table(workflow: Workflow) -> None:
+def _check_reduce_table(workflow: Workflow, mocks: int) -> None:
     settings, subsets, size = workflow.reduce, workflow.ensemble.subsets, 0
     try:
         for name, projection in workflow.projections.items():
@@ -79,6 +130,10 @@ def _check_reduce_table(workflow: Workflow) -> None:
                 terms=stored.mock_terms + (stored.subset_terms or ["rr"]),
                 notes=stored.notes,
                 components=stored.components,
+                mocks=1 if mocks == 1 and workflow.jackknife else None,
+                has_jackknife=any(
+                    each and each.jackknife for each in (workflow, workflow.observed)
+                ),
             )
         check_data_vector(settings, size)
     except InputError as error:
@@ -86,20 +141,12 @@ def _check_reduce_table(workflow: Workflow) -> None:
 
 
 def check_headers(ensemble: Ensemble, mock: MockFiles) -> None:
-    for name, tracer in ensemble.tracers.items():
-        for keys, paths in (
-            (tracer.mocks, mock.galaxies.get(name)),
-            (tracer.randoms, mock.randoms.get(name)),
-            (tracer.shifted, mock.randoms.get(name + SHIFTED)),
-            (tracer.parent, mock.parents.get(name)),
-        ):
-            for path in paths or ():
-                assert keys
-                check_file(keys, path, ensemble.cosmology)
-
-
-def file_bytes(paths: list[str]) -> int:
-    return sum(filesystem.size(inner) for filesystem, inner in map(locate, paths))
+    parents = [tracer.parent for tracer in ensemble.tracers.values()]
+    for keys, paths in catalogues_of(ensemble, mock):
+        for path in paths:
+            check_file(
+                keys if keys in parents else ensemble.as_read(keys), path, ensemble.cosmology
+            )
 
 
 def sample_mocks(mocks: list[MockFiles]) -> list[MockFiles]:
@@ -116,27 +163,3 @@ def fits_in_driver(job: Job, mock: MockFiles) -> bool:
         if tracer.mocks.generator and ensemble.geometry:
             size += 256 * tracer.mocks.mean_size(ensemble.geometry, ensemble.cosmology)
     return size < _SMALL_INPUT_BYTES
-
-
-def try_loading(job: Job, mocks: list[MockFiles], *, must_load: bool) -> list[str]:
-    """Load one mock with its randoms, and return what the user should be warned of.
-
-    If none of `mocks` loads the workflow is at fault, unless others have been counted before.
-    """
-    errors = []
-    for files in mocks:
-        try:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", CovflowWarning)
-                mock = job.load(files)
-                problems = [str(w.message) for w in caught if w.category is CovflowWarning]
-                job.check_weights(mock)
-                problems += mismatches(job, files, mock)
-            return problems
-        except TooFewRandoms:
-            raise
-        except InputError as error:
-            errors.append(error)
-    if must_load:
-        raise errors[0]
-    return []

@@ -1,6 +1,7 @@
 """What a store will cost, from writing and reducing a small one in a temporary folder."""
 
 import math
+import re
 import tempfile
 import time
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from covflow.flow.plan.trial import Sample
 from covflow.flow.tasks import DD
 from covflow.store.counts import CountStore
 from covflow.store.folder import Folder
-from covflow.store.schema import Manifest
+from covflow.store.schema import ACROSS, WITHIN, Manifest
 from covflow.workflow.reduce_settings import Projection
 
 _MOST_ROWS, _MOST_SUBSETS, _MOST_BYTES = 48, 4, 2**25
@@ -31,6 +32,8 @@ class StorageCosts:
     metadata_seconds: float
     reduce_seconds: float  # for each unit
     bins: int  # of the covariance
+    patch_bytes: dict[str, float]  # more, for a unit that is cut into patches
+    patch_files: dict[str, int]
 
 
 def try_storing(
@@ -46,6 +49,7 @@ def try_storing(
         "has_fingerprints": False,
     }
     small |= {"omitted_mocks": [], "omitted_subsets": 0, "shard_shapes": {}}
+    small |= {"jackknife": None}
 
     with tempfile.TemporaryDirectory(prefix="covflow-plan-") as scratch:
         empty = CountStore(Folder(scratch) / "empty", manifest)
@@ -67,6 +71,7 @@ def try_storing(
             kind = "subset" if array.per_subset else "dd"
             sizes[kind] += float(np.mean(_file_sizes(array.folder)))
             files[kind] += 1
+        patch_bytes, patch_files = _patch_costs(manifest, Folder(scratch) / "cut", samples[0])
         per_mock, bins = _time_reducing(projections, store, names)
     return StorageCosts(
         seconds,
@@ -77,7 +82,26 @@ def try_storing(
         metadata_seconds,
         per_mock / len(units),
         bins,
+        patch_bytes,
+        patch_files,
     )
+
+
+def _patch_costs(
+    manifest: Manifest, folder: Folder, sample: Sample
+) -> tuple[dict[str, float], dict[str, int]]:
+    """From the whole counts, shared out at random so that they compress as the parts will."""
+    rng, arrays = np.random.default_rng(0), manifest.arrays(folder)
+    sizes, files = dict.fromkeys(sample.values, 0.0), dict.fromkeys(sample.values, 0)
+    for variable in (each for each in manifest.variables() if each.is_by_patch):
+        kind, array = "subset" if variable.per_subset else "dd", arrays[variable.path]
+        whole = sample.values[kind][re.sub(f"({WITHIN}|{ACROSS})(?=(_norm)?$)", "", variable.path)]
+        mean = np.abs(np.broadcast_to(whole, array.unit_shape)) / array.unit_shape[0]
+        is_whole = not np.any(2 * np.asarray(whole) % 1)
+        array.write((0, 0), rng.poisson(mean) if is_whole else mean * rng.random(mean.shape))
+        sizes[kind] += sum(_file_sizes(array.folder))
+        files[kind] += 1
+    return sizes, files
 
 
 def _file_sizes(folder: Folder) -> list[int]:
@@ -102,8 +126,9 @@ def _time_reducing(
 def shard_count(manifest: Manifest) -> int:
     """The files that hold the chunks of a complete store once it is packed."""
     shapes = manifest.shard_shapes or manifest.choose_shard_shapes()
+    rows = {False: len(manifest.mocks), True: int(manifest.is_cut().sum())}
     return sum(
-        math.ceil(len(manifest.mocks) / shapes[variable.path][0])
+        math.ceil(rows[variable.is_by_patch] / shapes[variable.path][0])
         * math.ceil((manifest.subsets if variable.per_subset else 1) / shapes[variable.path][1])
         for variable in manifest.variables()
     )

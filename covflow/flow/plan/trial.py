@@ -10,7 +10,7 @@ import numpy as np
 
 from covflow.catalogs.catalog import Catalog
 from covflow.errors import InputError
-from covflow.flow.plan import preflight
+from covflow.measure.first_look import Learnt, look_at
 from covflow.measure.job import Job, UnitValues
 from covflow.measure.loaded import LoadedMock, Points
 from covflow.pairs.count import PairCounter
@@ -95,7 +95,7 @@ class Sample:
 class Trial:
     samples: list[Sample] = field(default_factory=list)
     failures: dict[str, str] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
+    learnt: Learnt = field(default_factory=Learnt)
     first_load_seconds: float = 0  # with the shared randoms, and what else a process does once
     shared_bytes: int = 0  # the sizes in memory are those of the largest mock
     held_bytes: int = 0
@@ -121,10 +121,10 @@ def run_trial(
 
     next(iter(job.counters.values())).index(Catalog(np.eye(3)))  # compiles, off the clock
     start = time.perf_counter()
-    trial.warnings = preflight.try_loading(job, ordered[:MOST_MOCKS], must_load=must_load)
+    trial.learnt = look_at(job, ordered[:MOST_MOCKS], must_load=must_load)
     trial.first_load_seconds = time.perf_counter() - start
 
-    spent = 0.0
+    spent, job = 0.0, replace(job, jackknife=None)  # patches are forecast from the whole counts
     for files in chosen:
         if trial.samples and spent > TRIAL_SECONDS:
             break

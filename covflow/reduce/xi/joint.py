@@ -8,6 +8,7 @@ import xarray as xr
 from covflow.errors import InputError, listing, warn
 from covflow.reduce.labels import bin_coords, mock_names
 from covflow.reduce.xi.cells import join_cells
+from covflow.reduce.xi.realisations import join_jackknives
 from covflow.reduce.xi.shared_file import join_noise
 
 # What a statistic without randoms, or without counts, contributes to each diagnostic variable.
@@ -62,7 +63,8 @@ def join_statistics(statistics: Mapping[str, xr.Dataset]) -> xr.Dataset:
             ]
             joint[variable] = (dims, np.concatenate(pieces, axis=-1))
     joint = joint.transpose("mock", ..., "bin")
-    return joint.assign(join_cells(parts.values()) | join_noise(parts.values()))
+    each = list(parts.values())
+    return joint.assign(join_cells(each) | join_noise(each) | join_jackknives(each))
 
 
 def _on_shared_mocks(statistics: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:

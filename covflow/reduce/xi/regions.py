@@ -74,9 +74,8 @@ def _shared_pairs(counts: xr.Dataset, shares: xr.Variable, norm: xr.Variable) ->
     others = [dim for dim in norm.dims if dim != "region"]
     place = dict.fromkeys(others, 0)
     if "mock" in others:  # the first that is complete
-        place["mock"] = int(
-            np.isfinite(norm).all([d for d in norm.dims if d != "mock"]).values.argmax()
-        )
+        missing = np.isnan(norm.transpose("mock", ...).values).reshape(norm.sizes["mock"], -1)
+        place["mock"] = int(missing.any(axis=1).argmin())
     rr = counts["rr"].variable.isel(place).compute(scheduler="synchronous")
     share = shares.isel(place, missing_dims="ignore")
     pairs = share * rr.sum([dim for dim in rr.dims if dim != "region"]) / norm.isel(place)

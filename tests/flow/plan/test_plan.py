@@ -13,8 +13,9 @@ from covflow.flow.plan import overheads, trial
 from covflow.flow.plan.forecast import plan_run
 from covflow.flow.plan.trial import Sample, SampledCounter, Trial
 from covflow.pairs.count import PairCounter
-from covflow.store.counts import CountStore, pack_store
+from covflow.store.counts import CountStore
 from covflow.store.ledger import Timing
+from covflow.store.runs import pack_store
 from covflow.workflow.workflow import load_workflow
 from tests.workflows import contents, from_files, write_points, write_workflow
 
@@ -28,7 +29,7 @@ def no_new_process(monkeypatch):
 
 
 def plan(path, workers=None):
-    return plan_run(load_workflow(path).on_cluster(None, workers))
+    return plan_run(load_workflow(path).on_cluster(None, workers))[0]
 
 
 def write_mocks(folder, sizes):

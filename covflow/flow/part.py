@@ -1,0 +1,85 @@
+"""One store of a run: that of a region, of its mocks or of its real catalogue."""
+
+import functools
+from collections.abc import Callable
+
+from covflow.errors import warn
+from covflow.flow.plan import preflight
+from covflow.flow.reconcile import plan_changes, shared_files
+from covflow.measure.first_look import Learnt, look_at
+from covflow.measure.held import forget_catalogues
+from covflow.measure.job import Job
+from covflow.messages import say
+from covflow.store.ledger import Ledger
+from covflow.store.summaries import FirstLook, gather_summaries
+from covflow.workflow.resolved import catalogues
+
+
+class Part:
+    """One store of a run, and the work that it lacks."""
+
+    def __init__(self, checked: preflight.Checked, recount_changed: bool) -> None:
+        workflow, inputs, folder, _ = checked
+        self.ledger = ledger = Ledger.read(folder)
+        self.changes = plan_changes(
+            workflow, inputs, folder, ledger, recount_changed=recount_changed
+        )
+        ledger.workflow_path, self.store = workflow.path, self.changes.store
+        ledger.workflow_warnings, ledger.catalogues = checked.warnings, dict(catalogues(workflow))
+        self.region, self.mocks = workflow.ensemble.region, inputs.mocks
+        manifest = self.store.manifest
+        self.job = Job.of(workflow, inputs.shared_randoms, manifest.identity, manifest.jackknife)
+        # Mocks that have failed before must not keep others waiting, or make them look hopeless.
+        self.work = sorted(self.changes.work, key=lambda each: each.files.name in ledger.failures)
+        self.missing = sum(len(each.units) for each in self.work)
+        self.is_new = self.missing == self.changes.total_units
+        if self.work and (self.is_new or recount_changed):
+            ledger.input_warnings = []
+        shared = [path for paths in shared_files(workflow, inputs).values() for path in paths]
+        shared += [link for path in shared for link in ledger.files[path].links or ()]
+        self.shared_records = {path: ledger.files[path] for path in shared}
+        self.look: FirstLook | None = None
+
+    def trial(self) -> tuple[Callable[[], Learnt], bool]:
+        """The loading of a first mock, and whether the driver can do it."""
+        sample = preflight.sample_mocks([each.files for each in self.work] or self.mocks)
+        # Without patches no mock can be cut, so one must load then too.
+        lacks_patches = bool(self.job.jackknife and not self.job.jackknife.patches)
+        must_load = self.is_new or (lacks_patches and bool(self.work))
+        attempt = functools.partial(look_at, self.job, sample, must_load=must_load)
+        return attempt, preflight.fits_in_driver(self.job, sample[0])
+
+    def look_without_counting(self) -> None:
+        """A store of format 1 does not know the size of a random file that its mocks share."""
+        manifest = self.store.manifest
+        unknown = manifest.statistics.keys() - manifest.shared_pairs
+        if any(map(manifest.shares_random_file, unknown)):
+            try:
+                self.note(self.trial()[0]())
+            finally:
+                forget_catalogues()
+
+    def note(self, learnt: Learnt) -> None:
+        """Warn now, and again in every report: few read the top of a long run's log."""
+        for message in learnt.warnings:
+            warn(message)
+        self.ledger.input_warnings = learnt.warnings or self.ledger.input_warnings
+        self.look = learnt.look
+        learnt.enter(self.store.manifest)  # whose jackknife is also the job's
+
+    def begin(self) -> None:
+        self.changes.apply()
+        for each in self.work:
+            self.ledger.failures.pop(each.files.name, None)
+        self.ledger.save(self.store.run_folder)
+        if self.look:
+            self.look.save(self.store.run_folder)
+        if not self.work:
+            total = self.changes.total_units
+            say(f"All {total:,} units are in {self.store.folder}: nothing to count.")
+
+    def finish(self) -> None:
+        self.store.remove_partial_files()  # of workers that were lost on the way
+        gather_summaries(self.store.run_folder)
+        if self.store.manifest.shard_shapes:
+            self.store.pack()
