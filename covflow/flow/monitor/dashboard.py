@@ -24,6 +24,7 @@ class _Run:
     client: str
     started: float
     monitor_count: int
+    earlier_tasks: int
     section: bytes = b""  # HTML, which the run's driver has escaped
 
 
@@ -66,10 +67,10 @@ class Pages(SchedulerPlugin):
 
     def begin(self, run: str, client: str) -> dict[str, Any] | None:
         """Where the dashboard is, if there is one."""
-        self.runs[run] = _Run(client, time(), self.scheduler.monitor.count)
+        tasks = self._tasks_recorded() if self._bokeh else 0
+        self.runs[run] = _Run(client, time(), self.scheduler.monitor.count, tasks)
         if not self._bokeh:
             return None
-        self.scheduler.get_task_stream(count=0)  # from now on it is recorded
         return {
             "host": socket.gethostname(),
             "interface": self.scheduler.http_server.address,
@@ -78,6 +79,11 @@ class Pages(SchedulerPlugin):
             "in_pod": "KUBERNETES_SERVICE_HOST" in os.environ,
             "job_host": os.environ.get("SLURM_SUBMIT_HOST"),
         }
+
+    def _tasks_recorded(self) -> int:
+        self.scheduler.get_task_stream(count=0)  # from now on they are
+        stream: Any = self.scheduler.plugins["task-stream"]
+        return stream.index
 
     def show(self, run: str, section: bytes) -> bool:
         """Replace a run's part of the page, and say whether anyone is looking."""
@@ -88,13 +94,14 @@ class Pages(SchedulerPlugin):
     async def report(self, run: str) -> bytes:
         """Dask's performance report, of the end of the run if all of it would be too large."""
         begun, note = self.runs[run], "covflow run"
-        latest, start = self.scheduler.get_task_stream(count=MOST_REPORTED_TASKS), begun.started
-        if len(latest) == MOST_REPORTED_TASKS and latest[0]["startstops"][-1]["stop"] > start:
-            start = latest[0]["startstops"][-1]["stop"]
+        tasks = self._tasks_recorded() - begun.earlier_tasks
+        if tasks > MOST_REPORTED_TASKS:
             note += f"\nThis report covers only the last {MOST_REPORTED_TASKS:,} tasks."
+        latest = self.scheduler.get_task_stream(count=min(tasks, MOST_REPORTED_TASKS))
+        view: Any = _WithTasks(self.scheduler, latest)
         with _bokeh_output_kept():
-            page = await self.scheduler.performance_report(
-                start=start, last_count=begun.monitor_count, code=note, mode="inline"
+            page = await Scheduler.performance_report(
+                view, start=begun.started, last_count=begun.monitor_count, code=note, mode="inline"
             )
         return _REMOTE_ICON.sub('<link rel="icon" href="data:,">', page).encode(errors="replace")
 
@@ -109,6 +116,20 @@ class Pages(SchedulerPlugin):
         """A driver that is killed cannot end its run itself."""
         for run in [name for name, each in self.runs.items() if each.client == client]:
             self.end(run)
+
+
+class _WithTasks:
+    """A scheduler with a given record of tasks. Dask would search its own by time, though that
+    is in order of arrival, and holds the times of the workers' clocks."""
+
+    def __init__(self, scheduler: Scheduler, tasks: list) -> None:
+        self._scheduler, self._tasks = scheduler, tasks
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._scheduler, name)
+
+    def get_task_stream(self, **_: Any) -> list:
+        return self._tasks
 
 
 @contextlib.contextmanager

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from distributed import Client, Scheduler
+from distributed.diagnostics.task_stream import TaskStreamPlugin
 
 from covflow.analysis import reduction
 from covflow.flow.monitor import dashboard, live_error, monitoring
@@ -142,12 +143,19 @@ def test_the_report_of_a_long_run_keeps_to_its_last_tasks(
 ):
     from bokeh.io.state import curstate
 
+    def with_erratic_clock(stream, key, start, finish, *arguments, **details):
+        for span in details.get("startstops", ()):
+            span["stop"] -= 60 * (stream.index % 2)
+        record(stream, key, start, finish, *arguments, **details)
+
+    record = TaskStreamPlugin.transition
+    monkeypatch.setattr(TaskStreamPlugin, "transition", with_erratic_clock)
     monkeypatch.setattr(dashboard, "MOST_REPORTED_TASKS", 5)
     with Client(watched.scheduler.address, set_as_default=False) as by_address:
         outcome = run_on(by_address, write_workflow(tmp_path))
     report = Path(outcome.folder, "performance.html").read_text()
     assert "only the last 5 tasks" in report
-    assert 0 < int(re.search(r"number of tasks: (\d+)", report)[1]) <= 9  # threads overlap
+    assert re.search(r"number of tasks: (\d+)", report)[1] == "5"
     assert curstate().file is None
     assert_left_as_found(watched)
 
