@@ -4,7 +4,7 @@ import glob
 import os
 import posixpath
 import re
-from typing import IO
+from typing import IO, Any
 
 import fsspec
 
@@ -42,6 +42,13 @@ def locate(path: Location) -> tuple[fsspec.AbstractFileSystem, str]:
         return fsspec.core.url_to_fs(os.fspath(path), use_listings_cache=False)
     except (ImportError, ValueError) as error:
         raise InputError(f"{path}: {error}. For s3:// install covflow's 's3' extra.") from error
+
+
+def zarr_store(path: Location, *, read_only: bool = True) -> Any:
+    """What to give zarr or xarray for a path. They would read "::" in it as a chain of URLs."""
+    from zarr.storage import LocalStore
+
+    return os.fspath(path) if is_url(path) else LocalStore(resolve(path), read_only=read_only)
 
 
 def open_binary(path: Location) -> IO[bytes]:

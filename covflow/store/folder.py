@@ -3,10 +3,11 @@
 import contextlib
 import glob
 import os
+import posixpath
 from collections.abc import Iterator, Sequence
 from typing import IO
 
-from covflow.errors import InputError, RunError
+from covflow.errors import InputError, RunError, listing
 from covflow.files import Location, is_url, locate, resolve
 
 PARTIAL = ".partial"
@@ -125,13 +126,26 @@ class Folder:
             if self._is_remote and len(keys) > 1 and not glob.has_magic(root):
                 with contextlib.suppress(FileNotFoundError):
                     filesystem.rm([f"{root}/{key}" for key in keys])
-                    return
+                    return self._check_removed(keys)
             remove_one = filesystem.rm_file if self._is_remote else os.unlink
             for key in keys:
                 with contextlib.suppress(FileNotFoundError, NotADirectoryError):
                     remove_one(f"{root}/{key}")
         except self._failure as error:
             raise self._error("remove files from", "", error) from None
+
+    def _check_removed(self, keys: Sequence[str]) -> None:
+        """S3 answers a bulk delete with success and a list of errors, which s3fs ignores."""
+        left = set(keys).intersection(
+            posixpath.join(parent, name)
+            for parent in set(map(posixpath.dirname, keys))
+            for name, _ in (self / parent).files()
+        )
+        if left:
+            raise StorageError(
+                f"cannot remove files from {self}: the server kept {listing(sorted(left), 3)}. "
+                "Check that you may delete objects there"
+            )
 
     def remove_partial_files(self) -> None:
         """Clear away what killed writers left. An object store never shows it."""

@@ -36,15 +36,20 @@ def use_endpoint(monkeypatch):
     return use
 
 
-@pytest.fixture
-def s3(use_endpoint):
+@pytest.fixture(scope="module")
+def port():
     server = pytest.importorskip("moto.server").ThreadedMotoServer("127.0.0.1", 0, verbose=False)
     server.start()
-    endpoint = use_endpoint(server.get_host_and_port()[1])
+    yield server.get_host_and_port()[1]
+    server.stop()
+
+
+@pytest.fixture
+def s3(use_endpoint, port):
+    endpoint = use_endpoint(port)
     urllib.request.urlopen(urllib.request.Request(f"{endpoint}/survey", method="PUT")).close()
     yield fsspec.filesystem("s3", use_listings_cache=False)
     urllib.request.urlopen(f"{endpoint}/moto-api/reset", b"").close()
-    server.stop()
 
 
 def test_the_life_of_a_run(tmp_path, run, s3):
@@ -107,6 +112,22 @@ def test_one_writer_at_a_time_whatever_the_folder_is_called(s3):
         pass
     assert holder(folder) is None
     assert not s3.find("survey")
+
+
+def test_keys_that_a_bulk_delete_leaves_are_an_error(s3, monkeypatch):
+    from moto.s3.models import S3Backend
+
+    def keep_one(backend, bucket, objects, *rest, **options):
+        allowed = [each for each in objects if not each["Key"].endswith("/b")]
+        return delete(backend, bucket, allowed, *rest, **options)[0], ["run/b"]
+
+    folder, delete = Folder("s3://survey/run"), S3Backend.delete_objects
+    for name in "abcd":
+        folder.write(name, b"old counts")
+    monkeypatch.setattr(S3Backend, "delete_objects", keep_one)
+    with pytest.raises(RunError, match=r"cannot remove files from s3://survey/run: .* kept b\."):
+        folder.remove(["a", "b", "c"])
+    assert [name for name, _ in folder.files()] == ["b", "d"]
 
 
 def test_a_missing_bucket_is_named_and_not_made(tmp_path, run, s3):
