@@ -4,19 +4,22 @@ import os
 import re
 import subprocess
 import sys
+import time
 
-from covflow.cluster import workers
-from covflow.cluster.job_supply import Site
+from covflow.cluster import machine, sizing, slurm_site, workers
+from covflow.cluster.launching import Site
 from covflow.errors import InputError
 from covflow.workflow.cluster_settings import ClusterSettings
 
 _STOP_SECONDS = 10
 # srun would apply the job's layout of tasks to each step.
-_LAYOUT = re.compile(r"(SLURM|SRUN)_(NTASKS|NPROCS|CPUS_PER_TASK|TRES_PER_TASK|CPU_BIND|DISTRIB)")
+_LAYOUT = re.compile(
+    r"(SLURM|SRUN)_(NTASKS|NPROCS|CPUS_PER_TASK|TRES_PER_TASK|CPU_BIND|DISTRIB|HINT|CLUSTERS)"
+)
 
 
 def cores_by_node(text: str) -> list[int]:
-    """Slurm's short list of the cores that a job has on each node.
+    """Slurm's short list of the CPUs that a job has on each node.
 
     >>> cores_by_node("72(x2),36")
     [72, 72, 36]
@@ -44,15 +47,30 @@ def share_workers(cores: list[int], threads: int, total: int | None) -> list[int
     return shares
 
 
+def physical_cores(cpus: list[int], nodes: list[slurm_site.Node]) -> list[int]:
+    """Slurm calls each thread of a core a CPU, unless the job has asked for one thread a core."""
+    if os.environ.get("SLURM_THREADS_PER_CORE") == "1":
+        return [min(count, max((node.cores for node in nodes), default=count)) for count in cpus]
+    threads = min((node.threads_per_core for node in nodes), default=machine.threads_per_core())
+    return [max(count // threads, 1) for count in cpus]
+
+
 class Steps:
+    interface: str | None = None
+
     def __init__(self, settings: ClusterSettings) -> None:
-        cores = cores_by_node(os.environ.get("SLURM_JOB_CPUS_PER_NODE", ""))
-        if not cores:
+        cpus = cores_by_node(os.environ.get("SLURM_JOB_CPUS_PER_NODE", ""))
+        if not cpus:
             raise InputError(
                 'the "allocation" kind of cluster uses the Slurm job that covflow runs in, and '
                 "there is none. Start it under sbatch or salloc, or add --cluster slurm."
             )
-        shares = share_workers(cores, settings.threads, settings.workers)
+        nodes = slurm_site.job_nodes()
+        cores = physical_cores(cpus, nodes)
+        fits = sum(count // settings.threads for count in cores) >= (settings.workers or 1)
+        shares = share_workers(cores if fits else cpus, settings.threads, settings.workers)
+        sizing.allow_files(settings, sum(shares))
+        self.node_addresses = [node.address for node in nodes]
         self._shares = [(node, count) for node, count in enumerate(shares) if count]
         self._threads = settings.threads
         self._steps: dict[str, subprocess.Popen[bytes]] = {}
@@ -64,7 +82,7 @@ class Steps:
         command = [
             *("srun", f"--job-name={name}", "--nodes=1", "--ntasks=1", f"--relative={node}"),
             *("--overlap", "--whole", "--cpu-bind=none", "--mpi=none", "--export=ALL"),
-            *(sys.executable, "-P", "-m", "distributed.cli.dask_worker", site.address),
+            *(sys.executable, "-P", "-m", workers.NODE_COMMAND, site.address),
             *("--name", name, "--nworkers", str(count), "--nthreads", str(self._threads)),
             *workers.worker_options(site.key_folder),
         ]
@@ -89,9 +107,10 @@ class Steps:
     def stop(self, site: Site) -> None:
         for step in self._steps.values():
             step.terminate()  # on which srun kills its tasks
+        deadline = time.monotonic() + _STOP_SECONDS
         for step in self._steps.values():
             try:
-                step.wait(_STOP_SECONDS)
+                step.wait(max(deadline - time.monotonic(), 0))
             except subprocess.TimeoutExpired:
                 step.kill()
                 step.wait()

@@ -76,6 +76,7 @@ def _scheduler(settings: ClusterSettings, name: str) -> Spec:
 def _worker(settings: ClusterSettings, name: str, address: str) -> Spec:
     command = [
         *("dask", "worker", address, "--name", "$(DASK_WORKER_NAME)"),
+        *("--preload", "covflow.cluster.machine"),
         *("--nthreads", str(settings.threads), *workers.worker_options(KEY_FOLDER)),
     ]
     pod = _pod(settings, name, "worker", command, {"cpu": str(settings.threads)})

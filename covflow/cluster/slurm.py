@@ -1,17 +1,21 @@
 """Workers in Slurm jobs of their own, submitted through dask-jobqueue."""
 
-import asyncio
 import os
+import re
 import shlex
 import shutil
-import subprocess
 import sys
+import time
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
-from covflow.cluster import workers
-from covflow.cluster.job_supply import Site
-from covflow.errors import InputError
+import dask
+
+from covflow.cluster import sizing, slurm_site, workers
+from covflow.cluster.launching import Site
+from covflow.cluster.slurm_site import optional, slurm
+from covflow.errors import InputError, warn
 from covflow.messages import say
 from covflow.workflow.cluster_settings import ClusterSettings, memory_bytes, walltime_seconds
 
@@ -19,13 +23,17 @@ from covflow.workflow.cluster_settings import ClusterSettings, memory_bytes, wal
 with mock.patch("signal.signal"):
     from dask_jobqueue.slurm import SLURMJob
 
-_COMMAND_SECONDS = 60
+_LISTING_SECONDS = 30  # for a new job to appear, since some sites answer squeue from a cache
+# Sites put their own lines among those of Slurm's commands.
+_JOB_ID = re.compile(r"^(?:Submitted batch job )?(\d+)(?:;\S+| on cluster \S+)?$", re.MULTILINE)
+_LISTED_JOB = re.compile(r"^ *(\d\S*) ([A-Z]{1,3}) (.*)$", re.MULTILINE)
+_ENDED = {"BF", "CA", "CD", "CG", "DL", "F", "NF", "OOM", "PR", "TO"}
 # Slurm accepts such a job, and leaves it in the queue for ever.
 _HOPELESS = {
     "PartitionTimeLimit": "walltime",
     "QOSMaxWallDurationPerJobLimit": "walltime",
     "AssocMaxWallDurationPerJobLimit": "walltime",
-    "PartitionConfig": "partition, memory, threads and workers_per_job",
+    "PartitionConfig": "walltime, partition, memory, threads and workers_per_job",
     "MaxMemPerLimit": "memory",
     "InvalidQOS": "sbatch_options",
     "BadConstraints": "sbatch_options",
@@ -38,46 +46,53 @@ class WorkerJob(SLURMJob):
 
     def __init__(self, settings: ClusterSettings, site: Site, name: str, processes: int) -> None:
         walltime = walltime_seconds(settings.walltime)
-        margin = min(max(walltime // 10, 30), 300, walltime // 2)
+        margin = sizing.retirement_margin(walltime)
         exports = (f"{variable}={value}" for variable, value in workers.ENVIRONMENT.items())
         super().__init__(
             scheduler=shlex.quote(site.address),
             name=name,
             cores=processes * settings.threads,
             processes=processes,
-            # It insists on an amount. Slurm is given the real one, or left to its default.
-            memory="1GB",
-            job_directives_skip=["--mem="],
+            memory="1GiB",  # it insists on an amount, which is taken out below
             interface="",  # a worker takes the one that leads to the scheduler
             shebang="#!/usr/bin/env bash",
             python=shlex.join([sys.executable, "-P"]),
-            worker_command="distributed.cli.dask_worker",
+            worker_command=workers.NODE_COMMAND,
             job_script_prologue=[
                 'echo "Slurm job $SLURM_JOB_ID on $HOSTNAME"',
+                *(_of_dask("job-script-prologue") or ()),
                 *settings.setup,
                 shlex.join(["export", *exports]),
             ],
             worker_extra_args=[
-                shlex.join(workers.worker_options(site.key_folder)),
-                f'--lifetime "$(({walltime - margin} - SECONDS))s"',
+                *(_of_dask("worker-extra-args") or ()),
+                shlex.join(
+                    ["--nworkers", str(processes), *workers.worker_options(site.key_folder)]
+                ),
+                f'--lifetime="$(({walltime - margin} - SECONDS))"',
                 f"--lifetime-stagger {margin // 4}s",
             ],
         )
+        self.job_header: str
+        if not _of_dask("job-mem"):
+            self.job_header = re.sub(r"(?m)^#SBATCH --mem=1G$", "", self.job_header, count=1)
         memory = settings.memory and f"{-(-processes * memory_bytes(settings.memory) // 2**20)}M"
-        options = {
-            "job-name": site.name,
-            "output": _literal_pattern(site.log(name)),
-            "error": _literal_pattern(site.log(name)),
-            "time": settings.walltime,
-            "partition": settings.partition,
-            "account": settings.account,
-            "mem": memory,
-        }
-        self._options = [f"--{key}={value}" for key, value in options.items() if value]
-        self._options += ["--parsable", "--no-requeue", *settings.sbatch_options]
+        log = _literal_pattern(site.log(name))
+        self.options = [f"--job-name={site.name}", f"--output={log}", f"--error={log}"]
+        for key, directive, value in (
+            ("time", "-t ", settings.walltime),
+            ("partition", "-p ", settings.partition),
+            ("account", "-A ", settings.account),
+            ("mem", "--mem=", memory),
+        ):
+            spellings = f"#SBATCH {directive}{value}\n--{key}="
+            if value and not any(skip in spellings for skip in self.job_directives_skip):
+                self.options.append(f"--{key}={value}")
+        self.options += ["--parsable", "--no-requeue"]
 
-    async def _submit_job(self, script_filename: str) -> str:
-        return _slurm("sbatch", *self._options, script_filename)
+
+def _of_dask(key: str) -> Any:
+    return dask.config.get(f"jobqueue.slurm.{key}", None)
 
 
 def _literal_pattern(path: Path) -> str:
@@ -96,8 +111,18 @@ class Jobs:
                 )
         self._settings = settings
         self._total = settings.workers or settings.workers_per_job
+        sizing.allow_files(settings, self._total)
         self._names: dict[str, str] = {}  # by job id
+        # Groups that squeue has not listed yet: the ids that sbatch gave, and when it was asked.
+        self._unlisted: dict[str, tuple[list[str], float]] = {}
         self._reasons: set[str] = {"None"}
+        self._nodes = slurm_site.partition_nodes(slurm_site.partition_of(settings))
+        self.node_addresses = [node.address for node in self._nodes]
+        self.interface: str | None = _of_dask("interface")
+        waste = sizing.whole_nodes(settings, self._nodes)
+        self._is_size_checked = bool(waste)
+        if waste:
+            warn(waste)
         self.slots = -(-self._total // settings.workers_per_job)
         self.description = f"Asking Slurm for {self._total} worker(s) in {self.slots} job(s)."
         if job := os.environ.get("SLURM_JOB_ID"):
@@ -106,61 +131,86 @@ class Jobs:
     def start(self, site: Site, slot: int, name: str) -> None:
         most = self._settings.workers_per_job
         job = WorkerJob(self._settings, site, name, min(most, self._total - slot * most))
+        options = [*job.options, *self._whole_cores(), *self._settings.sbatch_options]
+        self._unlisted[name] = [], -_LISTING_SECONDS  # sbatch can fail after submitting
         try:
-            asyncio.run(job.start())
+            with job.job_file() as script:
+                answer = slurm("sbatch", *options, script)
         except OSError as error:
             raise InputError(f"Slurm refused a worker job. Check [cluster].\n{error}") from None
-        self._names[job.job_id] = name
+        self._unlisted[name] = _JOB_ID.findall(answer), time.monotonic()
 
-    def alive(self, site: Site) -> set[str] | None:
+    def _whole_cores(self) -> list[str]:
+        """Slurm would put two workers on the two threads of one core."""
+        chosen = [*self._settings.sbatch_options, *(_of_dask("job-extra-directives") or ())]
+        chosen += [name.lower().replace("_", "-") for name in os.environ if "SBATCH_" in name]
+        is_chosen = re.search(r"hint|(threads|ntasks)-per-core|extra-node|^-B", "\n".join(chosen))
+        if is_chosen or _of_dask("job-cpu"):
+            return []
+        cores = sizing.cores_per_job(self._settings)
+        has_room = any(node.threads_per_core > 1 and node.cores >= cores for node in self._nodes)
+        return ["--threads-per-core=1"] * has_room
+
+    def alive(self, site: Site) -> set[str]:
+        listed = slurm("squeue", "--all", "--noheader", "--format=%i %t %r", *_ours(site))
+        jobs = _LISTED_JOB.findall(listed)
+        self._identify([job for job, _, _ in jobs])
+        for job, state, reason in jobs:
+            if state == "PD" and reason not in self._reasons:
+                self._note_reason(job, reason)
+            elif state == "R" and not self._is_size_checked:
+                self._check_size(job)
+        alive = {self._names.get(job, "") for job, state, _ in jobs if state not in _ENDED}
+        for name, (_, asked) in self._unlisted.items():
+            if time.monotonic() - asked < _LISTING_SECONDS and not site.log(name).exists():
+                alive.add(name)
+        return alive
+
+    def _identify(self, jobs: list[str]) -> None:
+        """Every listed job is ours. One whose id sbatch did not give goes to the latest group."""
+        given = {job: name for name, (ids, _) in self._unlisted.items() for job in ids}
+        new = set(jobs) - self._names.keys()
+        for job in sorted(new, key=lambda job: (job in given, len(job), job), reverse=True):
+            name = given.get(job) or next(reversed(self._unlisted), "")
+            if self._unlisted.pop(name, None):
+                self._names[job] = name
+
+    def _note_reason(self, job: str, reason: str) -> None:
+        if reason in _HOPELESS and not self._has_other_hope(job):
+            raise InputError(
+                f"Slurm will never start the worker jobs ({reason}). "
+                f"Check cluster.{_HOPELESS[reason]}."
+            )
+        self._reasons.add(reason)
+        say(f"Worker jobs are waiting in the queue ({reason}).")
+
+    def _has_other_hope(self, job: str) -> bool:
+        """For a job with several partitions, Slurm gives the reason of only one."""
+        listed = optional("squeue", "--all", "--noheader", "--format=%P", f"--jobs={job}").split()
+        partitions = listed[-1] if listed else slurm_site.partition_of(self._settings) or ""
+        if "," not in partitions:
+            return False
+        limits = {node.time_limit for node in slurm_site.partition_nodes(partitions)}
         try:
-            listed = _slurm("squeue", "--all", "--noheader", "--format=%i %t %r", *_ours(site))
-        except OSError:
-            return None
-        jobs = [line.split(maxsplit=2) for line in listed.splitlines()]
-        for reason in {job[2] for job in jobs if job[1:2] == ["PD"]} - self._reasons:
-            if reason in _HOPELESS:
-                raise InputError(
-                    f"Slurm will never start the worker jobs ({reason}). "
-                    f"Check cluster.{_HOPELESS[reason]}."
-                )
-            self._reasons.add(reason)
-            say(f"Worker jobs are waiting in the queue ({reason}).")
-        return {self._names[job[0]] for job in jobs if job and job[0] in self._names}
+            return max(map(walltime_seconds, limits)) >= walltime_seconds(self._settings.walltime)
+        except ValueError:  # a limit is infinite, or none is known
+            return True
+
+    def _check_size(self, job: str) -> None:
+        self._is_size_checked = True
+        listed = optional("squeue", "--all", "--noheader", "--format=%C", f"--jobs={job}").split()
+        if listed and listed[-1].isdecimal() and self._nodes:
+            cores = int(listed[-1]) // max(node.threads_per_core for node in self._nodes)
+            if waste := sizing.idle_cores(self._settings, cores):
+                say(f"Warning: {waste}")
 
     def stop(self, site: Site) -> None:
         """By name, which also finds a job whose sbatch timed out after submitting it."""
         try:
-            _slurm("scancel", *_ours(site))
+            slurm("scancel", *_ours(site))
         except OSError as error:
             say(f"{error}\nWorker jobs may be left. End them with: scancel --name={site.name}")
 
 
 def _ours(site: Site) -> list[str]:
     return [f"--name={site.name}", f"--user={os.getuid()}"]
-
-
-def _slurm(*command: str) -> str:
-    """What a Slurm command prints. If it fails, an `OSError` holds its complaint."""
-    # A job that this process runs in would pass its sizes on, and filters would hide our jobs.
-    environment = {
-        name: value
-        for name, value in os.environ.items()
-        if not name.startswith(("SLURM_", "SQUEUE_", "SCANCEL_"))
-        or name.startswith(("SLURM_CONF", "SLURM_JWT", "SLURM_CLUSTERS"))
-    }
-    try:
-        done = subprocess.run(
-            command,
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            errors="replace",
-            env=environment,
-            timeout=_COMMAND_SECONDS,
-            start_new_session=True,  # out of the reach of Ctrl-C
-        )
-    except subprocess.TimeoutExpired:
-        raise OSError(f"{command[0]} gave no answer in {_COMMAND_SECONDS} seconds.") from None
-    if done.returncode:
-        raise OSError(done.stderr.strip() or f"{command[0]} ended with status {done.returncode}.")
-    return done.stdout

@@ -11,12 +11,37 @@ from typing import Any
 from distributed import Client, Future, KilledWorker
 
 from covflow.errors import RunError
+from covflow.messages import say
 
 POLL_SECONDS = 0.05
 SCHEDULER_LOST = "the connection to the Dask scheduler was lost"
 WORKERS_DIE = "Look at their logs; they may need more memory"
 _LISTING_SECONDS = 0.5
 _LEAST_SILENCE_SECONDS = 30  # a busy scheduler is not a lost one, however short the patience
+_REMINDER_SECONDS = (60, 600)  # until the first, and between the others
+
+
+class NoWorkers(RunError):
+    """Whoever starts the workers may know better what to advise."""
+
+    def __init__(self, fact: str) -> None:
+        super().__init__(f"{fact}. Look at the workers' logs, or raise cluster.patience")
+        self.fact = fact
+
+
+class Reminder:
+    """Times the lines that keep a long wait from being silent."""
+
+    def __init__(self) -> None:
+        self._start = time.monotonic()
+        self._next = self._start + _REMINDER_SECONDS[0]
+
+    def due(self) -> str | None:
+        """How long the wait has been, if it is time to say so."""
+        if (now := time.monotonic()) < self._next:
+            return None
+        self._next = now + _REMINDER_SECONDS[1]
+        return f"{(now - self._start) / 60:,.0f} minute(s)"
 
 
 def in_background(client: Client, ask: Callable[[], Any]) -> concurrent.futures.Future:
@@ -72,10 +97,7 @@ class WorkerWatch:
         if self._silent > max(self._patience, _LEAST_SILENCE_SECONDS):
             raise RunError(f"the Dask scheduler has not answered for {self._silent:.0f} seconds")
         if self._without_workers > self._patience and self._listing is None:
-            raise RunError(
-                f"there has been no worker for {self._patience:g} seconds. Look at the workers' "
-                "logs, or raise cluster.patience"
-            )
+            raise NoWorkers(f"there has been no worker for {self._patience:g} seconds")
         return self._threads
 
     def _list_workers(self, now: float) -> None:
@@ -92,10 +114,12 @@ class WorkerWatch:
 
     def result(self, future: Future) -> Any:
         """Wait for one task, for as long as there is hope of a worker."""
-        fetched = in_background(self._client, future.result)
+        fetched, reminder = in_background(self._client, future.result), Reminder()
         try:
             while not concurrent.futures.wait([fetched], POLL_SECONDS).done:
-                self.threads()
+                state = "It is still at work" if self.threads() else "There is no worker"
+                if waited := reminder.due():
+                    say(f"{state} after {waited}.")
             return fetched.result()
         except KilledWorker:
             raise RunError(f"workers die on the first mock. {WORKERS_DIE}") from None

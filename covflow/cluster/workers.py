@@ -1,7 +1,5 @@
 """How a worker is started, on any kind of cluster."""
 
-from distributed import Security
-
 from covflow.errors import InputError
 
 LOOPBACK = "127.0.0.1"
@@ -16,6 +14,7 @@ ENVIRONMENT = {
 }
 # Dask cannot spill the shared randoms, so under a limit a worker that holds them pauses for ever.
 NO_MEMORY_LIMIT = 0
+NODE_COMMAND = "covflow.cluster.node"
 CERTIFICATE, KEY = "tls.crt", "tls.key"
 
 
@@ -31,15 +30,6 @@ def worker_options(key_folder: str) -> list[str]:
 def tls_options(key_folder: str) -> list[str]:
     certificate, key = f"{key_folder}/{CERTIFICATE}", f"{key_folder}/{KEY}"
     return ["--tls-ca-file", certificate, "--tls-cert", certificate, "--tls-key", key]
-
-
-def new_keys(extra: str) -> tuple[Security, dict[str, str]]:
-    """A self-signed certificate for one run, and the files that its other processes need."""
-    try:
-        security = Security.temporary()
-    except ImportError as error:
-        raise missing_extra(extra) from error
-    return security, {CERTIFICATE: security.tls_worker_cert, KEY: security.tls_worker_key}
 
 
 def missing_extra(extra: str) -> InputError:

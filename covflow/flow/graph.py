@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 
 from distributed import Client, Future, KilledWorker
 
+from covflow.cluster.machine import raise_file_limit
 from covflow.cluster.waiting import (
     POLL_SECONDS,
     SCHEDULER_LOST,
@@ -62,6 +63,7 @@ class Graph:
         self._run_token, self._serial = uuid.uuid4().hex[:8], itertools.count()
 
     def run(self, work: list[MockWork], watch: WorkerWatch) -> None:
+        raise_file_limit()  # the user's own scheduler may be in this process
         self._waiting.extend(work)
         try:
             while self._waiting or self._running or self._suspects:

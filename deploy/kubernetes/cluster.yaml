@@ -80,6 +80,7 @@ spec:
             - --name=$(DASK_WORKER_NAME)
             - --nthreads=4
             - --memory-limit=0 # Dask cannot spill the shared randoms, and would pause for ever
+            - --preload=covflow.cluster.machine # raises the limit on open files
             - --no-dashboard
             - --dashboard-address=127.0.0.1:0
             - --tls-ca-file=/mnt/tls/tls.crt

@@ -4,13 +4,15 @@
 #   sbatch --partition=NAME --account=NAME --nodes=4 allocation.sbatch workflow.toml
 #
 # Options of sbatch replace the lines below, and arguments after the workflow go to `covflow run`.
-# If the time runs out, submit it again: it counts only what is missing.
+# The job goes on if a node fails. If the time runs out, submit it again: it counts only
+# what is missing.
 
 #SBATCH --job-name=covflow
 #SBATCH --output=covflow-%j.log
 #SBATCH --nodes=1
 #SBATCH --exclusive
 #SBATCH --mem=0
+#SBATCH --no-kill
 #SBATCH --time=04:00:00
 #SBATCH --signal=B:TERM@60
 
