@@ -4,23 +4,26 @@ They are forked from one that has imported everything, so each starts in millise
 """
 
 import asyncio
+import functools
 import logging
 import multiprocessing
 import multiprocessing.forkserver
 import os
+import runpy
+import shutil
 import sys
 import time
 from collections.abc import Callable
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from pathlib import Path
+from typing import Self
 from unittest import mock
 
 import psutil
 from distributed import Scheduler, Worker
 
-from covflow import cli
-from covflow.cluster.connect import script_hidden
+from covflow.cluster.forking import script_hidden
 from covflow.cluster.workers import ANY_LOOPBACK_PORT, ENVIRONMENT, LOOPBACK
 
 Preparation = Callable[[], None] | None  # called first in the new process
@@ -45,7 +48,7 @@ def wait_until(condition: Callable[[], object], what: str) -> None:
     while not condition():
         if time.monotonic() > deadline:
             raise TimeoutError(f"waited {TIMEOUT} s for {what}")
-        time.sleep(0.005)
+        time.sleep(0.01)
 
 
 def _serve_scheduler(answer: Connection) -> None:
@@ -71,33 +74,53 @@ def _serve_worker(address: str, scratch: str, prepare: Preparation) -> None:
     asyncio.run(serve())
 
 
-def _drive(arguments: list[str], log: Path, prepare: Preparation) -> None:
+def _drive(program: Callable[[], None], log: Path, prepare: Preparation) -> None:
     os.setsid()
     with log.open("ab") as file:
         for stream in (sys.stdout, sys.stderr):
             os.dup2(file.fileno(), stream.fileno())
     if prepare:
         prepare()
-    cli.main(arguments)
+    program()
+
+
+def run_python(*words: str) -> None:
+    """Do in this process what `python -m MODULE ...` or a command written in Python does."""
+    if words[:2] == ("python", "-m"):
+        sys.argv = list(words[2:])
+        runpy.run_module(words[2], run_name="__main__")
+    else:
+        sys.argv = [shutil.which(words[0]) or words[0], *words[1:]]
+        runpy.run_path(sys.argv[0], run_name="__main__")
 
 
 class Cluster:
     def __init__(self, scratch: Path, workers: int = 2, prepare: Preparation = None) -> None:
+        self._size, self._worker_arguments = workers, (str(scratch), prepare)
+        self.replaced = 0
+        self._start_all()
+
+    def _start_all(self) -> None:
         ours, theirs = _CONTEXT.Pipe()
         self.scheduler = _start(_serve_scheduler, theirs)
         theirs.close()
         self.address = ours.recv()
-        self._worker_arguments = self.address, str(scratch), prepare
-        self.workers = [_start(_serve_worker, *self._worker_arguments) for _ in range(workers)]
-        self.replaced = 0
+        self.workers = [self._start_worker() for _ in range(self._size)]
+
+    def _start_worker(self) -> BaseProcess:
+        return _start(_serve_worker, self.address, *self._worker_arguments)
+
+    def replace_all(self) -> None:
+        self.__exit__()
+        self._start_all()
 
     def replace_dead_workers(self) -> None:
         for number, worker in enumerate(self.workers):
             if not worker.is_alive():
-                self.workers[number] = _start(_serve_worker, *self._worker_arguments)
+                self.workers[number] = self._start_worker()
                 self.replaced += 1
 
-    def __enter__(self) -> "Cluster":
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -106,13 +129,13 @@ class Cluster:
             process.join()
 
 
-class Command:
-    """A covflow command, in a process group of its own."""
+class Program:
+    """A function that runs in a process group of its own, and prints to `log`."""
 
-    def __init__(self, log: Path, *arguments: object, prepare: Preparation = None) -> None:
+    def __init__(self, log: Path, program: Callable[[], None], prepare: Preparation = None) -> None:
         self._log = log
         log.write_bytes(b"")
-        self.process = _start(_drive, list(map(str, arguments)), log, prepare)
+        self.process = _start(_drive, program, log, prepare)
 
     @property
     def output(self) -> str:
@@ -125,12 +148,20 @@ class Command:
         wait_until(lambda: meanwhile() or not self.process.is_alive(), "the command to end")
         return self.process.exitcode
 
-    def __enter__(self) -> "Command":
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.process.kill()
         self.process.join()
+
+
+class Command(Program):
+    """A covflow command."""
+
+    def __init__(self, log: Path, *arguments: object, prepare: Preparation = None) -> None:
+        words = "python", "-m", "covflow", *map(str, arguments)
+        super().__init__(log, functools.partial(run_python, *words), prepare)
 
 
 def members(session: int) -> list[psutil.Process]:
@@ -143,3 +174,9 @@ def members(session: int) -> list[psutil.Process]:
         except (OSError, psutil.Error):
             continue
     return found
+
+
+def contents(folder: Path) -> dict[str, bytes]:
+    """Every file below a folder, for comparing stores byte by byte."""
+    files = (path for path in folder.rglob("*") if path.is_file())
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}

@@ -6,16 +6,26 @@ It loads the libraries and the kernels once, and leaves the report undrawn.
 import gc
 import importlib
 
-import numpy as np
+_MODULES = """
+covflow.cli covflow.flow.run covflow.flow.graph covflow.flow.monitor.monitoring
+covflow.cluster.connect distributed.dashboard.scheduler scipy.optimize scipy.special zarr
+"""
 
-import covflow
-from covflow.analysis import reduction
 
-for module in ("covflow.cli", "covflow.flow.run", "distributed.scheduler", "scipy.stats", "zarr"):
-    importlib.import_module(module)
+def _warm() -> None:
+    import numpy as np
 
-reduction.render_report = lambda *_: ""
+    import covflow
+    from covflow.analysis import reduction
 
-_points = covflow.Catalog(np.random.default_rng(0).random((100, 3)) * 100)
-covflow.count_pairs(_points, bins=covflow.Bins(s=[10, 20, 30], mu=[0, 0.5, 1], los="z"))
+    for module in _MODULES.split():
+        importlib.import_module(module)
+    reduction.render_report = lambda *_: ""
+    points = covflow.Catalog(np.random.default_rng(0).random((100, 3)) * 100)
+    covflow.count_pairs(points, bins=covflow.Bins(s=[10, 20, 30], mu=[0, 0.5, 1], los="z"))
+
+
+gc.disable()
+_warm()
 gc.freeze()
+gc.enable()

@@ -23,7 +23,6 @@ KUBECONFIG = {
     "current-context": "fake",
     "contexts": [{"name": "fake", "context": {"cluster": "c", "user": "u", "namespace": "survey"}}],
     "clusters": [{"name": "c", "cluster": {"server": "http://127.0.0.1:1"}}],
-    "users": [{"name": "u", "user": {}}],
 }
 
 
@@ -46,12 +45,20 @@ class Api:
 
     def __init__(self, status=lambda: None, refusal=None):
         self.status, self.refusal = status, refusal
-        self.created, self.deleted = {}, []
+        self.created, self.deleted, self.token = {}, [], 0
+
+    def renew_token(self):
+        """The old one expires, and the user's configuration holds the new one."""
+        self.token += 1
+        users = [{"name": "u", "user": {"token": str(self.token)}}]
+        Path(os.environ["KUBECONFIG"]).write_text(json.dumps(KUBECONFIG | {"users": users}))
 
     def answer(self, request):
         path = request.url.path
         if path.startswith("/version"):
             return httpx.Response(200, json={"major": "1", "minor": "33", "gitVersion": "v1.33.0"})
+        if request.headers.get("Authorization") != f"Bearer {self.token}":
+            return httpx.Response(401, json={"message": "Unauthorized"})
         if self.refusal:
             return httpx.Response(self.refusal[0], json={"message": self.refusal[1]})
         if request.method == "POST":
@@ -78,15 +85,14 @@ class Api:
         async def handle(_, request):
             return self.answer(request)
 
-        with tempfile.NamedTemporaryFile("w") as config:
-            json.dump(KUBECONFIG, config)
-            config.flush()
-            with (
-                mock.patch.dict(os.environ, KUBECONFIG=config.name),
-                mock.patch.object(httpx.AsyncHTTPTransport, "handle_async_request", handle),
-                mock.patch.object(PortForward, "_sync_sockets", forward),
-            ):
-                yield self
+        with (
+            tempfile.NamedTemporaryFile("w") as config,
+            mock.patch.dict(os.environ, KUBECONFIG=config.name),
+            mock.patch.object(httpx.AsyncHTTPTransport, "handle_async_request", handle),
+            mock.patch.object(PortForward, "_sync_sockets", forward),
+        ):
+            self.renew_token()
+            yield self
 
 
 async def forward(self, reader, writer):

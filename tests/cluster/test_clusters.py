@@ -12,8 +12,9 @@ from unittest import mock
 import pytest
 from distributed import LocalCluster, Security
 
-from covflow.cluster import remote, workers
+from covflow.cluster import remote
 from covflow.cluster.allocation import share_workers
+from covflow.cluster.certificates import new_keys
 from covflow.cluster.connect import connect
 from covflow.cluster.job_supply import supplied_client
 from covflow.errors import InputError, RunError
@@ -32,7 +33,7 @@ def open_cluster(**keys):
 
 @pytest.fixture(scope="module")
 def tls_cluster(tmp_path_factory):
-    security, files = workers.new_keys("slurm")
+    security, files = new_keys("slurm")
     folder = tmp_path_factory.mktemp("keys")
     for name, text in files.items():
         (folder / name).write_text(text)
@@ -43,7 +44,8 @@ def tls_cluster(tmp_path_factory):
         protocol="tls://",
         host="127.0.0.1",
         security=security,
-        dashboard_address="127.0.0.1:0",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         worker_dashboard_address="127.0.0.1:0",
     ) as cluster:
         certificate, key = str(folder / "tls.crt"), str(folder / "tls.key")
@@ -141,7 +143,7 @@ def test_a_limit_on_jobs_does_not_end_the_run(tmp_path, capsys):
     launcher = mock.Mock(slots=3, description="")
     launcher.alive.return_value = {"worker1"}
     launcher.start.side_effect = [None] + 100 * [InputError("QOSMaxSubmitJobPerUserLimit")]
-    settings = ClusterSettings(interface="lo", logs=str(tmp_path), patience=2)
+    settings = ClusterSettings(interface="lo", logs=str(tmp_path), patience=0.5)
     with (
         pytest.raises(RunError, match="no worker has started"),
         supplied_client(settings, launcher),

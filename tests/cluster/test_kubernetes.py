@@ -1,12 +1,12 @@
 """No Kubernetes runs here. Objects are held to the schemas, and pods' commands run as processes."""
 
+import asyncio
+import contextlib
 import copy
 import functools
 import importlib.util
 import json
-import os
 import re
-import sys
 import threading
 from pathlib import Path
 
@@ -17,15 +17,16 @@ import yaml
 from dask_kubernetes.operator.controller import controller
 from distributed import Client, LocalCluster
 
-from covflow.cluster import kubernetes, kubernetes_spec, kubernetes_watchdog, workers
+from covflow.cluster import kubernetes, kubernetes_spec, kubernetes_watchdog
+from covflow.cluster.certificates import new_keys
 from covflow.cluster.connect import connect
 from covflow.errors import InputError, RunError
 from covflow.workflow.cluster_settings import ClusterSettings
 from tests.cluster.fake_kubernetes import Api, command_of, worker_container
-from tests.machines import HOLD, machine, require, wait_for
+from tests.machines import require, wait_for
 from tests.workflows import contents, write_workflow
+from validation.machines import HOLD, ROOT, machine
 
-ROOT = Path(__file__).parents[2]
 KEYS = {
     "kind": "kubernetes",
     "image": "covflow",
@@ -135,8 +136,8 @@ def node(tmp_path):
         f'mount --bind "$0/mnt" /mnt; mount --bind "$0/hosts" /etc/hosts; {HOLD}'
     )
     kinds = ["--net", "--mount", "--uts"]
-    environment = {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-    environment["PYTHONPATH"] = str(ROOT)
+    # Workers are then copies of a process that has imported everything.
+    environment = {"DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD": "fork"}
     with machine(["unshare", *kinds, "sh", "-ec", script, tmp_path], kinds, environment) as inside:
         yield inside
 
@@ -150,19 +151,16 @@ def local_store(run, tmp_path):
 def start_manifest(node, tmp_path, thing):
     """Start the scheduler and one worker, and wait as the job's first container does."""
     name, cluster = thing["metadata"]["name"], cluster_of(thing)
-    for file, text in workers.new_keys("kubernetes")[1].items():
+    for file, text in new_keys("kubernetes")[1].items():
         (tmp_path / "mnt/tls" / file).write_text(text)
     with (tmp_path / "hosts").open("a") as hosts:
         print("127.0.0.1", "covflow-job-scheduler", f"{name}-scheduler", file=hosts)
-    with (tmp_path / "pods.log").open("w") as log:
-        for container in (
-            *cluster["scheduler"]["spec"]["containers"],
-            worker_container(name, cluster),
-        ):
-            arguments, variables = command_of(container)
-            node.start(*arguments, env=variables, stdout=log)
+    for container in (*cluster["scheduler"]["spec"]["containers"], worker_container(name, cluster)):
+        arguments, variables = command_of(container)
+        pod = node.python(*arguments, env=variables)
     (wait,) = OBJECTS["DaskJob/covflow-job"]["spec"]["job"]["spec"]["initContainers"]
     node.output(*wait["args"])
+    return pod
 
 
 def listening(node):
@@ -172,15 +170,16 @@ def listening(node):
 
 @pytest.mark.parametrize("name", CLUSTERS[:2])
 def test_the_manifests_commands_give_the_local_store(node, tmp_path, local_store, name):
-    start_manifest(node, tmp_path, OBJECTS[name])
+    worker = start_manifest(node, tmp_path, OBJECTS[name])
     write_workflow(tmp_path / "mnt/data", name="workflow")
     (driver,) = OBJECTS["DaskJob/covflow-job"]["spec"]["job"]["spec"]["containers"]
     arguments, variables = command_of(driver)
-    node.output(*arguments, env=variables)
+    command = node.python(*arguments, env=variables)
+    assert command.wait() == 0, command.output
     assert contents(tmp_path / "mnt/data/run/counts.zarr") == local_store
 
     beyond_loopback = {address for address in listening(node) if not address.startswith("127.")}
-    tls_port = re.search(r"Start worker at: +tls://.*(:\d+)", (tmp_path / "pods.log").read_text())
+    tls_port = re.search(r"Start worker at: +tls://.*(:\d+)", worker.output)
     beyond_loopback -= {f"0.0.0.0{tls_port[1]}", f"[::]{tls_port[1]}"}
     if name.startswith("DaskJob"):
         assert beyond_loopback == {"0.0.0.0:8786"}
@@ -195,7 +194,9 @@ def test_the_manifests_commands_give_the_local_store(node, tmp_path, local_store
 
 def test_the_generated_commands_give_the_local_store(node, tmp_path, local_store):
     workflow = write_workflow(tmp_path, cluster=KEYS)
-    output = node.output("python", "-m", "tests.cluster.fake_kubernetes", "run", workflow)
+    command = node.python("python", "-m", "tests.cluster.fake_kubernetes", "run", workflow)
+    assert command.wait() == 0, command.output
+    output = command.output
     assert contents(tmp_path / "runs/work/counts.zarr") == local_store
     assert "Running at deletion: scheduler worker watchdog" in output
     assert re.search("Start worker at: +tls://", output)
@@ -203,7 +204,7 @@ def test_the_generated_commands_give_the_local_store(node, tmp_path, local_store
 
 
 def test_the_watchdog_ends_only_when_the_driver_has_left(tmp_path):
-    security, files = workers.new_keys("kubernetes")
+    security, files = new_keys("kubernetes")
     for name, text in files.items():
         (tmp_path / name).write_text(text)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tls://"}
@@ -213,7 +214,7 @@ def test_the_watchdog_ends_only_when_the_driver_has_left(tmp_path):
         with Client(cluster, set_as_default=False):
             thread.start()
             wait_for(lambda: kubernetes_watchdog.count_clients(cluster.scheduler) == 2)
-            thread.join(1.5)
+            thread.join(1)
             assert thread.is_alive()
         thread.join(60)
         assert not thread.is_alive()
@@ -236,6 +237,33 @@ def test_a_cluster_that_does_not_start_is_explained_and_deleted(status, error, m
     assert api.created["Secret"]["metadata"]["ownerReferences"][0]["uid"] == "u-1"
     for thing in api.created.values():
         validate(thing)
+
+
+def test_an_expired_token_is_renewed_for_new_connections_and_the_clean_up(monkeypatch):
+    tokens = []
+
+    @contextlib.asynccontextmanager
+    async def connect_websocket(client, **_):
+        tokens.append(client.headers["Authorization"])
+        yield
+
+    async def open_connection(api):
+        async with api.open_websocket(url="pods/scheduler/portforward"):
+            pass
+
+    @contextlib.contextmanager
+    def forward(pod, *_, **__):
+        asyncio.run(open_connection(pod.api))
+        api.renew_token()
+        yield 1
+
+    monkeypatch.setattr("httpx_ws.aconnect_ws", connect_websocket)
+    monkeypatch.setattr(kubernetes.Pod, "portforward", forward)
+    monkeypatch.setattr(kubernetes, "checked_client", lambda *_: contextlib.nullcontext())
+    with Api(lambda: {"ready": True}).installed() as api, connect(ClusterSettings.parse(KEYS)):
+        pass
+    assert tokens == ["Bearer 1", "Bearer 2"]
+    assert len(api.deleted) == 1
 
 
 def test_a_refusal_by_kubernetes_is_passed_on():

@@ -4,69 +4,25 @@ import json
 import os
 import re
 import signal
-import subprocess
-import sys
-import tempfile
 import tomllib
-from pathlib import Path
 
 import pytest
 
 from covflow.workflow.cluster_settings import ClusterSettings
-from tests.machines import HOLD, machine, require, wait_for
-from tests.workflows import COVFLOW, contents, write_workflow
+from tests.cluster import driver
+from tests.machines import SLURM, require, wait_for
+from tests.workflows import contents, write_workflow
+from validation.machines import ROOT, slurm_cluster
 
-ROOT = Path(__file__).parents[2]
 AWKWARD = """it's "100%j" $(touch pwned) `touch pwned`; #SBATCH --hold"""
 MOCKS = {"count": 30}
-# Holds a cluster open, and says what its workers are like at each line of input.
-DRIVER = """
-import json, os, signal, sys
-from covflow.errors import InputError, RunError
-from covflow.workflow.cluster_settings import ClusterSettings
-from covflow.cluster.connect import connect
-
-def describe(dask_worker):
-    return {
-        "name": dask_worker.name,
-        "address": dask_worker.address,
-        "http": dask_worker.http_server.address,
-        "threads": dask_worker.state.nthreads,
-        "limit": dask_worker.memory_manager.memory_limit,
-        "blas": os.environ["OPENBLAS_NUM_THREADS"],
-        "lifetime": dask_worker.lifetime,
-    }
-
-signal.signal(signal.SIGINT, signal.default_int_handler)
-try:
-    with connect(ClusterSettings.parse(json.loads(sys.argv[1]))) as client:
-        for line in sys.stdin:
-            client.wait_for_workers(int(line))
-            found = {
-                "workers": list(client.run(describe).values()),
-                "scheduler": client.scheduler.address,
-                "http": client.cluster.scheduler.http_server.address,
-                "link": client.dashboard_link,
-            }
-            print("\\nFOUND", json.dumps(found), flush=True)
-except (InputError, RunError, KeyboardInterrupt) as error:
-    sys.exit(f"{type(error).__name__}: {error}")
-"""
 
 
 @pytest.fixture(scope="module")
 def running_slurm():
-    require("slurmctld", "slurmd", "sbatch", "munged", "ip", "unshare", "nsenter")
-    with tempfile.TemporaryDirectory() as folder:
-        os.chmod(folder, 0o755)  # munge wants its socket within everyone's reach
-        command = [ROOT / ".ci/with-slurm", folder, "sh", "-c", HOLD]
-        environment = {
-            "SLURM_CONF": f"{folder}/slurm.conf",
-            "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
-            "DASK_CONFIG": f"{folder}/dask",
-        }
-        with machine(command, ["--net", "--uts"], environment) as started:
-            yield started
+    require(*SLURM)
+    with slurm_cluster() as started:
+        yield started
 
 
 @pytest.fixture
@@ -86,25 +42,6 @@ def local_store(run, tmp_path):
 
 def queue(slurm, *options, fields="%i"):
     return slurm.output("squeue", "--noheader", f"--format={fields}", *options).splitlines()
-
-
-def start_driver(slurm, env=None, **keys):
-    settings = json.dumps({"kind": "slurm"} | keys)
-    return slurm.start(sys.executable, "-c", DRIVER, settings, stdin=subprocess.PIPE, env=env)
-
-
-def describe(driver, workers):
-    print(workers, file=driver.stdin, flush=True)
-    seen = []
-    for line in driver.stdout:
-        if line.startswith("FOUND"):
-            return json.loads(line.removeprefix("FOUND"))
-        seen.append(line)
-    pytest.fail("".join(seen))
-
-
-def finish(process):
-    return process.communicate(timeout=240)[0]
 
 
 def assert_nothing_left(slurm, folder):
@@ -129,10 +66,10 @@ def test_worker_jobs_give_the_local_store_though_one_is_cancelled(slurm, tmp_pat
     cluster = {"kind": "slurm", "partition": "debug", "logs": AWKWARD}
     workflow = write_workflow(tmp_path, mocks=MOCKS, cluster=cluster)
     store = tmp_path / "runs/work/counts.zarr"
-    driver = slurm.start(*COVFLOW, "run", workflow)
+    command = slurm.python("covflow", "run", workflow)
     cancel_in_mid_run(slurm, store, lambda: queue(slurm)[0])
-    output = finish(driver)
-    assert driver.returncode == 0, output
+    output = driver.finish(command)
+    assert command.wait() == 0, output
     assert contents(store) == local_store
     assert "Worker logs: " in output
     assert len(list((tmp_path / AWKWARD).glob("*/worker*.log"))) == 2
@@ -148,7 +85,7 @@ def test_one_allocation_gives_the_local_store_though_a_step_is_cancelled(
     script = ROOT / "deploy/slurm/allocation.sbatch"
     job = slurm.start("sbatch", "--wait", "--output=job.log", script, workflow, "--workers=1")
     cancel_in_mid_run(slurm, store, lambda: f"{queue(slurm)[0]}.0")
-    finish(job)
+    job.communicate(timeout=400)
     assert job.returncode == 0, (tmp_path / "job.log").read_text()
     assert contents(store) == local_store
     assert len(list((tmp_path / AWKWARD).glob("*/worker*.log"))) == 2
@@ -157,19 +94,22 @@ def test_one_allocation_gives_the_local_store_though_a_step_is_cancelled(
 
 def test_defaults_are_safe_and_workers_leave_a_killed_driver(slurm, tmp_path):
     comment = """a "b" 'c' $(touch pwned) #d"""
-    driver = start_driver(
+    held = driver.start(
         slurm,
         # As in a job, whose sizes must not pass to the workers' jobs.
-        env={"OPENBLAS_NUM_THREADS": "64", "SLURM_JOB_ID": "999", "SLURM_MEM_PER_CPU": "9999"},
+        env={"OPENBLAS_NUM_THREADS": "64", "SLURM_JOB_ID": "999", "SLURM_MEM_PER_CPU": "9999"}
+        | {"SBATCH_WAIT": "1", "SBATCH_CLUSTERS": "other"},
         workers=2,
         workers_per_job=2,
         threads=2,
+        partition="short,debug",
         memory="1G",
         walltime="2:00:00",
         sbatch_options=[f"--comment={comment}"],
         logs="back\\slash %j",
+        setup="ulimit -Sn 64",
     )
-    found = describe(driver, 2)
+    found = driver.found(held)
     assert queue(slurm, fields="%c|%m|%l|%k") == [f"4|2G|2:00:00|{comment}"]
     assert found["scheduler"].startswith("tls://")
     assert found["http"] == "127.0.0.1"
@@ -178,35 +118,34 @@ def test_defaults_are_safe_and_workers_leave_a_killed_driver(slurm, tmp_path):
         assert worker["address"].startswith("tls://")
         assert (worker["http"], worker["threads"], worker["blas"]) == ("127.0.0.1", 2, "1")
         assert not worker["limit"]
+        assert worker["files"] > 64
         assert 7200 - 400 < worker["lifetime"] < 7200 - 200
     (key,) = tmp_path.rglob("tls.key")
     assert key.stat().st_mode & 0o077 == key.parent.stat().st_mode & 0o077 == 0
     assert (key.parents[1] / "worker1.log").read_text().startswith("Slurm job")
-    driver.kill()
+    held.process.kill()
     wait_for(lambda: not queue(slurm), seconds=90)
 
 
 def test_a_worker_retires_before_its_wall_time_and_is_replaced(slurm, tmp_path):
-    driver = start_driver(slurm, walltime="0:10")
-    assert describe(driver, 1)["workers"][0]["name"] == "worker1"
+    held = driver.start(slurm, walltime="0:08")
     wait_for(lambda: [*tmp_path.rglob("worker2.log")])
-    assert "worker-lifetime-reached" in next(tmp_path.rglob("worker1.log")).read_text()
-    finish(driver)
+    log = next(tmp_path.rglob("worker1.log")).read_text()
+    assert re.search("Worker name: +worker1\n", log)
+    assert "worker-lifetime-reached" in log
+    held.process.terminate()
+    held.wait()
     assert_nothing_left(slurm, tmp_path)
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=["ctrl-c", "sigterm"])
 def test_a_signal_cancels_queued_jobs(slurm, tmp_path, number):
     cluster = {"kind": "slurm", "partition": "closed", "workers": 3}
-    driver = slurm.start(
-        *("env", "--default-signal=INT", *COVFLOW),
-        *("run", write_workflow(tmp_path, cluster=cluster)),
-        start_new_session=True,
-    )
+    command = slurm.python("covflow", "run", write_workflow(tmp_path, cluster=cluster))
     wait_for(lambda: len(queue(slurm)) == 3, pause=0.3)
-    os.killpg(driver.pid, number)
-    output = finish(driver)
-    assert driver.returncode in (130, 128 + number), output
+    os.killpg(command.process.pid, number)
+    output = driver.finish(command)
+    assert command.wait() in (130, 128 + number), output
     assert "Traceback" not in output
     assert_nothing_left(slurm, tmp_path)
 
@@ -216,13 +155,14 @@ def test_a_signal_cancels_queued_jobs(slurm, tmp_path, number):
     [
         ({"partition": "no $(touch pwned)"}, "InputError: Slurm refused.*\n.*invalid partition"),
         ({"partition": "short"}, "InputError: .*never start.*cluster.walltime"),
+        ({"partition": "whole", "setup": "exit"}, "gives each worker job 4 cores"),
         ({"partition": "closed", "patience": 1}, "RunError: no worker has started in 1 seconds"),
         ({"setup": "echo no such module; exit 1"}, "RunError: (.*\n)+  no such module"),
     ],
-    ids=["refused", "too long", "patience", "broken setup"],
+    ids=["refused", "too long", "whole nodes", "patience", "broken setup"],
 )
 def test_jobs_that_cannot_start_are_explained(slurm, tmp_path, keys, message):
-    output = finish(start_driver(slurm, **keys))
+    output = driver.finish(driver.start(slurm, **keys))
     assert re.search(message, output), output
     assert "Traceback" not in output
     assert_nothing_left(slurm, tmp_path)

@@ -4,13 +4,12 @@ import collections
 import contextlib
 import json
 import os
-import shutil
 import signal
 import subprocess
 import time
+import tomllib
 import warnings
 from functools import partial
-from pathlib import Path
 
 import psutil
 import pytest
@@ -27,6 +26,7 @@ from covflow.store.folder import Folder
 from tests.flow import sabotage
 from tests.workflows import COVFLOW, contents, from_files, write_points, write_workflow
 from validation import faults
+from validation.machines import small_disk
 from validation.processes import Cluster, Command, members, wait_until
 
 
@@ -35,12 +35,22 @@ def store(tmp_path):
     return tmp_path / "runs/work/counts.zarr"
 
 
+@pytest.fixture(scope="module")
+def calm_stores():
+    return {}
+
+
 @pytest.fixture
-def resumes(tmp_path, run):
+def resumes(tmp_path, run, calm_stores):
     def check(workflow, output=None):
-        resumed, calm = run(workflow, output), run(workflow, tmp_path / "calm")
+        keys = tomllib.loads(workflow.read_text())
+        counted = str(keys | {"output": None, "cluster": None})
+        if counted not in calm_stores:
+            calm = run(workflow, tmp_path / "calm")
+            calm_stores[counted] = contents(f"{calm.folder}/counts.zarr")
+        resumed = run(workflow, output)
         assert resumed.is_complete
-        assert contents(f"{resumed.folder}/counts.zarr") == contents(f"{calm.folder}/counts.zarr")
+        assert contents(f"{resumed.folder}/counts.zarr") == calm_stores[counted]
 
     return check
 
@@ -72,9 +82,10 @@ def after_calls(monkeypatch, calls, action):
     monkeypatch.setattr(Job, "count_subset", count_subset)
 
 
-def test_a_short_campaign(capsys):
-    assert faults.main(["--faults", "7"]) == 0, capsys.readouterr().out
-    assert "7 of 7" in capsys.readouterr().out
+def test_a_short_campaign(capsys, disk):
+    disk("size=4k")
+    assert faults.main(["--faults", "11"]) == 0, capsys.readouterr().out
+    assert "11 of 11" in capsys.readouterr().out
 
 
 def test_a_lost_worker_costs_only_its_unit_in_flight(tmp_path, store, resumes):
@@ -156,20 +167,11 @@ def test_a_lost_scheduler_holds_nothing_up(tmp_path, store, resumes, number, sta
 
 @pytest.fixture
 def disk(tmp_path):
-    """Mounts a tmpfs in a namespace of its own, and returns a path that leads into it."""
     with contextlib.ExitStack() as stack:
 
         def mount(options):
-            (tmp_path / "disk").mkdir()
-            script = 'mount -t tmpfs -o "$0" tmpfs "$1" && echo mounted && read _'
-            command = ["unshare", "-rm", "sh", "-c", script, options, tmp_path / "disk"]
-            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-            holder = shutil.which("unshare") and stack.enter_context(
-                subprocess.Popen(command, **pipes)
-            )
-            if not (holder and holder.stdout.readline()):
-                pytest.skip("this machine allows no mount namespace")
-            return Path(f"/proc/{holder.pid}/root{tmp_path}/disk")
+            root = stack.enter_context(small_disk(tmp_path / "disk", options))
+            return root or pytest.skip("this machine allows no mount namespace")
 
         yield mount
 
