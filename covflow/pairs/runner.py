@@ -7,7 +7,7 @@ import numpy as np
 
 from covflow.pairs.kernel.lanes import aligned
 from covflow.pairs.kernel.tallies import TALLY, Hits, counts_whole_pairs, planes_of
-from covflow.pairs.kernel.tiles import SCREEN, Found, Screen, Tile
+from covflow.pairs.kernel.tiles import SCREEN, Candidates, Found, Screen, Tile
 from covflow.pairs.kernel.traversal import PADDED_TILE, Scratch, count_leaves
 from covflow.pairs.kernel.tree import Tree
 from covflow.pairs.sweeps import Sweep
@@ -22,12 +22,12 @@ class Runner(threading.local):
         copies = max(count for count in (1, 2, 4, 8) if count == 1 or count * self.size <= 3072)
         self.histogram = aligned(copies * self.size, np.uint32 if self.is_whole else np.float64)
 
-        words = aligned(11 * PADDED_TILE, np.uint32).reshape(11, -1)
-        x, y, z, depth, height = words[:5].view(np.float32)
-        tile = Tile(x, y, z, depth, height, words[5])
-        slots, partners = words[7:].reshape(2, -1)  # a doubtful pair may be entered twice
+        words = aligned(17 * PADDED_TILE, np.uint32).reshape(17, -1)
+        tile = Tile._make([*words[:5].view(np.float32), words[5]])
+        sifted = Candidates._make([*words[6:11].view(np.float32), words[11]])
+        slots, partners = words[13:].reshape(2, -1)  # a doubtful pair may be entered twice
         layout = np.int32(copies - 1), np.int32(sweep.slots)
-        found = Found(slots, partners, int(not self.is_whole), words[6], *layout)
+        found = Found(slots, partners, int(not self.is_whole), words[12], *layout)
 
         has_users_code = hasattr(tally, "make_room")  # which is not kept on disk
         room = tally.make_room(PADDED_TILE, copies) if has_users_code else None
@@ -36,7 +36,7 @@ class Runner(threading.local):
             tile,
             sweep.needs,
             found,
-            SCREEN.plug(Screen(sweep.measure, sweep.cut, tile, found)),
+            SCREEN.plug(Screen(sweep.measure, sweep.cut, tile, sifted, found)),
             TALLY.plug(self.tally_settings, cache=not has_users_code),
             self.histogram if self.is_whole else words[0, :0],
             sweep.first_recounted,

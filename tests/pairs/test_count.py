@@ -119,6 +119,15 @@ def test_analytic_pair_fractions_match_uniform_points(bins):
     assert (np.abs(counts - expected) < 4 * np.sqrt(expected)).all()
 
 
+@pytest.mark.parametrize("los", ["z", "midpoint"])
+def test_tiles_that_are_full_of_hits_or_of_doubts(los):
+    """Signed bins enter a doubtful pair twice, which is the most that the buffers must hold."""
+    positions = np.random.default_rng(6).random((1100, 3)) + 50
+    bins = Bins(s=np.linspace(0, 10, 6), mu=np.linspace(-1, 1, 5), los=los)
+    assert_exact(Catalog(positions), None, bins)
+    assert_exact(Catalog(positions * 0 + 50), None, bins)
+
+
 def test_the_logarithm_is_within_its_stated_error():
     x = np.linspace(0, 1, 100_001, dtype=np.float32)
     series = np.polynomial.polynomial.polyval(x, np.float32(axes._LOG2_SERIES))

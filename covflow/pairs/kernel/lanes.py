@@ -160,19 +160,25 @@ class Lanes:
         """The number of lanes set in a mask."""
         return self._call("llvm.ctpop.i64", I64, self.packed())
 
+    def lacking(self) -> "Lanes":
+        """An integer that is 0 only if every lane of this mask is set."""
+        return self.wrap((~self).packed())
+
     def if_any(self) -> Any:
         """A context whose code runs only if a lane of this mask is set, which should be rare."""
-        is_set = self.builder.icmp_unsigned("!=", self.packed(), I64(0))
-        return self.builder.if_then(is_set, likely=False)
+        return self.wrap(self.packed()).if_set(likely=False)
 
-    def if_set(self) -> Any:
+    def if_set(self, *, likely: bool | None = None) -> Any:
         """A context whose code runs only if this integer is not 0."""
-        return self.builder.if_then(self.builder.icmp_unsigned("!=", self.value, self.element(0)))
+        is_set = self.builder.icmp_unsigned("!=", self.value, self.element(0))
+        return self.builder.if_then(is_set, likely)
 
-    def changed_if(self, flag: "Lanes", change: Callable[[], "Lanes"]) -> "Lanes":
+    def changed_if(
+        self, flag: "Lanes", change: Callable[[], "Lanes"], *, likely: bool | None = None
+    ) -> "Lanes":
         """This, or where the integer `flag` is not 0 what `change` computes."""
         before = self.builder.block
-        with flag.if_set():
+        with flag.if_set(likely=likely):
             changed, branch = change(), self.builder.block
         merged = self.builder.phi(self.value.type)
         merged.add_incoming(self.value, before)

@@ -1,15 +1,21 @@
-"""The two vector passes: filling a tile with the points near a block, and binning their pairs."""
+"""The vector passes.
+
+`gather` fills a tile with the points near a block. For each point of the block, `sift` keeps those
+within reach, which is cheap, and `classify` finds their bins, which is not.
+"""
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from numba import types
 
 from covflow.pairs.kernel.lanes import WIDTH, Lanes, vector_routine
 from covflow.pairs.kernel.plugs import Socket
-from covflow.pairs.kernel.screen import Block, Pair
+from covflow.pairs.kernel.screen import Block, Pair, RadialSight, RpPiMeasure
 
 # Registers are worked on in step, so that one is always ready while the others wait for a result.
-STRIDE = 4 * WIDTH
+# AVX2 has half as many as AVX-512.
+STRIDE = 64 if WIDTH == 16 else 16
 
 
 class Tile(NamedTuple):
@@ -20,6 +26,17 @@ class Tile(NamedTuple):
     z: Any
     depth: Any  # (|point|² − |centre|²) / 2, times the block's depth_scale
     height: Any  # |point| − |centre|
+    row: Any
+
+
+class Candidates(NamedTuple):
+    """The separations of a first point from some of a tile's points, and what else those hold."""
+
+    s2: Any
+    across2: Any
+    dz: Any
+    depth: Any
+    height: Any
     row: Any
 
 
@@ -48,6 +65,7 @@ class Screen(NamedTuple):
     measure: Any
     cut: Any  # None, or an AngularCut
     tile: Tile
+    sifted: Candidates  # those within reach, side by side
     found: Found
 
 
@@ -105,41 +123,84 @@ def gather(
     return filled + keep.count()
 
 
-@vector_routine
-def classify(screen: Screen, block: Block, position: Any, start: Lanes, hits: Lanes) -> Lanes:
-    """Bin the pairs of a point with one vector of the tile; return the new number of hits."""
-    measure, cut, tile, found = screen
-    offsets = _offsets(position, block.centre, block)
+def _from_tile(tile: Tile, block: Block, position: Any, start: Lanes) -> Candidates:
     x, y, z, depth, height, row = (column.load(start, STRIDE) for column in tile)
+    offsets = _offsets(position, block.centre, block)
     dx, dy, dz = (far - own.single() for far, own in zip((x, y, z), offsets, strict=True))
     across2 = dx * dx + dy * dy
-    pair = Pair(across2, dz, across2 + dz * dz, _depth(offsets, block), depth, block)
-    is_near = pair.s2 < (block.reach * block.reach).single()
+    return Candidates(across2 + dz * dz, across2, dz, depth, height, row)
+
+
+def _is_near(candidates: Candidates, block: Block) -> Lanes:
+    return candidates.s2 < (block.reach * block.reach).single()
+
+
+def _sifted_columns(screen: Screen) -> list[str]:
+    """What `classify` reads. Nothing is sifted for r_p, whose cone has done that work."""
+    if isinstance(screen.measure, RpPiMeasure):
+        return []
+    sight = getattr(screen.measure, "sight", None)
+    along = [] if sight is None else ["depth" if isinstance(sight, RadialSight) else "dz"]
+    return ["s2", "row", *along, *["height"] * bool(screen.cut)]
+
+
+@vector_routine
+def sift(screen: Screen, block: Block, position: Any, start: Lanes, kept: Lanes) -> Lanes:
+    """Keep those of one vector of the tile that are within reach; return their new number."""
+    if not (names := _sifted_columns(screen)):
+        return start + STRIDE
+    candidates = _from_tile(screen.tile, block, position, start)
+    is_near = _is_near(candidates, block)
+    for name in names:
+        getattr(screen.sifted, name).append(kept, getattr(candidates, name), is_near)
+    return kept + is_near.count()
+
+
+@vector_routine
+def classify(screen: Screen, block: Block, position: Any, start: Lanes, hits: Lanes) -> Lanes:
+    """Bin one vector of a point's candidates; return the new number of hits."""
+    measure, cut, tile, sifted, found = screen
+    candidates = _from_tile(tile, block, position, start)
+    if _sifted_columns(screen):
+        candidates = Candidates(*(column.load(start, STRIDE) for column in sifted))
+    s2, across2, dz, depth, height, row = candidates
+    own_depth = _depth(_offsets(position, block.centre, block), block)
+    pair = Pair(across2, dz, s2, own_depth, depth, block)
     index, is_inside, is_certain = measure.locate(pair)
     if cut:
         stays, goes = cut.test(pair, _distance(position, block), height)
         is_certain = is_certain & stays
+    is_hit = is_certain & is_inside  # the padding, at infinity, is never certain
+    slots = index + (index.lane_numbers() & found.copy_mask) * found.copy_stride
 
-    is_hit = is_near & is_certain & is_inside
-    copy = (index.lane_numbers() & found.copy_mask) * found.copy_stride
-    found.slots.append(hits, index + copy, is_hit)
-    with found.lists_partners.if_set():
-        found.partners.append(hits, row, is_hit)
+    def sort_out() -> Lanes:
+        found.slots.append(hits, slots, is_hit)
+        with found.lists_partners.if_set():
+            found.partners.append(hits, row, is_hit)
+        is_doubt = _is_near(candidates, block) & ~is_certain
+        with is_doubt.if_any():
+            if cut:
+                is_doubt = is_doubt & ~goes
+            counter = start.like(0)
+            listed = found.doubts[counter]
+            found.doubts.append(listed.int64() + 1, row, is_doubt)
+            found.doubts[counter] = listed + is_doubt.count().int32()
+        return hits + is_hit.count()
 
-    is_doubt = is_near & ~is_certain
-    with is_doubt.if_any():
-        if cut:
-            is_doubt = is_doubt & ~goes
-        counter = start.like(0)
-        listed = found.doubts[counter]
-        found.doubts.append(listed.int64() + 1, row, is_doubt)
-        found.doubts[counter] = listed + is_doubt.count().int32()
-    return hits + is_hit.count()
+    if not _sifted_columns(screen):
+        return sort_out()
+    # Once they are sifted, nearly every vector is all hits.
+    found.slots[hits], found.partners[hits] = slots, row
+    return (hits + STRIDE).changed_if(is_hit.lacking(), sort_out, likely=False)
 
 
 def _classify_tile(settings: Any, block: Block, position: Any, filled: int) -> int:
-    screen, hits = settings[0], 0
+    screen, kept, hits = settings[0], 0, 0
     for start in range(0, filled, STRIDE):
+        kept = sift(screen, block, position, start, kept)
+    for lane in range(STRIDE):
+        screen.sifted.s2[np.uint64(kept + lane)] = np.inf
+    for start in range(0, kept, STRIDE):
         hits = classify(screen, block, position, start, hits)
     return hits
 
