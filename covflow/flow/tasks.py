@@ -92,14 +92,18 @@ def load(batch: Batch) -> LoadedBatch:
     with catching(report.warnings):
         for work in batch.work:
             with report.attempt("load", work.files.name):
-                paths = work.files.paths()
-                before = work.files.fingerprint(report.files)
-                mock = batch.job.load(work.files)
-                if paths:
-                    is_same = before == work.files.fingerprint(report.files)
-                    if not (is_same and batch.writer.claim(work.row, before)):
-                        raise InputError(f"{paths[0]} changed while it was being counted.")
-                    loaded.fingerprints[mock.name] = before
+                stamps, digests = work.files.stamps(), dict[str, str]()
+                mock = batch.job.load(work.files, digests)
+                if stamps:
+                    # The digests are of the very bytes that were read, so no file is read again.
+                    for path in digests.keys() & stamps.keys():
+                        report.files[path] = FileRecord(stamp=stamps[path], digest=digests[path])
+                    digest = work.files.fingerprint(report.files)
+                    if stamps != work.files.stamps() or not batch.writer.claim(work.row, digest):
+                        raise InputError(
+                            f"{next(iter(stamps))} changed while it was being counted."
+                        )
+                    loaded.fingerprints[mock.name] = digest
                     summary = summarise(batch.job.randoms, mock)
                     write_summary(batch.writer.run_folder, work.row, summary)
                 loaded.mocks[mock.name] = mock

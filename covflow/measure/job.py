@@ -70,8 +70,8 @@ class Job:
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "counters"}
 
-    def load(self, files: MockFiles) -> LoadedMock:
-        mock = MockMaker(self.ensemble, self.randoms).make(files)
+    def load(self, files: MockFiles, digests: dict[str, str] | None = None) -> LoadedMock:
+        mock = MockMaker(self.ensemble, self.randoms, digests).make(files)
         for name, statistic in self.statistics.items():
             for tracer in statistic.tracers:
                 mock.galaxies[tracer].indexed(self.counters[name])

@@ -12,7 +12,6 @@ from covflow.measure.loaded import LoadedMock, Points
 from covflow.measure.properties import with_properties
 from covflow.measure.randoms import RandomSupply
 from covflow.measure.reading import read_together
-from covflow.store.ledger import file_stamp
 from covflow.workflow.ensemble import Ensemble
 from covflow.workflow.inputs import MockFiles
 
@@ -21,15 +20,20 @@ from covflow.workflow.inputs import MockFiles
 class MockMaker:
     ensemble: Ensemble
     randoms: RandomSupply
+    digests: dict[str, str] | None = None  # gains those of the files that are read
 
     def make(self, files: MockFiles) -> LoadedMock:
         ensemble = self.ensemble
-        mock = LoadedMock(files.name, {}, {}, self.randoms.read(files.randoms))
+        mock = LoadedMock(files.name, {}, {}, self.randoms.read(files.randoms, self.digests))
         galaxies = {} if ensemble.fibres else self._galaxies(files)
         for name, tracer in ensemble.tracers.items():
             if ensemble.fibres:
                 observe = functools.partial(self._assign_fibres, files, name)
-                owner = self.randoms.identity, files.source, _stamps(files)
+                owner = (
+                    self.randoms.identity,
+                    files.source,
+                    files.stamps(),
+                )  # a file may have been replaced
                 mock.parents[name], observation = PARENTS.get(owner, name, observe)
                 catalog = observation(files.observation)
             else:
@@ -53,7 +57,7 @@ class MockMaker:
         tracers = self.ensemble.tracers
         wanted = {name: (tracers[name].mocks, paths) for name, paths in files.galaxies.items()}
         built_in = {name: self._generate(files, name) for name in tracers if name not in wanted}
-        return read_together(self.ensemble, wanted) | built_in
+        return read_together(self.ensemble, wanted, self.digests) | built_in
 
     def _generate(self, files: MockFiles, tracer: str) -> Catalog:
         ensemble, keys = self.ensemble, self.ensemble.tracers[tracer].mocks
@@ -72,11 +76,3 @@ class MockMaker:
         stream = functools.partial(ensemble.stream, files.source, "fibres")
         options: dict[str, Any] = {"los": ensemble.los, "period": ensemble.period}
         return targets, ensemble.fibres.observe(targets, stream, **options)
-
-
-def _stamps(files: MockFiles) -> list[str] | None:
-    """A worker may still hold the parent of a file that has since been replaced."""
-    try:
-        return [file_stamp(path) for path in files.paths()]
-    except OSError:  # reading it says what is wrong
-        return None

@@ -79,9 +79,11 @@ class RandomSupply:
         tracer = self.ensemble.tracers[pool.removesuffix(SHIFTED)]
         return tracer.shifted if tracer.shifted and pool.endswith(SHIFTED) else tracer.randoms
 
-    def read(self, pools: Mapping[str, Paths]) -> dict[str, Catalog]:
+    def read(
+        self, pools: Mapping[str, Paths], digests: dict[str, str] | None = None
+    ) -> dict[str, Catalog]:
         wanted = {pool: (self._keys_of(pool), paths) for pool, paths in pools.items()}
-        return read_together(self.ensemble, wanted)
+        return read_together(self.ensemble, wanted, digests, deferred=True)
 
     def points_read(self, pool: str) -> str:
         """Equal for pools that take the same points from a file, whatever their weights."""

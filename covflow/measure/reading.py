@@ -11,15 +11,28 @@ from covflow.workflow.keys import Files
 
 
 def read_together(
-    ensemble: Ensemble, wanted: Mapping[str, tuple[Files, Paths]]
+    ensemble: Ensemble,
+    wanted: Mapping[str, tuple[Files, Paths]],
+    digests: dict[str, str] | None = None,
+    *,
+    deferred: bool = False,
 ) -> dict[str, Catalog]:
-    """A catalogue for each name. Names with equal keys and files share one."""
+    """A catalogue for each name. Names with equal keys and files share one.
+
+    `digests` gains those of the files. `deferred` points get their positions when they are picked.
+    """
     sources: dict[Paths, list[Files]] = defaultdict(list)
     for keys, paths in wanted.values():
         if keys not in sources[paths]:
             sources[paths].append(keys)
     loaded = {
-        paths: load_catalogs(list(map(ensemble.as_read, each)), paths, ensemble.cosmology)
+        paths: load_catalogs(
+            list(map(ensemble.as_read, each)),
+            paths,
+            ensemble.cosmology,
+            deferred=deferred,
+            digests=digests,
+        )
         for paths, each in sources.items()
     }
     return {

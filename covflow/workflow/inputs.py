@@ -1,5 +1,6 @@
 """Finding the files of each mock, and giving the mocks their names."""
 
+import contextlib
 import functools
 import hashlib
 import json
@@ -9,9 +10,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from covflow.catalogs.reading.formats.parts import find_parts, whole_name
+from covflow.catalogs.reading.formats.registry import linked_files
 from covflow.errors import InputError, listing, warn
 from covflow.files import expand, natural_key, resolve
-from covflow.store.ledger import FileRecord, fingerprint
+from covflow.store.ledger import FileRecord, file_stamp, fingerprint
 from covflow.store.regions import OBSERVED
 from covflow.store.schema import FINGERPRINT_BYTES, OBSERVATION
 from covflow.workflow.ensemble import Ensemble
@@ -44,6 +46,14 @@ class MockFiles:
 
     def paths(self) -> list[str]:
         return every_part([*self.galaxies.values(), *self.randoms.values(), *self.parents.values()])
+
+    def stamps(self) -> dict[str, str]:
+        """For each file, and each that it links to, a text that changes when it does."""
+        found = {}
+        for path in (each for own in self.paths() for each in (own, *linked_files(own))):
+            with contextlib.suppress(OSError):  # reading it says what is wrong
+                found[path] = file_stamp(path)
+        return found
 
     def fingerprint(self, known: dict[str, FileRecord], *, with_links: bool = True) -> bytes:
         """A digest of each catalogue's files, so that moving one to another tracer shows too."""

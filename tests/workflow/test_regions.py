@@ -204,7 +204,7 @@ def test_redshift_bins_are_tracers_that_share_one_reading(tmp_path, run, monkeyp
         table.write(tmp_path / f"{name}.fits")
     opened, original = [], loading._read
     monkeypatch.setattr(
-        loading, "_read", lambda path, *a, **k: opened.append(path) or original(path, *a, **k)
+        loading, "_read", lambda table, *a: opened.append(table.path) or original(table, *a)
     )
     keys = {
         "mocks": from_files("m*.fits")

@@ -1,7 +1,7 @@
 """Faults of catalogues that are made of several files, or that are there twice."""
 
 import itertools
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TypeVar
 
@@ -27,13 +27,19 @@ def by_file(catalog: Catalog) -> dict[str, slice]:
 
 def signatures(catalog: Catalog) -> dict[str, tuple[int, float, float, float, float]]:
     """For each file: its points, their mean, and their rms from it, which no order changes."""
-    found = {}
-    for name, rows in by_file(catalog).items():
-        if count := len(points := catalog.positions[rows]):
-            x, y, z = mean = np.ones(count) @ points / count
-            flat = points.ravel("K")
-            found[name] = count, x, y, z, np.sqrt(max(flat @ flat / count - mean @ mean, 0))
-    return found
+    files = by_file(catalog).items()
+    return {name: _signature(catalog.positions[rows]) for name, rows in files if _size(rows)}
+
+
+def _size(rows: slice) -> int:
+    return rows.stop - rows.start
+
+
+def _signature(points: np.ndarray) -> tuple[int, float, float, float, float]:
+    count = len(points)
+    x, y, z = mean = np.ones(count) @ points / count
+    squares = np.einsum("ij,ij->", points, points)
+    return count, x, y, z, np.sqrt(max(squares / count - mean @ mean, 0))
 
 
 def copies(signed: Mapping[Key, Sequence[float]]) -> list[list[Key]]:
@@ -63,12 +69,18 @@ def copies(signed: Mapping[Key, Sequence[float]]) -> list[list[Key]]:
 
 
 def repeated_files(catalog: Catalog) -> list[str]:
-    if len(by_file(catalog)) < 2:
-        return []
+    """Only files of equal size are looked at, as randoms are many and are converted on demand."""
+    files = by_file(catalog)
+    sizes = Counter(map(_size, files.values()))
+    signed = {
+        name: _signature(catalog[rows].positions)
+        for name, rows in files.items()
+        if _size(rows) and sizes[_size(rows)] > 1
+    }
     return [
         f"{' and '.join(group)} hold the same points, and are pooled into one catalogue. Leave "
         "out all but one."
-        for group in copies(signatures(catalog))
+        for group in copies(signed)
     ]
 
 
@@ -87,7 +99,7 @@ def unequal_densities(mock: Catalog, randoms: Catalog) -> list[str]:
         # Every point goes with the file of its nearest neighbour among a few of those pooled.
         rows = some(pooled, min(_OUTLINE, len(pooled) // 2))
         owners = np.searchsorted([part.stop for part in files.values()], rows, side="right")
-        tree = KDTree(pooled.positions[rows])
+        tree = KDTree(pooled[rows].positions)
         samples = [each[some(each, _SAMPLE)] for each in (mock, randoms)]
         labels = [owners[tree.query(each.positions)[1]] for each in samples]
         names, logs, errors, shares = [], [], [], []

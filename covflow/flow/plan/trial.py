@@ -146,8 +146,7 @@ def _try(job: SampledJob, files: MockFiles, sample: Sample, trial: Trial) -> flo
         tracemalloc.start()
     try:
         start = time.perf_counter()
-        files.fingerprint({})
-        mock = job.load(files)
+        mock = job.load(files, {})
         spent = time.perf_counter() - start
         held, peak = tracemalloc.get_traced_memory()
     finally:
