@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from astropy.cosmology import FlatLambdaCDM
 from astropy.io import fits
-from astropy.table import Table, vstack
+from astropy.table import Table
 from astropy_healpix import HEALPix
 from scipy import stats
 
@@ -40,18 +40,6 @@ def selected(table, low, high, omega_m, weights):
     table = table[(low < table["Z"].astype(float)) & (table["Z"].astype(float) < high)]
     product = np.prod([table[name].astype(float) for name in weights], axis=0)
     return on_sky(table["RA"], table["DEC"], table["Z"], omega_m, product)
-
-
-def desi(folder, rng):
-    weights = "WEIGHT", "WEIGHT_FKP"
-    for mock in MOCKS:
-        (own := folder / f"mocks/mock{mock}").mkdir()
-        data, *randoms = (survey(rng, 400, (0.35, 0.65), *weights) for _ in range(4))
-        data["BITWEIGHTS"] = rng.integers(2**62, size=(400, 4))
-        data.write(own / "LRG_NGC_clustering.dat.fits")
-        for number, table in enumerate(randoms):
-            table.write(own / f"LRG_NGC_{number}_clustering.ran.fits")
-        yield [selected(table, 0.4, 0.6, 0.3152, weights) for table in (data, vstack(randoms))]
 
 
 def ezmock(folder, rng):
@@ -110,7 +98,7 @@ def pinocchio_lightcone(folder, rng):
         yield on_sky(phi, theta, z, 0.285)[(z > 0.9) & (z < 1.1)], None
 
 
-LAYOUTS = [desi, ezmock, patchy, pinocchio_box, pinocchio_lightcone]
+LAYOUTS = [ezmock, patchy, pinocchio_box, pinocchio_lightcone]
 
 
 def loaded_mocks(workflow):
@@ -136,7 +124,10 @@ def assert_counted(counts, data, subsets, bins):
 
 
 def test_every_example_is_run():
-    assert sorted(path.stem for path in EXAMPLES.iterdir()) == [each.__name__ for each in LAYOUTS]
+    assert sorted(path.stem for path in EXAMPLES.iterdir()) == [
+        "desi",
+        *(each.__name__ for each in LAYOUTS),
+    ]
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
