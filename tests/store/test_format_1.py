@@ -10,13 +10,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from astropy import units
+from astropy.table import Table
 
 import covflow
 from covflow import InputError
 from covflow.analysis import reduction
 from covflow.analysis.outcome import reduce_folder
 from covflow.store.counts import CountStore
-from tests.workflows import contents
+from tests.workflows import contents, write_workflow
 
 FIXTURES = Path(__file__).parent / "fixtures/format-1"
 DD = {"auto": [[35, 86], [38, 92], [43, 102]], "cross": [[78, 169], [67, 147], [67, 148]]}
@@ -97,3 +99,30 @@ def test_a_grown_store_equals_one_counted_today(folder, run):
                 k: today.attrs[k] for k in ("shared_pairs", "one_random_file") if k in today.attrs
             }
         xr.testing.assert_identical(today.sel(mock=before.mock, subset=before.subset), before)
+
+
+def test_the_size_of_a_shared_random_file_is_warned_of_until_a_run_learns_it(folder, run):
+    def is_warned(outcome):
+        return any("whose size the store does not know" in each for each in outcome.warnings)
+
+    assert is_warned(reduce_folder(folder)) == (folder.name == "loose")
+    assert not is_warned(run(folder.with_suffix(".toml"), folder))
+
+
+@pytest.mark.parametrize("unit", ["deg", "rad"])
+def test_counts_of_a_file_that_format_1_misread_must_be_made_again(tmp_path, run, unit):
+    rng = np.random.default_rng(1)
+    for name, size in (("m0", 100), ("m1", 100), ("randoms", 2000)):
+        angles = rng.uniform(0, 10, (size, 2)) * units.deg
+        Table(angles.to(unit if name == "m1" else "deg"), names=["ra", "dec"]).write(
+            tmp_path / f"{name}.fits"
+        )
+    keys = {"mocks": {"files": "m*.fits", "sky": ["ra", "dec"]}, "bins": {"theta": [1, 2, 3]}}
+    workflow = write_workflow(tmp_path, keys, randoms={"files": "randoms.fits"})
+    root = Path(run(workflow).folder, "counts.zarr/zarr.json")
+    root.write_text(root.read_text().replace('"format_version": 2', '"format_version": 1'))
+    if unit == "rad":
+        with pytest.raises(InputError, match=r"counted again.*inputs of m1: .*rad"):
+            run(workflow)
+    assert run(workflow, recount_changed=unit == "rad").is_complete
+    assert not CountStore.open(root.parent).manifest.unchecked_mocks
