@@ -22,6 +22,7 @@ from .reduce.covariance.definite import eigenvalue_check as eigenvalue_check
 from .reduce.covariance.estimates import lc_covariance as lc_covariance
 from .reduce.covariance.estimates import sample_covariance as sample_covariance
 from .reduce.covariance.fitted import fitted_covariance as fitted_covariance
+from .reduce.covariance.jackknife import jackknife_covariance as jackknife_covariance
 from .reduce.inference.held_out import held_out_test as held_out_test
 from .reduce.inference.likelihood import log_likelihood as log_likelihood
 from .reduce.inference.parameters import parameter_covariance as parameter_covariance

@@ -112,10 +112,16 @@ class CellGrid:
     def separations(self) -> np.ndarray:
         return self.shells.mean(axis=1)[self.shell]
 
+    def covariance(self, variances: np.ndarray) -> np.ndarray:
+        """Of the bins, for independent cells."""
+        scaled = self.weights.copy()
+        scaled.data *= variances[scaled.indices]
+        return (scaled @ self.weights.T).toarray()
+
     def in_cells(self, values: np.ndarray) -> np.ndarray:
         """The smallest ξ in the cells that gives these values in the bins."""
-        spread = self.weights / self.volumes
-        return np.linalg.solve((spread @ self.weights.T).toarray(), values) @ spread
+        multipliers = np.linalg.solve(self.covariance(1 / self.volumes), values)
+        return multipliers @ self.weights / self.volumes
 
 
 def _shells(xi: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:

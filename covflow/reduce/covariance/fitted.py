@@ -159,7 +159,7 @@ class JointFit:
 
 def _model_of(part: xr.Dataset) -> GaussianModel:
     grid = CellGrid.of(part)
-    overlaps = (grid.weights / grid.volumes @ grid.weights.T).toarray()
+    overlaps = grid.covariance(1 / grid.volumes)
     lengths = np.sqrt(overlaps.diagonal())
     if not lengths.all() or is_singular(np.linalg.eigvalsh(overlaps / np.outer(lengths, lengths))):
         raise InputError(

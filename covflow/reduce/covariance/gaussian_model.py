@@ -13,6 +13,7 @@ p = n P (Grieb et al. 2016, with the measured φ added),
 `Shape` lists how the fit may bend this.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from covflow.reduce.covariance.cell_grid import CellGrid
 _PIVOT = 0.1  # h/Mpc
 _HIGHEST_K = 1.5  # h/Mpc; beyond it p is small, and the shot noise is done in closed form
 _SCALE = 200.0  # Mpc/h
+_CLEARANCE = 300.0  # Mpc/h; half the distance from any pair to its alias
 
 
 class Shape(NamedTuple):
@@ -58,13 +60,15 @@ class GaussianModel:
         self._spectrum = default_spectrum()(self._k) / default_spectrum()(np.array(_PIVOT))
         self._responses = _responses(grid, orders, k, mu)
 
-        self._shot_noise = 1 / (grid.volumes * grid.window)
+        self._per_pair = 1 / (grid.volumes * grid.window)
         self._excess = 1 + grid.in_cells(mean).clip(min=0)
         self._anisotropy = grid.separations / _SCALE * _mean_legendre(2, grid.mu)
         reach = abs(grid.weights)
         self._separations = reach @ grid.separations / reach.sum(axis=1) / _SCALE
 
-        self._last: tuple[tuple[float, ...], np.ndarray] = ((), np.empty(0))
+        # The two costly terms are kept while only the other parameters change.
+        self._clustering = functools.lru_cache(2)(self._clustering_term)
+        self._shot_noise = functools.lru_cache(3)(self._shot_noise_term)
         self._variation = np.zeros(len(mean))
         if mean.any():
             # In units of the Gaussian variance of the amplitude, whatever the size of ξ.
@@ -82,35 +86,41 @@ class GaussianModel:
         return np.array(Shape(30, 2.5, 0.3, 1, 0.5, 0.1, 0.5, 0.2, *edges, 0.05, 0.5, 2))
 
     def __call__(self, parameters: np.ndarray) -> np.ndarray:
-        shape, s, weights = Shape(*parameters), self._separations, self._grid.weights
+        shape, s = Shape(*parameters), self._separations
         growth = np.exp(shape.clustering_edge * s)
-        total = self._clustering(shape) * np.outer(growth, growth)
-        shot_noise = self._shot_noise * self._excess**shape.excess_pairs
-        shot_noise *= np.exp(shape.edge_anisotropy * self._anisotropy)
-        total += (weights * shot_noise @ weights.T).toarray()
+        spectrum = shape.log_power, shape.beta, shape.log_dispersion, shape.tilt, shape.running
+        total = self._clustering(*spectrum, shape.log_squares) * np.outer(growth, growth)
+        total += self._shot_noise(shape.excess_pairs, shape.edge_anisotropy)
         total += np.exp(shape.log_variation) * np.outer(self._variation, self._variation)
         log_gain = shape.log_amplitude / 2 + shape.edge * s + shape.edge_bend * s**2
         gain = np.exp(log_gain + shape.multipole_gain * self._grid.ells / 4)
         return total * np.outer(gain, gain)
 
-    def _clustering(self, shape: Shape) -> np.ndarray:
-        """The costly term, kept while only the other parameters change."""
-        key = shape[1 : Shape._fields.index("clustering_edge")]
-        if key != self._last[0]:
-            log_k = np.log(self._k / _PIVOT)
-            bend = shape.tilt * log_k + shape.running * log_k.clip(-3, 3) ** 2
-            damping = 1 + (self._k * self._mu * np.exp(shape.log_dispersion)) ** 2 / 2
-            p = np.exp(shape.log_power + bend) * self._spectrum
-            p = p * ((1 + shape.beta * self._mu**2) / damping) ** 2
-            variance = self._measure * (np.exp(shape.log_squares) * p**2 + 2 * p)
-            factor = self._responses * np.sqrt(variance).ravel()
-            self._last = key, factor @ factor.T
-        return self._last[1]
+    def _clustering_term(
+        self,
+        log_power: float,
+        beta: float,
+        log_dispersion: float,
+        tilt: float,
+        running: float,
+        log_squares: float,
+    ) -> np.ndarray:
+        log_k = np.log(self._k / _PIVOT)
+        p = self._spectrum * np.exp(log_power + tilt * log_k + running * log_k.clip(-3, 3) ** 2)
+        damping = 1 + (self._k * self._mu * np.exp(log_dispersion)) ** 2 / 2
+        p = p * ((1 + beta * self._mu**2) / damping) ** 2
+        variance = self._measure * (np.exp(log_squares) * p**2 + 2 * p)
+        factor = self._responses * np.sqrt(variance).ravel()
+        return factor @ factor.T
+
+    def _shot_noise_term(self, excess_pairs: float, anisotropy: float) -> np.ndarray:
+        in_cells = self._per_pair * self._excess**excess_pairs
+        return self._grid.covariance(in_cells * np.exp(anisotropy * self._anisotropy))
 
 
 def _wavenumbers(grid: CellGrid) -> tuple[np.ndarray, np.ndarray]:
     """Steps so fine that their aliases lie far beyond any pair, then a tail for small bins."""
-    step = np.pi / (min(grid.shells.max(), 1000) + _SCALE)
+    step = np.pi / (min(grid.shells.max(), 1000) + _CLEARANCE)
     edges = np.arange(0, _HIGHEST_K + step, step)
     if (needed := 6 / grid.shells[:, 1].min()) > edges[-1]:
         edges = np.append(edges, np.geomspace(edges[-1], min(needed, 50), 81)[1:])

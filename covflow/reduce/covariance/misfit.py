@@ -6,6 +6,7 @@ however few the mocks. What remains is zero on average if the model is true. Its
 then follow from the model, and give the p-value.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ import scipy
 from covflow.reduce.covariance.model_fit import whitener
 from covflow.reduce.covariance.wishart import WishartSum
 
+REJECTED_BELOW = 1e-3  # the p-value of a model that does not fit
 _ONE_SIDED_95 = 1.645
 
 
@@ -49,9 +51,12 @@ def measure_misfit(
     }
 
 
-def certain_misfit(misfit: float, limit: float) -> float:
-    """The misfit less its standard error, so that noise alone seldom makes it large."""
-    return float(np.sqrt(max(misfit**2 - (limit**2 - misfit**2) / _ONE_SIDED_95, 0)))
+def certain_misfit(attrs: Mapping[str, float]) -> float:
+    """The misfit of a model that is rejected, less its standard error; 0 for any other."""
+    if attrs["p_value"] >= REJECTED_BELOW:
+        return 0.0
+    square = attrs["misfit"] ** 2
+    return float(np.sqrt(max(square - (attrs["misfit_limit"] ** 2 - square) / _ONE_SIDED_95, 0)))
 
 
 def as_modelled(estimate: WishartSum, model: np.ndarray, subtracted: np.ndarray) -> WishartSum:

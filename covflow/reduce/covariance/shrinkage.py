@@ -7,16 +7,22 @@ from covflow.reduce.covariance.contributions import Contributions, LeftOut
 from covflow.reduce.covariance.model_fit import whitener
 
 _LEAST, _MOST = 1e-4, 0.999
-_FLOOR = 0.25  # no mode keeps less than this of the variance that the model contributes to it
+_FLOOR = 0.5  # no mode keeps less than this of the variance that the model contributes to it
 _NOT_DEFINITE = 1e30
 
 
 def choose_shrinkage(model: np.ndarray, estimate: np.ndarray, mocks: Contributions) -> float:
-    """The λ that gives C = λ model + (1 − λ) estimate the least held-out tr(C⁻¹ Q) + ln det C."""
+    """The λ that gives C = λ model + (1 − λ) estimate the least held-out tr(C⁻¹ Q) + ln det C.
+
+    The slope of that loss at λ = 1 is noisy. It is raised by its standard error, so that the model
+    gives way only to what the mocks do show.
+    """
     whiten = whitener(model)
     values, vectors = np.linalg.eigh(whiten @ estimate @ whiten.T)
     mocks, count = mocks.in_basis(whiten.T @ vectors), len(mocks)
     values *= (count - 1) / (count - 2)
+    squares = mocks.signs @ (mocks.rows @ mocks.rows.mT) ** 2 @ mocks.signs
+    slope_error = 2 * squares.mean() / (count * len(values))
 
     def loss(odds: float) -> float:
         weight = scipy.special.expit(odds)
@@ -26,7 +32,8 @@ def choose_shrinkage(model: np.ndarray, estimate: np.ndarray, mocks: Contributio
         if not left_out.is_definite.all():
             return _NOT_DEFINITE * (2 - weight)
         own = left_out.squares() @ mocks.signs + left_out.log_determinant
-        return own.mean() + np.sum(mocks.common.diagonal() / variances + np.log(variances))
+        shared = np.sum(mocks.common.diagonal() / variances + np.log(variances))
+        return own.mean() + shared + (1 - weight) * slope_error
 
     deficit = max(-values[0], 0)
     least = max(deficit / (1 - _FLOOR + deficit), _LEAST)

@@ -208,8 +208,7 @@ def method_of(cov: xr.Dataset) -> str:
 
 def measured_scatter(cov: xr.Dataset) -> np.ndarray:
     """The covariance before LC subtracts the noise of the randoms, so with no negative variance."""
-    is_constructed = is_lc(cov) or (method_of(cov) == "jackknife" and "B" in cov)
-    if not is_constructed:
+    if method_of(cov) == "sample" or not (is_lc(cov) or "B" in cov):
         return matrix(cov)
     return matrix(cov, "A") + matrix(cov, "B") / Design.of(cov).pooled
 

@@ -223,7 +223,8 @@ def _summary(
     spread = np.maximum(spread, np.sqrt(2 / (modes * observations)))
     of_subsets = subtracted.std(axis=0, ddof=1) / np.sqrt(count)
     # For the errors, the noise is what it would be if they were right.
-    noise = np.hypot(spread * (1 + subtracted.mean(axis=0) / np.fmax(variance, 1)), of_subsets)
+    bias = max(variance[1], 1)
+    noise = np.hypot(spread * (1 + subtracted.mean(axis=0) / bias), of_subsets / bias)
     ratios = variance.clip(min=_LEAST_VARIANCE) ** -0.5
     result = xr.Dataset(
         {

@@ -9,6 +9,7 @@ from covflow.reduce.covariance.lowest_eigenvalue import denoised_modes, shot_noi
 from covflow.reduce.covariance.wishart import Design, is_lc, mock_count, wishart_sum
 
 TOLERANCE = 0.1  # of χ² and of an error bar
+_AIM = 0.8 * TOLERANCE  # so that a forecast passes in spite of chance
 
 
 def effective_dof(cov: xr.Dataset, precision: np.ndarray) -> float:
@@ -31,7 +32,7 @@ def effective_dof(cov: xr.Dataset, precision: np.ndarray) -> float:
 
 
 def mocks_to_pass(cov: xr.Dataset) -> int:
-    """The N at which the plain inverse of such a covariance gives χ² to 10%."""
+    """The N at which the plain inverse of such a covariance gives χ² to better than 10%."""
     if not is_lc(cov):
         needed = mocks_for_bins(cov.sizes["bin"])
     else:
@@ -45,7 +46,7 @@ def mocks_for_bins(n_bins: int, design: Design | None = None) -> int:
     """The same before any counting, with LC's bins taken to be pure shot noise.
 
     >>> mocks_for_bins(14), mocks_for_bins(14, Design(2, 1.0, 50))
-    (167, 1225)
+    (205, 1503)
     """
     if design is None or design.c <= 0:
         return _mocks(np.zeros(n_bins), 2)
@@ -56,4 +57,4 @@ def mocks_for_bins(n_bins: int, design: Design | None = None) -> int:
 def _mocks(subtracted: np.ndarray, n_subsets: int) -> int:
     """From c B / C of each mode."""
     noise = np.mean(1 + subtracted) ** 2 + np.mean(subtracted) ** 2 / (n_subsets - 1)
-    return math.ceil(round((len(subtracted) + 1) * noise * (1 + 1 / TOLERANCE), 6)) + 2
+    return math.ceil(round((len(subtracted) + 1) * noise * (1 + 1 / _AIM), 6)) + 2

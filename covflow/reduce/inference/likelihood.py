@@ -45,8 +45,9 @@ def log_likelihood(
 
     For a sample covariance ν = N − 1. This is the form of Percival et al. 2022, with the exponent
     that is exact for a linear model. For LC, ν is that of a sample covariance with as noisy an
-    inverse. For a fitted covariance ν is large, and stands for the error of its amplitude. A
-    jackknife gets −χ² / 2 and a warning. No other correction is to be applied.
+    inverse. A fitted covariance has the exponent (ν + q) / 2, and a large ν that stands for the
+    noise of its model. A jackknife or a repaired matrix gets −χ² / 2 and a warning.
+    No other correction is to be applied.
 
     `n_parameters` matters only where mocks are few. It is by default that of the reduction, or 2.
 
@@ -100,8 +101,9 @@ def _form(results: xr.Dataset, n_parameters: int | None) -> Form:
         )
         return Form(precision, math.inf, math.inf)
     if method == "fitted":
-        # Shrinkage on held-out mocks leaves χ² unbiased, and only the common amplitude uncertain.
-        dof = size * (mock_count(results) - 1)
+        # Shrinkage on held-out mocks leaves only the noise of the model's parameters, which adds
+        # its mean square to the variance of a fit.
+        dof = size / results.attrs["model_error"] ** 2
         return Form(precision, dof, dof + q)
     dof = effective_dof(results, precision)
     if dof <= size and method == "lc":

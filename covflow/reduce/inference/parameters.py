@@ -111,7 +111,7 @@ def _fitted_scatter(cov: xr.Dataset, table: xr.DataArray) -> tuple[np.ndarray, n
     axes, to_parameters = signal_axes(table.copy(data=whiten @ table.values))
     ideal, (n_bins, n_parameters) = to_parameters @ to_parameters.T, axes.shape
     noise = wishart_sum(empirical_estimate(cov)).in_basis(whiten.T)
-    misfit = certain_misfit(cov.attrs["misfit"], cov.attrs["misfit_limit"])
+    misfit = certain_misfit(cov.attrs)
     of_model = (misfit**2 + cov.attrs["model_error"] ** 2) * (n_bins - n_parameters) / (n_bins + 1)
     of_estimate = first_order_excess(noise, axes, to_parameters)
     return ideal, (1 - shrinkage) ** 2 * of_estimate + shrinkage**2 * of_model * ideal

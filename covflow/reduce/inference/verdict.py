@@ -7,8 +7,10 @@ import numpy as np
 import scipy
 import xarray as xr
 
-from covflow.reduce.covariance.misfit import certain_misfit
-from covflow.reduce.covariance.wishart import method_of, mock_count
+from covflow.reduce.covariance.fitted import empirical_estimate
+from covflow.reduce.covariance.misfit import REJECTED_BELOW, certain_misfit
+from covflow.reduce.covariance.model_fit import whitener
+from covflow.reduce.covariance.wishart import matrix, method_of, mock_count, wishart_sum
 from covflow.reduce.inference.inverse_bias import (
     TOLERANCE,
     effective_dof,
@@ -17,14 +19,20 @@ from covflow.reduce.inference.inverse_bias import (
 )
 from covflow.reduce.inference.precision import correction_factor, precision_matrix
 
-__all__ = ["Verdict", "judge", "mocks_for_bins", "mocks_to_pass", "refusal", "verdict_of"]
+__all__ = [
+    "REJECTED_BELOW",
+    "Verdict",
+    "judge",
+    "mocks_for_bins",
+    "mocks_to_pass",
+    "refusal",
+    "verdict_of",
+]
 
-REJECTED_BELOW = 1e-3  # the p-value of a model that does not fit
 _FALSE_ALARMS = 0.01  # the chance that noise alone fails one figure or another
 # A sample or LC inverse is always too large, so the noise of the test excuses no more than this.
 _MOST_BIAS = 0.15
 _LOOSEST_CHI2, _LOOSEST_ERROR = 0.15, 1 / 3
-_MOST_MISFIT = 1 / 3  # that is left in a fitted covariance; it adds a tenth to a variance
 
 
 class Verdict(NamedTuple):
@@ -49,15 +57,10 @@ def judge(results: xr.Dataset) -> Verdict:
         return refusal("one mock gives xi, and a covariance needs more mocks")
     if "precision" not in results:
         return refusal("the covariance cannot be inverted")
-    if "method" not in results.attrs:
-        repaired = results.attrs.get("repair", "none") != "none"
-        return (
-            refusal("the precision matrix was repaired") if repaired else Verdict(True, "Usable.")
-        )
     if method_of(results) == "jackknife":
         return refusal(
-            "a jackknife cannot be tested on the one catalogue that made it, and its errors are "
-            "often wrong by tens of per cent"
+            "a jackknife cannot be tested on the catalogue that made it, so it is not known "
+            "whether its errors are right"
         )
     if "held_out_chi2" in results:
         return _tested(results)
@@ -102,16 +105,19 @@ def _tested(results: xr.Dataset) -> Verdict:
     found = f"held-out mocks have a chi2 of {chi2:.2f} ± {noise:.2f} per bin"
     misfit = _misfit(results) if is_fitted else ""
 
-    sigmas = -scipy.special.ndtri(_FALSE_ALARMS / 2 / (1 + len(errors.names)))
+    sigmas = -scipy.special.stdtrit(
+        mock_count(results) - 1, _FALSE_ALARMS / 2 / (1 + len(errors.names))
+    )
     most = math.inf if is_fitted else _MOST_BIAS
     chi2_is_wrong = abs(chi2 - 1) > np.clip(sigmas * noise, TOLERANCE, most)
-    # It is the variance whose noise is nearly symmetric.
+    # A measured variance is skewed like a χ², which moves the threshold (Cornish & Fisher 1938).
+    sigmas += (sigmas**2 - 1) * math.sqrt(8 / mock_count(results)) / 6 * (errors.ratios < 1)
     departures = np.abs(errors.ratios**-2 - 1) / (2 * errors.noise)
     is_wrong = np.abs(errors.ratios - 1) > np.where(departures > sigmas, TOLERANCE, most)
     if chi2_is_wrong or is_wrong.any():
         worst = int(np.argmax(departures * is_wrong))
         return refusal(f"{found}, and {errors.describe(worst)}; both should be 1. {misfit}".strip())
-    if misfit and _misfit_left(results) > _MOST_MISFIT:
+    if misfit and _error_left(results) > (1 + TOLERANCE) ** 2 - 1:
         return refusal(f"there are too few mocks to make up for the model. {misfit}")
 
     each = float(np.median(errors.noise[1:])) if len(errors.names) > 1 else 0.0
@@ -156,9 +162,12 @@ def _misfit(results: xr.Dataset) -> str:
     )
 
 
-def _misfit_left(results: xr.Dataset) -> float:
-    misfit = certain_misfit(results.attrs["misfit"], results.attrs["misfit_limit"])
-    return float(results.attrs["shrinkage"] * misfit)
+def _error_left(results: xr.Dataset) -> float:
+    """The mean square error of a fitted covariance, which is what it adds to a fit's variance."""
+    shrinkage, whiten = results.attrs["shrinkage"], whitener(matrix(results))
+    noise = wishart_sum(empirical_estimate(results)).in_basis(whiten.T).element_variance()
+    of_model = (shrinkage * certain_misfit(results.attrs)) ** 2
+    return float(of_model + (1 - shrinkage) ** 2 * noise.sum() / len(noise))
 
 
 def _forecast(results: xr.Dataset) -> Verdict:

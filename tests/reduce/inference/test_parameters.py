@@ -69,6 +69,7 @@ def test_known_values_where_draws_fail():
     with pytest.warns(CovflowWarning, match="not positive definite"):
         exact = parameter_covariance(cov, LINE, draws=10_000)
     assert exact["not_positive_definite"] == pytest.approx(0.26, abs=0.005 + 4 * 0.0044)
+    assert exact.attrs["order"] == "partial"
     with pytest.raises(InputError, match="Too few are left"):
         parameter_covariance(exact_lc(A, B, 20, m_a=0.5), LINE, draws=50)
 
