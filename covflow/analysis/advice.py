@@ -2,16 +2,17 @@
 
 import json
 import shlex
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import xarray as xr
 
 from covflow.analysis.cures import SPARE_MOCKS, Keys, Shortage
 from covflow.analysis.data_vector import check_statistic, join
+from covflow.reduce.covariance.cell_grid import why_not_fitted
 from covflow.reduce.covariance.fitted import FEWEST_MOCKS
 from covflow.reduce.covariance.wishart import Design
-from covflow.reduce.inference.verdict import mocks_for_bins, mocks_to_pass
+from covflow.reduce.inference.verdict import REJECTED_BELOW, mocks_for_bins, mocks_to_pass
 from covflow.report.findings import Findings, RunFacts
 from covflow.workflow.reduce_settings import ReduceSettings
 from covflow.workflow.workflow import Workflow
@@ -25,50 +26,75 @@ def advise(
     """Lines for a covariance that failed its test. An indented one is a command."""
     if found.eigenvalues is None:
         return []
-    size, estimate = found.cov.sizes["bin"], found.estimate
-    if estimate is None:
-        opening, cures = _for_a_jackknife(found, settings)
-    elif not found.definite and "mocks_needed" not in found.eigenvalues:
+    if (estimate := found.estimate) is None:
+        return _lines(*_for_a_jackknife(found, xi, settings), facts)
+    if not found.definite and "mocks_needed" not in found.eigenvalues:
         return ["Advice: leave out repeated mocks, and bins that are combinations of others."]
-    else:
-        mocks, needed = estimate.attrs["n_mocks"], mocks_to_pass(estimate)
-        shortage = Shortage(
-            xi,
-            mocks,
-            max(needed, mocks),
-            settings,
-            estimate.attrs["method"],
-            can_rebin=not is_table,
-            can_correct="n_observations" not in estimate.attrs,
-        )
-        opening = f"{_NAMES[shortage.estimate]} needs about {_rounded(needed):,} mocks to be usable"
-        opening += f" in {size:,} bins{' without the model' * (found.method == 'fitted')}."
-        if needed <= mocks:
-            opening = "these mocks would be enough for a Gaussian xi. Look for outlying mocks."
-        elif found.recommendation is not None:
-            opening = f"there are too few mocks for {size:,} bins."
-        cures = list(shortage.cures())
+    mocks, needed = estimate.attrs["n_mocks"], mocks_to_pass(estimate)
+    shortage = Shortage(
+        xi,
+        mocks,
+        max(needed, mocks),
+        settings,
+        estimate.attrs["method"],
+        can_rebin=not is_table,
+        can_correct="n_observations" not in estimate.attrs,
+    )
+    return _lines(_what_is_needed(found, shortage), shortage.cures(), facts)
+
+
+def advise_on_randoms(
+    found: Findings, xi: xr.Dataset, settings: ReduceSettings, facts: RunFacts
+) -> list[str]:
+    """For a covariance that is sound, but not for the randoms of the observed catalogue."""
+    if xi.sizes.get("subset", 1) < 2:
+        return []
+    keys: Keys = {"m": found.cov.attrs["observed_m"]}
+    if settings.method == "sample":
+        keys["method"] = "lc" if why_not_fitted(xi) else "fitted"
+    cure = "make it for the randoms of the observed catalogue", keys
+    return _lines("the counts serve any number of randoms.", [cure], facts)
+
+
+def _lines(opening: str, cures: Iterable[tuple[str, Keys]], facts: RunFacts) -> list[str]:
     lines = [f"Advice: {opening}"]
     for number, (what, keys) in enumerate(cures):
-        lines += [f"{'Or' if number else 'With what there is, you can'} {what}:"]
+        lines += [f"{'Or' if number else 'Without counting again, you can'} {what}:"]
         lines += [f"  {reduce_command(facts, keys)}"]
     return lines
 
 
+def _what_is_needed(found: Findings, shortage: Shortage) -> str:
+    size, mocks, is_fitted = found.cov.sizes["bin"], shortage.mocks, found.method == "fitted"
+    if shortage.settings.method == "fitted" and mocks < FEWEST_MOCKS:
+        return f"the fitted method needs at least {FEWEST_MOCKS} mocks."
+    if found.recommendation is not None:  # which gives the number for the user's own goal
+        return f"there are too few mocks for {size:,} bins."
+    if is_fitted and found.cov.attrs["p_value"] >= REJECTED_BELOW:
+        more = _rounded(4 * mocks)
+        return f"the model fits, but the test is noisy. About {more:,} mocks would halve its noise."
+    if shortage.needed == mocks:
+        return "these mocks would be enough for a Gaussian xi. Look for outlying mocks."
+    return (
+        f"{_NAMES[shortage.estimate]} needs about {_rounded(shortage.needed):,} mocks to be usable "
+        f"in {size:,} bins{' without the model' * is_fitted}."
+    )
+
+
 def _for_a_jackknife(
-    found: Findings, settings: ReduceSettings
+    found: Findings, xi: xr.Dataset, settings: ReduceSettings
 ) -> tuple[str, list[tuple[str, Keys]]]:
-    patches, size = found.cov.attrs["n_patches"], found.cov.sizes["bin"]
-    opening = f"for errors that can be tested, count {FEWEST_MOCKS} mocks or more, and use "
-    opening += 'method = "fitted".'
+    opening = "only a covariance from mocks can be tested."
+    if not why_not_fitted(xi):
+        opening += f" The fitted method needs {FEWEST_MOCKS} mocks or more."
+        if xi.sizes["mock"] >= FEWEST_MOCKS:
+            return opening, [("use that", {"method": "fitted"})]
     if found.definite:
         return opening, []
     # Half as many bins as patches leave an inverse, if a noisy one.
-    shortage = Shortage(found.cov, patches, max(2 * size, patches), settings, "sample")
-    cures = [
-        (f"{what}, for a covariance that has an inverse", k) for what, k in shortage.wider_bins()
-    ]
-    return opening, cures
+    patches, size = found.cov.attrs["n_patches"], found.cov.sizes["bin"]
+    cures = Shortage(found.cov, patches, max(2 * size, patches), settings, "sample").wider_bins()
+    return opening, [(f"{what}, for a covariance that has an inverse", k) for what, k in cures]
 
 
 def plan_advice(workflow: Workflow, mocks: int) -> list[str]:

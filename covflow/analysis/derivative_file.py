@@ -154,11 +154,10 @@ class DerivativeFile:
     def _warn_of_unnamed_labels(self, bins: xr.Dataset) -> None:
         for axis in (axis for axis in ("s", "rp", "theta") if axis in bins.coords):
             for name, values in self.columns.items():
-                is_unnamed = re.fullmatch(r"col\d+", name)
-                if is_unnamed and np.allclose(np.sort(values), np.sort(bins[axis]), rtol=1e-3):
+                if np.allclose(np.sort(values), np.sort(bins[axis]), rtol=1e-3):
                     warn(
-                        f"{self.path}: {name} holds the {axis} of the bins, but has no name, so it "
-                        f"is fitted as a parameter. Add a header line, such as '# {axis} alpha b'."
+                        f"{self.path}: {name} holds the {axis} of the bins, but is fitted as a "
+                        f"parameter. If it is a label, name it {axis} in a header line."
                     )
 
 

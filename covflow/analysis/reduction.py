@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import xarray as xr
 
-from covflow.analysis.advice import advise
+from covflow.analysis.advice import advise, advise_on_randoms
 from covflow.analysis.assessment import assess, collecting
 from covflow.analysis.data_vector import (
     Statistics,
@@ -146,6 +146,7 @@ def reduce_run(
         found.advice = advise(found, xi, settings, facts, is_table=is_table)
     elif found.verdict.usable and mismatch:
         found.verdict = refusal(mismatch)
+        found.advice = advise_on_randoms(found, xi, settings, facts)
 
     lines = summarise(found, facts)
     results = _results(found, xi, statistics, facts)

@@ -82,7 +82,7 @@ def label_bins(ax: Axes, dataset: xr.Dataset, which: Literal["x", "y"] = "x") ->
     em = rcParams["font.size"] / 72 * ax.figure.dpi * runs[-1].stop
     em /= float(box.width if which == "x" else box.height)
     is_upright = which == "y" or runs[-1].stop / len(runs) < 7 * em
-    gap = (1.4 if is_upright else 3.6) * em
+    gap = (1.25 if is_upright else 3.6) * em
     ticks: dict[int, str] = {}
     for run in runs:
         values = np.arange(run.stop) if run.axis == "bin" else dataset[run.axis].values
@@ -90,7 +90,7 @@ def label_bins(ax: Axes, dataset: xr.Dataset, which: Literal["x", "y"] = "x") ->
         firsts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
         count = int(np.clip(len(values) / gap, 1, max(6 // len(runs), 3 if len(runs) < 4 else 2)))
         for row in firsts[((np.arange(count) + 0.5) / count * len(firsts)).astype(int)]:
-            if run.start + row - max(ticks, default=-gap) >= 0.8 * gap:
+            if run.start + row - max(ticks, default=-gap) >= 0.9 * gap:
                 ticks[run.start + row] = f"{values[row]:.4g}"
     axis.set_ticks(list(ticks), list(ticks.values()), rotation=90 * (is_upright and which == "x"))
     axis.set_label_text(", ".join(dict.fromkeys(SEPARATIONS[run.axis] for run in runs)))

@@ -14,6 +14,7 @@ from covflow.reduce.xi.estimators import LANDY_SZALAY
 from covflow.report.findings import Findings, RunFacts
 
 _MOST_CATALOGUES = 6
+_LARGEST_LINEAR_ERROR = 0.1
 _METHODS = {"lc": "LC", "sample": "Sample", "fitted": "Fitted", "jackknife": "Jackknife"}
 
 
@@ -88,7 +89,7 @@ def describe_statistic(dataset: xr.Dataset) -> str:
     by_statistic: dict[str, list[Curve]] = {}
     for curve in curves(dataset):
         by_statistic.setdefault(curve.statistic, []).append(curve)
-    descriptions = []
+    by_kind: dict[str, list[str]] = {}
     for name, members in by_statistic.items():
         first = members[0]
         kind = {"s": "xi(s)", "rp": "w_p(r_p)", "theta": "w(theta)", "bin": "xi"}[first.axis]
@@ -100,8 +101,10 @@ def describe_statistic(dataset: xr.Dataset) -> str:
                 kind += f" truncated at r_p = {cut:g}"
         elif first.across:
             kind = "xi(s, mu)" if first.across == "mu" else "xi(r_p, pi)"
-        descriptions.append(f"{name} ({kind})" if name else kind)
-    return " and ".join(descriptions)
+        by_kind.setdefault(kind, []).append(name)
+    return " and ".join(
+        f"{', '.join(names)} ({kind})" if any(names) else kind for kind, names in by_kind.items()
+    )
 
 
 def _inverse(found: Findings) -> list[str]:
@@ -123,9 +126,9 @@ def _model(found: Findings) -> list[str]:
     if found.method != "fitted":
         return []
     weight, p = (found.cov.attrs[key] for key in ("shrinkage", "p_value"))
-    line = f"Model: the covariance is {weight:.0%} a smooth model, and the rest as measured."
+    line = f"Model: it makes up {weight:.0%} of the covariance, beside the mocks' own estimate."
     if p >= REJECTED_BELOW:
-        line += f" The model fits the mocks (p = {p:.2g})."
+        line += f" It fits the mocks (p = {p:.2g})."
     elif "does not fit" not in found.verdict.reason:
         line += f" The model does not fit the mocks: it is off by {found.cov.attrs['misfit']:.0%}."
     return [line]
@@ -154,8 +157,10 @@ def _alphas(found: Findings) -> list[str]:
     meaning = "Alpha is the BAO scale over that of the template"
     if any("parallel" in name for name in errors.index):
         meaning += ", along and across the line of sight"
+    if errors.max() > _LARGEST_LINEAR_ERROR:
+        meaning += ". With errors this large, one catalogue hardly shows the peak"
     doubt = "" if found.verdict.usable else ", which are not to be trusted"
-    figures = ", ".join(f"{name} {error:.2%}" for name, error in errors.items())
+    figures = ", ".join(f"{name} {100 * error:.3g}%" for name, error in errors.items())
     return [f"BAO errors for one catalogue{doubt}: {figures}. {meaning}."]
 
 
@@ -166,7 +171,10 @@ def _inflation(found: Findings) -> list[str]:
         attrs = found.parameters.attrs
         is_early = attrs["order"] == "first" and attrs["n_mocks"] < attrs["mocks_for_first_order"]
         bound = "at least " * (is_early or attrs["order"] == "partial")
-        if alphas := _bao_parameters(found):
+        if len(alphas := _bao_parameters(found)) > 2:
+            least, most = excess[alphas].min(), excess[alphas].max()
+            return [f"{opening} the errors of the alphas by {bound}{least:.1%} to {most:.1%}."]
+        if alphas:
             figures = ", ".join(f"of {name} by {bound}{excess[name]:.1%}" for name in alphas)
             return [f"{opening} the error {figures}."]
         worst = excess.idxmax()

@@ -82,7 +82,7 @@ def test_a_table_of_other_bins_is_refused(table, columns, message):
 
 
 def test_a_parameter_may_be_named_like_a_label_that_the_bins_lack(table):
-    assert table({"theta": WANTED, "mu": S}).on(BINS).sizes["parameter"] == 2
+    assert table({"theta": WANTED, "mu": LOW}).on(BINS).sizes["parameter"] == 2
 
 
 def test_separations_without_a_header_are_remarked_on(table):

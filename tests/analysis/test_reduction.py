@@ -315,7 +315,7 @@ def test_few_mocks_serve_a_bao_fit_with_the_fitted_method(run):
     weights = found["derivatives"].values
     expected = np.sqrt(np.diag(np.linalg.inv(weights.T / variance @ weights)))
     np.testing.assert_allclose(found["quoted_error"][:2], expected[:2], rtol=0.15)
-    assert f"alpha_perp {found['quoted_error'][1].item():.2%}" in text
+    assert f"alpha_perp {100 * found['quoted_error'][1].item():.3g}%" in text
     assert f"of alpha_parallel by {found['parameters_inflation'][0].item() - 1:.1%}" in text
     assert "Advice" not in text
 
@@ -337,6 +337,7 @@ def test_a_sample_covariance_for_other_randoms_gets_one_warning_and_is_not_usabl
     result = run(poisson_counts(mocks=400), observed=real, method="sample", **keys)
     (warning,) = result.warnings
     assert 'Set method = "lc" or "fitted", with m = 50' in warning
+    assert result.lines[-1].endswith(" --m 50 --method fitted")
     ratio = float(re.search(r"Not usable.*about (.*) times", result.lines[1])[1])
     assert ratio == pytest.approx(math.sqrt(2 / 1.04), rel=0.15)
     real = poisson_counts(mocks=1)
