@@ -1,23 +1,55 @@
+"""The code of each notebook runs in this process. notebooks/refresh.py runs it in a kernel."""
+
+import runpy
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import nbformat
 import pytest
-from nbclient import NotebookClient
 
-NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+import covflow
+from notebooks.refresh import NOTEBOOKS, digest
+
+EACH = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+SMALLER = {
+    "1-covariance": {"count = 250": "count = 12"},
+    "2-accuracy": {"count = 250": "count = 14", "density = 2e-4": "density = 5e-5"},
+    "3-running": {"count = 80": "count = 6"},
+    "4-continuous-bao": {"count = 40": "count = 4", "box = 900": "box = 650"},
+    "5-fibre-collisions": {"observations=20": "observations=2", "20_000": "5_000"},
+    "6-survey": {
+        "MOCKS, DENSITY, CELL = 25, 6e-5, 14": "MOCKS, DENSITY, CELL = 10, 6e-6, 40",
+        "m = 10": "m = 2",
+        "patches = 30": "patches = 4",
+    },
+}
 
 
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    """Shared, as it is for a reader: later notebooks reuse the stores of earlier ones."""
-    return tmp_path_factory.mktemp("notebooks")
+@EACH
+@pytest.mark.filterwarnings("ignore::covflow.errors.CovflowWarning")  # of the smaller runs
+def test_a_notebook_runs_and_draws(path, run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    if path.stem != "3-running":  # which starts a cluster of its own
+        monkeypatch.setattr(covflow, "run", run)
+    cells = [cell.source for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+    for full, smaller in SMALLER[path.stem].items():
+        assert any(full in cell for cell in cells), full
+        cells = [cell.replace(full, smaller) for cell in cells]
+    for cell in cells:
+        if cell.startswith("%%writefile "):
+            name, _, text = cell.removeprefix("%%writefile ").partition("\n")
+            cell = f"Path({name!r}).write_text({text!r})"
+        with Path("notebook.py").open("a") as script:
+            script.write(f"{cell}\n")
+    plt.close("all")
+    runpy.run_path("notebook.py", {"Path": Path})
+    assert any(ax.has_data() for number in plt.get_fignums() for ax in plt.figure(number).axes)
+    plt.close("all")
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_runs_and_draws(path, folder):
-    notebook = nbformat.read(path, as_version=4)
-    assert not any(cell.get("outputs") for cell in notebook.cells), "commit it without outputs"
-    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": folder}}).execute()
-    nbformat.write(notebook, folder / path.name)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+@EACH
+def test_a_notebook_is_stored_with_small_and_current_outputs(path):
+    notebook, text = nbformat.read(path, 4), path.read_text(encoding="utf-8")
+    assert notebook.metadata.get("code_digest") == digest(notebook), "run make notebooks"
+    assert '"image/png"' in text
+    assert len(text) < 150_000

@@ -1,0 +1,59 @@
+"""Run the notebooks and store them with small outputs: python notebooks/refresh.py [FILE ...]"""
+
+import base64
+import hashlib
+import io
+import sys
+import tempfile
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+from PIL import Image
+
+NOTEBOOKS = sorted(Path(__file__).parent.glob("*.ipynb"))
+
+
+def digest(notebook: nbformat.NotebookNode) -> str:
+    """Stored with the outputs, it tells whether they are those of the present code."""
+    code = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code")
+    return hashlib.sha256(code.encode()).hexdigest()[:16]
+
+
+def refresh(path: Path, folder: Path) -> None:
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(
+        notebook, record_timing=False, resources={"metadata": {"path": folder}}
+    ).execute()
+    for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
+        # Progress and warnings are for whoever runs the notebook.
+        for output in [each for each in cell.outputs if each.get("name") == "stderr"]:
+            cell.outputs.remove(output)
+            print(output.text, end="", file=sys.stderr)
+        for output in cell.outputs:
+            _shrink(output, f"{folder}/")
+    kept = {"kernelspec": notebook.metadata.kernelspec, "language_info": {"name": "python"}}
+    notebook.metadata = nbformat.from_dict(kept | {"code_digest": digest(notebook)})
+    nbformat.write(notebook, path)
+
+
+def _shrink(output: nbformat.NotebookNode, folder: str) -> None:
+    if "text" in output:
+        output.text = output.text.replace(folder, "")
+        return
+    data = {"text/plain": output.data["text/plain"].replace(folder, "")}
+    if "image/png" in output.data:
+        image = Image.open(io.BytesIO(base64.b64decode(output.data["image/png"])))
+        small = io.BytesIO()
+        image.convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE).save(
+            small, "png", optimize=True
+        )
+        data["image/png"] = base64.b64encode(small.getvalue()).decode()
+    output.data = data
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as shared:
+        for each in map(Path, sys.argv[1:] or NOTEBOOKS):
+            refresh(each, Path(shared).resolve())
+            print(f"Stored {each.name}, {each.stat().st_size / 1e3:.0f} kB")
