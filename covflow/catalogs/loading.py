@@ -95,7 +95,7 @@ def load_catalogs(
     With `deferred`, points on the sky get their positions only when rows are picked. `digests`
     gains the SHA-256 of each file, from the bytes that the pass reads.
     """
-    parts = [(name, part) for name in map(os.fspath, paths) for part in find_parts(name)]
+    parts = [(os.fspath(path), part) for path in paths for part in find_parts(os.fspath(path))]
     names = [part for _, part in parts]
     if repeated := [name for name, times in Counter(names).items() if times > 1]:
         raise InputError(f"{repeated[0]} is listed twice, which would double its points.")

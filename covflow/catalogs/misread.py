@@ -8,7 +8,7 @@ import ast
 import functools
 import itertools
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -41,8 +41,10 @@ _ON_FLOATS = {
     ast.And: np.logical_and,
     ast.Or: np.logical_or,
 }
-_ON_WORDS = {ast.BitAnd: np.bitwise_and, ast.BitOr: np.bitwise_or}
-_ON_WORDS |= {ast.LShift: np.left_shift, ast.RShift: np.right_shift}
+_ON_WORDS: dict[type, Callable] = {
+    **{ast.BitAnd: np.bitwise_and, ast.BitOr: np.bitwise_or},
+    **{ast.LShift: np.left_shift, ast.RShift: np.right_shift},
+}
 _NEGATING = (ast.Not, ast.Invert, ast.NotEq)
 _KEEPING_LOW_BITS = (ast.Mod, ast.FloorDiv, ast.Pow, ast.LShift, ast.RShift, ast.BitOr)
 
@@ -54,10 +56,10 @@ def misread_before(
 
     The cosmology has no part in that; it has a `misread_before` of its own.
     """
-    for path in map(os.fspath, paths):
+    for path in paths:
         is_open = False
         try:
-            for part in find_parts(path):
+            for part in find_parts(os.fspath(path)):
                 with open_table(part, source) as table:
                     is_open = True
                     if reason := _of_table(table, source):
@@ -106,17 +108,12 @@ def _of_table(table: Table, source: Source) -> str | None:
 
 def _may_pass_nan(node: ast.AST) -> bool:
     """False for comparisons that are joined by `and` and `or`, none of which is negated."""
-    inner = list(ast.walk(node))
-    operands = [
-        each
-        for outer in inner
-        if isinstance(outer, ast.Compare | ast.Call)
-        for each in ast.walk(outer)
-        if each is not outer
-    ]
-    return any(isinstance(each, _NEGATING) for each in inner) or any(
-        isinstance(each, ast.Compare) for each in operands
-    )
+    if isinstance(node, ast.BoolOp):
+        return any(map(_may_pass_nan, node.values))
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
+        return _may_pass_nan(node.left) or _may_pass_nan(node.right)
+    inner = (each for each in ast.walk(node) if each is not node)
+    return any(isinstance(each, (*_NEGATING, ast.Compare)) for each in inner)
 
 
 def _may_round(expression: Expression, plan: Plan, first: Block) -> bool:

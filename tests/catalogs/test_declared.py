@@ -141,8 +141,8 @@ def test_a_catalogue_with_units_and_gaps_reads_as_the_arrays_it_came_from(tmp_pa
 
     own = {"position": ["x / 1000"] * 3}
     assert "unit" in misread(path, sky=["ra", "dec", "z"])
-    assert "other rows" in misread(path, **own, select="n != 0")
-    assert "other rows" in misread(path, **own, select="id % 2 == 1")
+    for select in ("n != 0", "id % 2 == 1", "1 - (w > 0.5)"):
+        assert "other rows" in misread(path, **own, select=select)
     assert misread(path, **own, select="z != 0.5 and not x < 0", weight="z * z - 1") is None
 
 

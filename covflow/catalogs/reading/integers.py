@@ -53,7 +53,7 @@ def exactly(function: Callable, *operands: np.ndarray, reach: int = 0) -> np.nda
     """`reach` bounds the size of a result that needs more bits than the operands do."""
     low, high = span(*operands)
     kind = _type_for(min(low, -reach), max(high, reach))
-    result = np.asarray(function(*(v.astype(kind, copy=False) for v in operands)), kind)
+    result: np.ndarray = np.asarray(function(*(v.astype(kind, copy=False) for v in operands)), kind)
     return narrowed(result) if kind is object else result
 
 

@@ -44,7 +44,7 @@ def column(values: np.ndarray) -> Value:
     data = np.ma.getdata(values) if np.ma.isMaskedArray(values) else values
     if data.dtype.kind == "O":
         data = np.array([v if isinstance(v, bytes) else str(v).encode() for v in data], "S")
-    return Value(data, None if missing is np.ma.nomask else missing * MISSING)
+    return Value(data, None if missing is np.ma.nomask else np.asarray(missing * MISSING))
 
 
 def is_text(values: np.ndarray) -> bool:
@@ -117,10 +117,11 @@ def _aligned(operands: Sequence[Value]) -> list[Value]:
     if len(shapes) > 1:
         raise BadOperand("it combines vector columns of different lengths")
     across = (slice(None), *[np.newaxis] * len(shapes.pop()))
-    return [
-        Value(*(each if each is None or each.ndim != 1 else each[across] for each in value))
-        for value in operands
-    ]
+
+    def widened(values: np.ndarray) -> np.ndarray:
+        return values[across] if values.ndim == 1 else values
+
+    return [Value(widened(v), None if state is None else widened(state)) for v, state in operands]
 
 
 def _arithmetic(on_floats: Callable, on_integers: Callable | None = None) -> Callable:

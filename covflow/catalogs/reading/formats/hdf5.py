@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
 import h5py
 import numpy as np
@@ -139,7 +140,7 @@ class Hdf5Table(Table):
             yield Block(values)
 
 
-def _attributes(node: h5py.HLObject) -> dict[str, object]:
+def _attributes(node: h5py.HLObject) -> dict[str, Any]:
     found = {}
     for key in node.attrs if h5py.h5a.get_num_attrs(node.id) else ():
         with contextlib.suppress(OSError, TypeError):  # of a type that h5py cannot read

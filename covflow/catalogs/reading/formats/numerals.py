@@ -106,6 +106,8 @@ def as_integers(cells: pa.Array, values: np.ndarray, decimal: Decimal) -> np.nda
         return values
     if missing.any():
         cells = pc.if_else(missing, pa.scalar("0", cells.type), cells)
+    if np.nanmax(np.abs(values)) >= 2**53:  # too long for float64, even if written as 123.0
+        cells = pc.replace_substring_regex(cells, rf"[{decimal.mark}]0*\s*$", "")
     integers = _cast(cells, pa.int64())
     if integers is None and not pc.any(pc.match_substring(cells, decimal.mark)).as_py():
         digits = pc.replace_substring_regex(cells, f"[\\s+.,{_SPACES}]", "")

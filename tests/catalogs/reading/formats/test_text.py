@@ -106,6 +106,12 @@ def test_what_is_in_doubt_is_named_and_never_dropped(read, text, message):
         read(text)
 
 
+@pytest.mark.parametrize("spelling", ["{}", " +{}", "{}.0", "{:,}"])
+def test_long_identifiers_are_exact_however_they_are_spelled(read, spelling):
+    rows = [f"{n};0.5;0;{spelling.format(2**63 + n)}" for n in range(4)]
+    assert read("\n".join(["x;y;z;id", *rows]), select="id % 3 == 0") == [[1, 0.5, 0]]
+
+
 def test_keys_settle_the_doubts(read):
     assert read("2\n" + ROWS, skip_rows=1) == POINTS
     assert read("0 1 2\n" + ROWS, skip_rows=0) == [[0, 1, 2], *POINTS]
