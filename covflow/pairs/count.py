@@ -1,6 +1,5 @@
 """Counting pairs."""
 
-import functools
 import math
 import numbers
 from collections.abc import Callable, Iterable, Iterator
@@ -144,9 +143,9 @@ class PairCounter:
     ) -> tuple[np.ndarray, int]:
         """The same for some leaves of the first catalogue, in pieces that threads may share."""
         totals = np.zeros((*self.bins.shape, planes_of(tally)))
+        shares = [[(first.tree, (second or first).tree, piece)] for piece in pieces]
         for sweep in self.sweeps[second is None]:
-            run = functools.partial(Runner(sweep, tally), first.tree, (second or first).tree)
-            sums, pairs = _sum(self.in_order(run, pieces))
+            sums, pairs = _sum(self.in_order(Runner(sweep, tally), shares))
             totals += sweep.unfold(sums).reshape(totals.shape)
         return totals, pairs
 

@@ -4,8 +4,8 @@ Each patch has a tree of its own, and the traversal runs on every two patches th
 each other, so each pair of points is still met once.
 """
 
+import collections
 import dataclasses
-import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -19,7 +19,7 @@ from covflow.pairs.indexed import Ordered, kernel_columns
 from covflow.pairs.kernel.tallies import InverseProbabilities
 from covflow.pairs.kernel.traversal import Search
 from covflow.pairs.kernel.tree import Tree
-from covflow.pairs.runner import Runner
+from covflow.pairs.runner import Runner, Share
 from covflow.pairs.upweights import AngularWeights
 from covflow.pairs.weighting import norms_between_groups, weigh_pairs
 
@@ -96,29 +96,23 @@ def _traverse(
     counter: PairCounter, first: Patched, second: Patched | None, tally: Any
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """The sums within and across patches, and the number of pairs."""
-    sweeps = counter.sweeps[second is None]
-    tasks = [
-        (one, other, piece)
-        for one, other, leaves in _neighbours(first, second, sweeps[0].search)
-        for piece in counter.in_pieces(leaves, tally)
-    ]
-    patches, shape, second = len(first.trees), counter.bins.shape, second or first
-    totals = np.zeros((2, patches, *shape))
-    calls = [(first.trees[one], second.trees[other], leaves) for one, other, leaves in tasks]
+    sweeps, trees = counter.sweeps[second is None], (second or first).trees
+    # Both orders of two patches add to the same sums, so they share the clearing of a histogram.
+    tasks: dict[tuple[frozenset[int], int], list[Share]] = collections.defaultdict(list)
+    for one, other, leaves in _neighbours(first, second, sweeps[0].search):
+        for number, piece in enumerate(counter.in_pieces(leaves, tally)):
+            tasks[frozenset((one, other)), number].append((first.trees[one], trees[other], piece))
+    totals = np.zeros((2, len(trees), *counter.bins.shape))
     for sweep in sweeps:
-        sums, pairs = np.zeros((2, patches, sweep.slots)), 0
-        results = counter.in_order(functools.partial(_call, Runner(sweep, tally)), calls)
-        for (one, other, _), (part, found) in zip(tasks, results, strict=True):
+        sums, pairs = np.zeros((2, len(trees), sweep.slots)), 0
+        results = counter.in_order(Runner(sweep, tally), tasks.values())
+        for (ends, _), (part, found) in zip(tasks, results, strict=True):
             pairs += found
-            for patch in {one, other}:
-                sums[int(one != other), patch] += part
-        for place in np.ndindex(2, patches):
-            totals[place] += sweep.unfold(sums[place]).reshape(shape)
+            for patch in ends:
+                sums[len(ends) - 1, patch] += part
+        for place in np.ndindex(2, len(trees)):
+            totals[place] += sweep.unfold(sums[place]).reshape(counter.bins.shape)
     return totals[0], totals[1], pairs
-
-
-def _call(runner: Runner, arguments: tuple[Tree, Tree, np.ndarray]) -> tuple[np.ndarray, int]:
-    return runner(*arguments)
 
 
 def _neighbours(

@@ -1,6 +1,7 @@
 """The buffers that the traversal works in, and the call of it."""
 
 import threading
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from covflow.pairs.kernel.tiles import SCREEN, Candidates, Found, Screen, Tile
 from covflow.pairs.kernel.traversal import PADDED_TILE, Scratch, count_leaves
 from covflow.pairs.kernel.tree import Tree
 from covflow.pairs.sweeps import Sweep
+
+Share = tuple[Tree, Tree, np.ndarray]  # two trees, and some leaves of the first
 
 
 class Runner(threading.local):
@@ -42,12 +45,13 @@ class Runner(threading.local):
             sweep.first_recounted,
         )
 
-    def __call__(self, first: Tree, second: Tree, leaves: np.ndarray) -> tuple[np.ndarray, int]:
-        """The sums that `Sweep.unfold` takes, for some leaves, and the number of their pairs."""
-        sweep, near = self.sweep, np.empty(len(second.leaf_nodes), np.int32)
-        sums = np.zeros(self.size if self.is_whole else 1)
-        arguments = sweep.is_auto and first is second, sweep.search, sweep.binning, self.scratch
-        pairs = count_leaves(first, second, leaves, *arguments, near, sums)
+    def __call__(self, shares: Iterable[Share]) -> tuple[np.ndarray, int]:
+        """The sums that `Sweep.unfold` takes, and the number of pairs in them."""
+        sweep, sums, pairs = self.sweep, np.zeros(self.size if self.is_whole else 1), 0
+        for first, second, leaves in shares:
+            near = np.empty(len(second.leaf_nodes), np.int32)
+            arguments = sweep.is_auto and first is second, sweep.search, sweep.binning, self.scratch
+            pairs += count_leaves(first, second, leaves, *arguments, near, sums)
         if not self.is_whole:
             copies = self.histogram.reshape(-1, self.size)
             sums = copies.sum(axis=0) if len(copies) > 1 else self.histogram.copy()

@@ -76,7 +76,7 @@ def _neighbours(counter: PairCounter, points: Indexed, span: tuple[int, int]) ->
     (sweep,) = counter.sweeps[False]
     # An odd stride keeps the bins of one point from competing for one set of the cache.
     tally = Neighbours(start, (stop - start) | 1)
-    sums, _ = Runner(sweep, tally)(points.tree, points.tree, np.arange(*span))
+    sums, _ = Runner(sweep, tally)([(points.tree, points.tree, np.arange(*span))])
     counts = sweep.unfold(sums).reshape(-1, tally.planes)[:, : stop - start]
     if not sweep.cut and all(edges[0] == 0 for edges in counter.bins.edges.values()):
         counts[0] -= 1  # each point has met itself
