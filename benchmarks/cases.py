@@ -38,14 +38,37 @@ def slab(bins, weighted=False, **options):
     return Case(*(uniform(seed, weighted=weighted, **options) for seed in (1, 2)), bins)
 
 
-def cases():
+def cut_sky(seed, size, degrees=30):
+    """Weighted points in a square on the sky, from 1,080 to 1,530 Mpc/h."""
+    rng = np.random.default_rng(seed)
+    ra, sines = (
+        rng.uniform(0, degrees, size),
+        rng.uniform(-1, 1, size) * np.sin(np.radians(degrees / 2)),
+    )
+    distance = np.cbrt(rng.uniform(1080.0**3, 1530.0**3, size))
+    return Catalog.from_sky(ra, np.degrees(np.arcsin(sines)), distance, rng.uniform(0.5, 1.5, size))
+
+
+def cases(quick=False):
+    """`quick` keeps 40% of the slab's and of the cut sky's area, at the same density."""
+    area = 0.4 if quick else 1
+    part = {"size": round(area * SLAB_POINTS), "box": SLAB * [1, area**0.5, area**0.5]}
+    wide, dense = (
+        [cut_sky(seed, round(area * size), 30 * area**0.5) for seed in (4, 5)]
+        for size in (100_000, 500_000)
+    )
     kinds = {
         "s": Bins(s=S),
         "(s, mu) axis": Bins(s=S, mu=MU, los="z"),
         "(s, mu) midpoint": Bins(s=S, mu=MU),
     }
-    found = {f"slab {name}": slab(bins) for name, bins in kinds.items()}
-    found |= {f"slab {name}, weighted": slab(bins, True) for name, bins in kinds.items()}
+    small = Bins(s=np.geomspace(0.1, 30, 25), mu=MU)
+    found = {
+        "cut sky to 200": Case(*wide, kinds["(s, mu) midpoint"]),
+        "cut sky to 30": Case(*dense, small),
+    }
+    found |= {f"slab {name}": slab(bins, **part) for name, bins in kinds.items()}
+    found |= {f"slab {name}, weighted": slab(bins, True, **part) for name, bins in kinds.items()}
     found["periodic (s, mu)"] = Case(uniform(3, 200_000, 1000), None, kinds["(s, mu) axis"], 1000)
     if folder := os.environ.get("COVFLOW_REFERENCE"):
         mr19 = Path(folder, "mr19")

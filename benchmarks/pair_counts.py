@@ -1,6 +1,9 @@
 """Time `count_pairs` beside Corrfunc, TreeCorr and FCFC on one thread, and compare the counts.
 
-python benchmarks/pair_counts.py [--fcfc FOLDER] [--peers NAME ...] [--cases PATTERN]
+python benchmarks/pair_counts.py [--fcfc FOLDER] [--peers NAME ...] [--cases PATTERN] [--quick]
+
+On a processor with AVX-512, build FCFC with -march=haswell and limit covflow to AVX2 with
+NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma,+popcnt,+bmi,+bmi2
 """
 
 import argparse
@@ -13,6 +16,7 @@ import peers
 from cases import cases
 
 LONG_SECONDS = 6  # a run that takes longer is not repeated
+MAIN_CASES = "cut sky|midpoint$|theta"
 
 
 def agreement(ours, theirs):
@@ -29,7 +33,10 @@ def main():
     parser.add_argument("--peers", nargs="*", default=["Corrfunc", "TreeCorr"])
     parser.add_argument("--cases", default="", help="a regular expression for the cases' names")
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--quick", action="store_true", help="four smaller cases, for one round")
     options = parser.parse_args()
+    if options.quick:
+        options.cases, options.rounds = options.cases or MAIN_CASES, 1
     counters = {"covflow": lambda case: peers.timed(case.count)}
     if options.fcfc:
         counters["FCFC"] = functools.partial(peers.fcfc, build=options.fcfc)
@@ -37,7 +44,7 @@ def main():
 
     print("| Case | Pairs | covflow, ns a pair | " + " | ".join(counters) + " |")
     print("| --- " * (3 + len(counters)) + "|")
-    for title, case in cases().items():
+    for title, case in cases(options.quick).items():
         if not re.search(options.cases, title):
             continue
         ours = case.count()  # which also compiles the kernel
