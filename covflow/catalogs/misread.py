@@ -42,8 +42,10 @@ _ON_FLOATS = {
     ast.Or: np.logical_or,
 }
 _ON_WORDS: dict[type, Callable] = {
-    **{ast.BitAnd: np.bitwise_and, ast.BitOr: np.bitwise_or},
-    **{ast.LShift: np.left_shift, ast.RShift: np.right_shift},
+    ast.BitAnd: np.bitwise_and,
+    ast.BitOr: np.bitwise_or,
+    ast.LShift: np.left_shift,
+    ast.RShift: np.right_shift,
 }
 _NEGATING = (ast.Not, ast.Invert, ast.NotEq)
 _KEEPING_LOW_BITS = (ast.Mod, ast.FloorDiv, ast.Pow, ast.LShift, ast.RShift, ast.BitOr)

@@ -162,6 +162,8 @@ def _by_name(workflow: Workflow, patterns: Paths, key: str) -> dict[str, Paths]:
         groups.append(defaultdict(list))
         for path in _matches(workflow, pattern, key):
             if name := name_of(path, pattern, workflow.folder):
+                if PLACEHOLDER not in pattern:
+                    name = _without_region(name, workflow.ensemble.region)
                 groups[-1][name].append(path)
     merged: dict[str, Paths] = {
         name: tuple(dict.fromkeys(path for group in groups for path in group.get(name, ())))
@@ -178,6 +180,18 @@ def _by_name(workflow: Workflow, patterns: Paths, key: str) -> dict[str, Paths]:
     if not merged:
         raise InputError(f"{workflow.path}: {key}: no file has one name at every {PLACEHOLDER}.")
     return merged
+
+
+def _without_region(name: str, region: str | None) -> str:
+    """A mock has one name in all regions.
+
+    >>> _without_region("SDSS_S_12", "S"), _without_region("NGC/7", "NGC")
+    ('SDSS_12', '7')
+    """
+    if region is None:
+        return name
+    word = rf"[_./-]?(?<![A-Za-z0-9]){re.escape(region)}(?![A-Za-z])"
+    return re.sub(word, "", name).lstrip("_./-") or "catalogue"
 
 
 def name_of(path: str, pattern: str, folder: str) -> str | None:

@@ -10,6 +10,7 @@ from covflow import Bins, Catalog, CovflowWarning, InputError
 from covflow.analysis.outcome import reduce_folder
 from covflow.catalogs import loading
 from covflow.continuous import top_hats
+from covflow.flow.plan.preflight import check_run
 from covflow.measure.randoms import RandomSupply
 from covflow.pairs.periodic import pair_fractions
 from covflow.store.runs import pack_store
@@ -148,6 +149,14 @@ def test_a_region_added_later_counts_only_itself(tmp_path, run, command, capsys)
     status, text = command("plan", workflow, "--output", tmp_path / "planned")
     assert (status, text.count("Region SGC:"), text.count("In all:")) == (0, 1, 1)
     assert "randoms: ran_SGC.fits; positions from the columns x, y and z; no weight; no cut" in text
+
+
+@pytest.mark.parametrize(("files", "names"), [("m?_", ["m0", "m1"]), ("data_", ["data"])])
+def test_a_mock_has_one_name_in_all_regions(tmp_path, files, names):
+    path, _ = write_caps(tmp_path, mocks=2)
+    path.write_text(path.read_text().replace("m{mock}_", files))
+    for checked in check_run(load_workflow(path), None):
+        assert [mock.name for mock in checked.inputs.mocks] == names
 
 
 def test_a_mock_that_lacks_a_region_is_named(tmp_path, run):
