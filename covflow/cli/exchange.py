@@ -12,7 +12,7 @@ _NOTHING_LEFT = "Nothing was written."
 
 importers = typer.Typer(
     help="Take in what other programs measured, for `covflow reduce`. In a pattern, {mock} stands "
-    "for the name of the mock and {subset} for that of its randoms.",
+    "for the name of the mock, {subset} for that of its randoms, and {region} for its region.",
     no_args_is_help=True,
     rich_markup_mode=None,
 )
@@ -34,6 +34,9 @@ RR = Annotated[str | None, _option("PATTERN", "Like --dr; without {mock} if the 
 Box = Annotated[
     str | None, _option("L|L,L,L", "The sides of a periodic box, in place of --dr and --rr.")
 ]
+Regions = Annotated[
+    str | None, _option("NAME,...", "What {region} stands for; by default all that it matches.")
+]
 Los = Annotated[
     str | None, _option("z|midpoint", "The line of sight that was used; with --box it is z.")
 ]
@@ -41,31 +44,61 @@ Los = Annotated[
 
 def export(
     folder: Annotated[str, typer.Argument(metavar="DIR", help="The output folder of a run.")],
-    file: Annotated[str, typer.Argument(help="Ends in .txt, .npz, .fits or .nc; or .npy.")],
+    file: Annotated[
+        str, typer.Argument(help="Ends in .txt, .npz, .fits, .nc, or .h5 for lsstypes.")
+    ],
     mock: Annotated[
-        str | None, _option("NAME", "Write this mock's counts, as a .npy file for pycorr.")
+        str | None,
+        _option(
+            "NAME", "Write the counts of this mock, or of 'observed': .h5, or .npy for pycorr."
+        ),
     ] = None,
     statistic: Annotated[str | None, _option("NAME", "With --mock, if there are several.")] = None,
+    region: Annotated[
+        str | None, _option("NAME", "With --mock, one region in place of all combined.")
+    ] = None,
+    format: Annotated[str | None, _option("euclid", "Write a .fits file as Euclid does.")] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file.")] = False,
 ) -> None:
-    """Write the mean and the covariance, or one mock's counts, for other programs."""
+    """Write what a fit needs, or one mock's counts, for other programs."""
     with reporting(_NOTHING_LEFT):
         from covflow.exchange import exporting
 
-        print(exporting.export(folder, file, mock=mock, statistic=statistic, overwrite=overwrite))
+        chosen = {"mock": mock, "statistic": statistic, "region": region, "format": format}
+        print(exporting.export(folder, file, **chosen, overwrite=overwrite))
+
+
+@importers.command()
+def lsstypes(
+    pattern: Annotated[str, typer.Argument(help="Such as 'mock{mock}/{region}_ran{subset}.h5'.")],
+    output: Output,
+    regions: Regions = None,
+    los: Annotated[
+        str | None, _option("NAME", "The line of sight of the counts; by default midpoint.")
+    ] = None,
+    size: Size = None,
+) -> None:
+    """Pair counts or multipoles in the HDF5 files of lsstypes, as DESI writes them."""
+    with reporting(_NOTHING_LEFT):
+        from covflow.exchange.importing import import_lsstypes
+
+        names = _items("regions", regions, str.strip)
+        print(import_lsstypes(pattern, output, regions=names, los=los, size=size))
 
 
 @importers.command()
 def pycorr(
     pattern: Annotated[str, typer.Argument(help="Such as 'xi/mock{mock}_ran{subset}.npy'.")],
     output: Output,
+    regions: Regions = None,
     size: Size = None,
 ) -> None:
     """Estimators saved by pycorr."""
     with reporting(_NOTHING_LEFT):
         from covflow.exchange.importing import import_pycorr
 
-        print(import_pycorr(pattern, output, size=size))
+        names = _items("regions", regions, str.strip)
+        print(import_pycorr(pattern, output, regions=names, size=size))
 
 
 @importers.command()
@@ -135,7 +168,7 @@ def xi(
     ells: Annotated[str | None, _option("ELL,...", "The multipole in each column.")] = None,
     axis: Annotated[str, _option("s|rp|theta", "What the separation is.")] = "s",
 ) -> None:
-    """Plain tables of xi, with a row for each separation."""
+    """Tables of xi with a row for each separation, such as the FITS files of Euclid."""
     with reporting(_NOTHING_LEFT):
         from covflow.exchange.importing import import_xi
         from covflow.exchange.xi_tables import XiColumns

@@ -78,8 +78,10 @@ class CorrfuncReader:
         second += "2" * self.sizes.is_cross
         totals = self.sizes.get(first, mock, subset), self.sizes.get(second, mock, subset)
         points = None if is_weighted else totals
+        has_weights = is_weighted and bool((mean_weight[pairs > 0] != 1).any())
         if first != second:
-            return Term(path, bins, counts, totals[0] * totals[1], False, points)
+            norm = totals[0] * totals[1]
+            return Term(path, bins, counts, norm, False, points, is_weighted=has_weights)
 
         squares = self.sizes.get(f"{first}_squared", mock, subset) if is_weighted else totals[0]
         # In two dimensions, Corrfunc 2.5 adds the self pairs to npairs but not to the weights.
@@ -92,7 +94,8 @@ class CorrfuncReader:
                     f"{path}: the first bin lacks the {squares:g} self pairs that Corrfunc puts "
                     f"there. Check {self.sizes.path}, and give the counts unaltered."
                 )
-        return Term(path, bins, counts / 2, (totals[0] ** 2 - squares) / 2, True, points)
+        norm = (totals[0] ** 2 - squares) / 2
+        return Term(path, bins, counts / 2, norm, True, points, is_weighted=has_weights)
 
     def _table(self, path: str) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
         """The edges, the number of pairs and their mean weight."""

@@ -5,11 +5,15 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
+import xarray as xr
+
 from covflow.errors import InputError, listing, suggest
 from covflow.exchange import corrfunc, xi_tables
 from covflow.exchange.assembly import Unit, assemble
 from covflow.exchange.fcfc import read_fcfc
-from covflow.exchange.matching import SUBSET, match_mocks, match_terms
+from covflow.exchange.lsstypes_counts import read_lsstypes_counts
+from covflow.exchange.lsstypes_xi import holds_xi, read_lsstypes_xi
+from covflow.exchange.matching import SUBSET, Files, match_mocks, match_regions, match_terms
 from covflow.exchange.pycorr import read_pycorr
 from covflow.exchange.terms import Term
 from covflow.files import Location, locate
@@ -17,20 +21,57 @@ from covflow.pairs.bins import LINES_OF_SIGHT
 from covflow.store.counts import STORE_NAME
 from covflow.store.folder import Folder, StorageError
 from covflow.store.imported_xi import XI_NAME, save_xi
+from covflow.store.regions import REGIONS
 from covflow.store.schema import MAIN, Manifest
 from covflow.workflow.inputs import PLACEHOLDER
+from covflow.workflow.regions import REGION
 
 Patterns = Mapping[str, str | None]  # by term
 
 
-def import_pycorr(pattern: str, output: Location, *, size: float | None = None) -> str:
-    """Each file is the estimator of one mock, or of one mock and subset."""
-    folder, files = _vacant(output), match_mocks(pattern)
-    mocks = {
-        mock: [functools.partial(read_pycorr, path) for path in paths.values()]
-        for mock, paths in files.items()
+def import_pycorr(
+    pattern: str, output: Location, *, regions: Sequence[str] = (), size: float | None = None
+) -> str:
+    """Each file is the estimator of one mock, or of one mock and subset, in one region."""
+    return _import_estimators("pycorr", read_pycorr, match_regions(pattern, regions), output, size)
+
+
+def import_lsstypes(
+    pattern: str,
+    output: Location,
+    *,
+    regions: Sequence[str] = (),
+    los: str | None = None,
+    size: float | None = None,
+) -> str:
+    """Files of counts, as for pycorr, or of the multipoles of each mock."""
+    files = match_regions(pattern, regions)
+    mocks = next(iter(files.values()))
+    if not holds_xi(next(iter(next(iter(mocks.values())).values()))):
+        read = functools.partial(read_lsstypes_counts, los=_checked_los(los))
+        return _import_estimators("lsstypes", read, files, output, size)
+    _check_tables(pattern)
+    if los or size:
+        raise InputError("--los and --size are for counts, and these files hold xi.")
+    tables = {mock: read_lsstypes_xi(paths[""]) for mock, paths in mocks.items()}
+    return _save_tables(_vacant(output), xi_tables.joined(tables), output)
+
+
+def _import_estimators(
+    program: str,
+    read: Callable[[str], Unit],
+    files: Mapping[str | None, Files],
+    output: Location,
+    size: float | None,
+) -> str:
+    regions = {
+        region: {
+            mock: [functools.partial(read, path) for path in paths.values()]
+            for mock, paths in mocks.items()
+        }
+        for region, mocks in files.items()
     }
-    return _summary(assemble(folder, "pycorr", mocks, _checked_size(size)), output)
+    return _summary(assemble(_vacant(output), program, regions, _checked_size(size)), output)
 
 
 def import_fcfc(
@@ -41,10 +82,8 @@ def import_fcfc(
     los: str | None = None,
     size: float | None = None,
 ) -> str:
-    sight = _checked_los(los) or ("z" if box else "midpoint")
-    return _import_terms(
-        "FCFC", lambda path, *_: read_fcfc(path, los=sight), patterns, output, box, size
-    )
+    read = functools.partial(read_fcfc, los=_checked_los(los), in_box=bool(box))
+    return _import_terms("FCFC", lambda path, *_: read(path), patterns, output, box, size)
 
 
 def import_corrfunc(
@@ -69,19 +108,39 @@ def import_corrfunc(
 def import_xi(pattern: str, output: Location, columns: xi_tables.XiColumns) -> str:
     """`pattern` has {mock} for a table for each mock; otherwise it is one array of them all."""
     folder = _vacant(output)
+    _check_tables(pattern)
+    if PLACEHOLDER not in pattern and "*" not in pattern:
+        return _save_tables(folder, xi_tables.read_xi_array(pattern, columns), output)
+    from covflow.exchange import euclid  # astropy is slow to import
+
+    paths = {mock: files[""] for mock, files in match_mocks(pattern).items()}
+    is_chosen = columns != xi_tables.XiColumns(ells=columns.ells)
+    if is_chosen or not euclid.is_euclid(next(iter(paths.values()))):
+        tables = {mock: xi_tables.read_xi_table(path, columns) for mock, path in paths.items()}
+    else:
+        tables = {mock: euclid.read_euclid(path, columns.ells) for mock, path in paths.items()}
+        tables = tables if columns.ells else euclid.measured(tables)
+    return _save_tables(folder, xi_tables.joined(tables), output)
+
+
+def _check_tables(pattern: str) -> None:
     if SUBSET in pattern:
         raise InputError(f"{pattern}: tables of xi have no {SUBSET}. Import the counts for LC.")
-    if PLACEHOLDER in pattern or "*" in pattern:
-        paths = {mock: files[""] for mock, files in match_mocks(pattern).items()}
-        xi = xi_tables.read_xi_tables(paths, columns)
-    else:
-        xi = xi_tables.read_xi_array(pattern, columns)
+    if REGION in pattern:
+        raise InputError(
+            f"{pattern}: regions are combined in their counts, not in xi. Import the counts, or "
+            "the xi of the regions together."
+        )
+
+
+def _save_tables(folder: Folder, xi: xr.Dataset, output: Location) -> str:
     try:
         save_xi(folder, xi)
     except StorageError as error:
         raise InputError(f"{error}. Nothing was imported.") from None
+    ells = f", of ell = {listing(dict.fromkeys(xi['ell'].values))}" if "ell" in xi.coords else ""
     return (
-        f"Imported xi of {xi.sizes['mock']:,} mocks in {xi.sizes['bin']:,} bins.\n"
+        f"Imported xi of {xi.sizes['mock']:,} mocks in {xi.sizes['bin']:,} bins{ells}.\n"
         f"Next: covflow reduce {output}"
     )
 
@@ -113,19 +172,20 @@ def _import_terms(
         mock: [functools.partial(unit, files, mock, subset) for subset, files in subsets.items()]
         for mock, subsets in match_terms(given).items()
     }
-    return _summary(assemble(folder, program, mocks, _checked_size(size)), output)
+    return _summary(assemble(folder, program, {None: mocks}, _checked_size(size)), output)
 
 
 def _vacant(output: Location) -> Folder:
     folder = Folder(output)
     filesystem, inner = locate(folder.location)
-    for name in (STORE_NAME, XI_NAME):
+    for name in (STORE_NAME, XI_NAME, REGIONS):
         if filesystem.exists(f"{inner}/{name}"):
             raise InputError(f"{output} holds {name} already. Choose another output folder.")
     return folder
 
 
 def _checked_los(los: str | None) -> str | None:
+    los = los and los.casefold()
     if los not in (None, *LINES_OF_SIGHT):
         raise InputError(f"unknown --los {los!r}. {suggest(str(los), LINES_OF_SIGHT)}")
     return los
@@ -137,13 +197,18 @@ def _checked_size(size: float | None) -> float | None:
     return size
 
 
-def _summary(manifest: Manifest, output: Location) -> str:
+def _summary(manifests: Mapping[str | None, Manifest], output: Location) -> str:
+    manifest = next(iter(manifests.values()))
     statistic = manifest.statistics[MAIN]
     randoms = "the RR of a periodic box" if statistic.analytic_period else "RR and no DR"
     if manifest.subsets:
         size = f" of M_a = {statistic.m_a:g}" if statistic.m_a else ""
         randoms = f"{manifest.subsets} random subset{'s' * (manifest.subsets > 1)}{size} each"
-    return (
-        f"Imported {len(manifest.mocks):,} mocks with {randoms}, in {statistic.bins}.\n"
-        f"Next: covflow reduce {output}"
-    )
+    mocks = f"{len(manifest.mocks):,} mock{'s' * (len(manifest.mocks) > 1)}"
+    lines = [f"Imported {mocks} with {randoms}, in {statistic.bins}."]
+    if None not in manifests:
+        lines.append(f"The regions are {listing(manifests, 30)}.")
+    if manifest.patches:
+        cut = manifest.is_cut().sum()
+        lines.append(f"{manifest.patches.count} jackknife patches were kept for {cut:,} of them.")
+    return "\n".join([*lines, f"Next: covflow reduce {output}"])

@@ -1,11 +1,14 @@
 """Matching the files of counts to mocks and subsets by their names."""
 
+import itertools
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from covflow.errors import InputError, listing
 from covflow.files import expand, natural_key, resolve
+from covflow.store.regions import OBSERVED
 from covflow.workflow.inputs import PLACEHOLDER, name_of
+from covflow.workflow.regions import REGION, check_names
 
 SUBSET = "{subset}"
 
@@ -49,6 +52,35 @@ def match_mocks(pattern: str) -> Files:
             f"have fewer: {listing(short)}. Every mock needs the same number."
         )
     return found
+
+
+def match_regions(pattern: str, regions: Sequence[str]) -> dict[str | None, Files]:
+    """Like `match_mocks` for each region, or under None. Without {mock} it is the real catalogue.
+
+    The regions are those that match {region}, unless they are given.
+    """
+    if REGION not in pattern:
+        if regions:
+            raise InputError(f"{pattern}: put {REGION} where the name of the region stands.")
+        if PLACEHOLDER in pattern or "*" in pattern:
+            return {None: match_mocks(pattern)}
+        return {None: {OBSERVED: match_files(pattern)[""]}}
+    if not regions:
+        anywhere = pattern.replace(PLACEHOLDER, "*").replace(SUBSET, "*")
+        paths = expand(anywhere.replace(REGION, "*"))
+        names = {name_of(path, anywhere.replace(REGION, PLACEHOLDER), ".") for path in paths}
+        if not (regions := sorted(filter(None, names), key=natural_key)):
+            raise InputError(f"no file matches {resolve(anywhere.replace(REGION, '*'))}.")
+    check_names(tuple(regions))
+    found = {name: match_regions(pattern.replace(REGION, name), ())[None] for name in regions}
+    for ours, theirs in itertools.permutations(regions, 2):
+        sizes = {mock: len(subsets) for mock, subsets in found[ours].items()}
+        if short := [mock for mock in sizes if len(found[theirs].get(mock, ())) < sizes[mock]]:
+            raise InputError(
+                f"{pattern}: region {theirs} lacks files that {ours} has, of the mocks "
+                f"{listing(short)}. Add them, or choose the regions with --regions."
+            )
+    return dict(found.items())
 
 
 def match_terms(patterns: Mapping[str, str]) -> dict[str, dict[str, dict[str, str]]]:

@@ -95,7 +95,7 @@ def _built(value: Any, seen: dict[int, Any]) -> Any:
 
 def _build(value: Any, seen: dict[int, Any]) -> Any:
     if isinstance(value, dict):
-        return {key: _built(item, seen) for key, item in value.items()}
+        return {_built(key, seen): _built(item, seen) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_built(item, seen) for item in value]
     if isinstance(value, _Scalar):

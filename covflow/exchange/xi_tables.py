@@ -1,16 +1,19 @@
-"""Plain tables of ξ for each mock."""
+"""Tables of ξ for each mock."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from covflow.catalogs.reading.tables import read_columns
-from covflow.errors import InputError, listing, suggest
+from covflow.catalogs.reading.tables import SmallTable
+from covflow.catalogs.reading.units import conversion
+from covflow.errors import InputError, listing, suggest, warn
 from covflow.files import open_binary
 
 SEPARATIONS = ("s", "rp", "theta")
+_REDSHIFT_SPREAD = 0.05  # between mocks of one redshift bin, at most
 
 
 @dataclass(frozen=True)
@@ -28,8 +31,8 @@ class XiColumns:
         if len(set(self.ells)) < len(self.ells) or min(self.ells, default=0) < 0:
             raise InputError("--ells must be different whole numbers, such as 0,2,4.")
 
-    def pick(self, path: str, names: list[str], table: np.ndarray) -> np.ndarray:
-        """The separation and the values, from the columns along the last axis."""
+    def pick(self, path: str, names: list[str]) -> list[int]:
+        """The places of the separation and of the values."""
         # Named columns may come in any order, so several of them are never taken by position.
         unnamed = names == [f"col{number + 1}" for number in range(len(names))]
         if not self.values and len(names) != 1 + max(len(self.ells) * unnamed, 1):
@@ -45,7 +48,7 @@ class XiColumns:
             raise InputError("--separation and --columns name one column twice.")
         if len(others) != max(len(self.ells), 1):
             raise InputError("give --ells with one multipole for each of --columns, as in 0,2,4.")
-        return table[..., [first, *others]]
+        return [first, *others]
 
 
 def _column(path: str, names: list[str], wanted: str) -> int:
@@ -56,14 +59,48 @@ def _column(path: str, names: list[str], wanted: str) -> int:
     raise InputError(f"{path} has no column {wanted!r}. {suggest(wanted, names)}")
 
 
-def read_xi_tables(paths: Mapping[str, str], columns: XiColumns) -> xr.Dataset:
-    """ξ from a table for each mock, with a row for each separation."""
-    tables = {path: columns.pick(path, *read_columns(path)) for path in paths.values()}
-    first = next(iter(tables))
-    for path, table in tables.items():
-        if table.shape != tables[first].shape:
-            raise InputError(f"{path} has {len(table)} rows, and {first} has {len(tables[first])}.")
-    return _dataset(np.array(list(tables.values())), list(paths), list(tables), columns)
+@dataclass(frozen=True)
+class XiTable:
+    """ξ of one mock: curves, such as multipoles, over the same separations."""
+
+    place: str  # what to call it in a message
+    axis: str
+    separations: np.ndarray
+    curves: np.ndarray  # (curve, separation)
+    labels: Mapping[str, Sequence[float]] = field(default_factory=dict)  # of each curve
+    edges: np.ndarray | None = None  # (separation, 2)
+    facts: Mapping[str, Any] = field(default_factory=dict)  # z_eff, cosmology
+
+    @classmethod
+    def of_columns(cls, place: str, table: np.ndarray, columns: XiColumns) -> "XiTable":
+        labels = {"ell": columns.ells} if columns.ells else {}
+        return cls(place, columns.axis, table[:, 0], table[:, 1:].T, labels)
+
+    @property
+    def content(self) -> str:
+        parts = [f"{name} = {listing(values, 30)}" for name, values in self.labels.items()]
+        return " and ".join([f"{len(self.separations)} rows in {self.axis}", *parts])
+
+
+def read_xi_table(path: str, columns: XiColumns) -> XiTable:
+    """From a row for each separation."""
+    table = SmallTable(path)
+    chosen = columns.pick(path, table.names)
+    rows = table.numbers(chosen)
+    rows[:, 0] = _in_usual_unit(table, chosen[0], columns.axis, rows[:, 0])
+    return XiTable.of_columns(path, rows, columns)
+
+
+def _in_usual_unit(table: SmallTable, column: int, axis: str, values: np.ndarray) -> np.ndarray:
+    """Separations in Mpc/h or in degrees, from the unit that their column declares."""
+    if axis != "theta":
+        return values * table.in_mpc_h(column, 1)
+    if convert := conversion(table.units[column], "angle"):
+        return convert(values)
+    raise InputError(
+        f"{table.path}: column {table.names[column]} is in {table.units[column]}. Give theta in "
+        "degrees, or another --axis."
+    )
 
 
 def read_xi_array(path: str, columns: XiColumns) -> xr.Dataset:
@@ -86,31 +123,66 @@ def read_xi_array(path: str, columns: XiColumns) -> xr.Dataset:
         if columns != XiColumns():
             raise InputError(f"{path} has the shape (mock, bin), with no columns to choose from.")
         return xr.Dataset({"xi": (("mock", "bin"), array.astype(float))}, {"mock": mocks})
-    table = columns.pick(path, [f"col{n + 1}" for n in range(array.shape[2])], array)
-    return _dataset(table.astype(float), mocks, [f"{path}, mock {m}," for m in mocks], columns)
+    table = array[..., columns.pick(path, [f"col{n + 1}" for n in range(array.shape[2])])]
+    rows = zip(mocks, table.astype(float), strict=True)
+    return joined({m: XiTable.of_columns(f"{path}, mock {m},", each, columns) for m, each in rows})
 
 
-def _dataset(
-    tables: np.ndarray, mocks: list[str], places: list[str], columns: XiColumns
-) -> xr.Dataset:
-    separations = tables[..., 0]
-    gaps = np.diff(separations[0])
-    if not ((gaps > 0).all() and 0 <= separations[0, 0] <= separations[0, -1] < np.inf):
+def joined(tables: Mapping[str, XiTable]) -> xr.Dataset:
+    """ξ (mock, bin) from the table of each mock."""
+    first = next(iter(tables.values()))
+    gaps = np.diff(first.separations)
+    if not ((gaps > 0).all() and 0 <= first.separations[0] <= first.separations[-1] < np.inf):
         raise InputError(
-            f"{places[0]} has separations that are negative, not finite, or do not rise. "
+            f"{first.place} has separations that are negative, not finite, or do not rise. "
             "Name their column with --separation."
         )
-    # The mean separation of a bin's pairs differs a little from mock to mock.
-    room = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps)) / 4
-    if (far := ~(np.abs(separations - separations[0]) <= room)).any():
-        mock, row = np.argwhere(far)[0]
-        raise InputError(
-            f"{places[mock]} has {columns.axis} = {separations[mock, row]:g} where {places[0]} "
-            f"has {separations[0, row]:g}. All mocks need the same bins."
+    for table in tables.values():
+        _check_alike(table, first)
+    shifts = [table.separations - first.separations for table in tables.values()]
+    along = {first.axis: first.separations + np.mean(shifts, axis=0)}
+    if first.edges is not None:
+        along |= {f"{first.axis}_low": first.edges[:, 0], f"{first.axis}_high": first.edges[:, 1]}
+    curves, rows = first.curves.shape
+    labels = {name: ("bin", np.repeat(values, rows)) for name, values in first.labels.items()}
+    labels |= {name: ("bin", np.tile(values, curves)) for name, values in along.items()}
+    xi = np.array([table.curves.ravel() for table in tables.values()], float)
+    facts = dict(first.facts)
+    if "z_eff" in facts:
+        facts["z_eff"] = mean_redshift({t.place: t.facts.get("z_eff") for t in tables.values()})
+    return xr.Dataset({"xi": (("mock", "bin"), xi)}, {"mock": list(tables), **labels}, facts)
+
+
+def mean_redshift(by_file: Mapping[str, float | None]) -> float:
+    """Of files that give their effective redshift, and should be of one redshift bin."""
+    known = {path: z for path, z in by_file.items() if z is not None}
+    low, high = min(known, key=known.__getitem__), max(known, key=known.__getitem__)
+    if known[high] - known[low] > _REDSHIFT_SPREAD:
+        warn(
+            f"The effective redshift is {known[low]:.3g} in {low} and {known[high]:.3g} in {high}. "
+            "Check that the pattern matches one redshift bin."
         )
-    centres = separations[0] + (separations - separations[0]).mean(axis=0)
-    labels = {"ell": np.repeat(columns.ells, len(centres))} if columns.ells else {}
-    labels[columns.axis] = np.tile(centres, tables.shape[2] - 1)
-    xi = tables[..., 1:].swapaxes(1, 2).reshape(len(mocks), -1)
-    coordinates = {name: ("bin", values) for name, values in labels.items()}
-    return xr.Dataset({"xi": (("mock", "bin"), xi)}, {"mock": mocks, **coordinates})
+    return known[low] + float(np.mean([z - known[low] for z in known.values()]))
+
+
+def _check_alike(table: XiTable, first: XiTable) -> None:
+    if table.content != first.content:
+        raise InputError(
+            f"{table.place} has {table.content}, and {first.place} has {first.content}. All mocks "
+            "need the same bins."
+        )
+    if table.edges is not None and first.edges is not None:
+        if not np.allclose(table.edges, first.edges, rtol=1e-6, atol=1e-12):
+            raise InputError(
+                f"{table.place} has other edges than {first.place}. All mocks need the same bins."
+            )
+        return
+    # The mean separation of a bin's pairs differs a little from mock to mock.
+    gaps = np.diff(first.separations)
+    room = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps)) / 4
+    if (far := ~(np.abs(table.separations - first.separations) <= room)).any():
+        ours, theirs = table.separations[far][0], first.separations[far][0]
+        raise InputError(
+            f"{table.place} has {table.axis} = {ours:g} where {first.place} has {theirs:g}. All "
+            "mocks need the same bins."
+        )

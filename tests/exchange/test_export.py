@@ -1,19 +1,87 @@
+import json
+
+import h5py
 import numpy as np
 import pytest
 import xarray as xr
 from astropy.io import fits
 
 import covflow
+from covflow.store.results import write_results
 from tests.exchange.foreign import stored_xi
-from tests.workflows import write_workflow
+from tests.workflows import write_points, write_workflow
 
 
-def test_repeated_observations_are_named_in_the_files(succeed, run, tmp_path):
-    fibres = {"strategy": "OS2", "rp": 2, "realisations": 31, "observations": 2}
-    run(write_workflow(tmp_path, fibres=fibres), "out")
+def test_repeated_observations_are_named_in_the_files(succeed, tmp_path):
+    values = np.random.default_rng(1).normal(size=(12, 2))
+    xi = xr.Dataset({"xi": (("mock", "bin"), values)}, {"mock": range(12)})
+    xi.coords["parent"] = "mock", np.repeat(list("abcdef"), 2)
+    write_results("out", covflow.sample_covariance(xi), "")
     succeed("export out c.fits")
     assert [fits.getval("c.fits", key) for key in ("NMOCKS", "NOBS")] == [6, 12]
     assert "observations (not independent) = 12" in (tmp_path / "out/covariance.txt").read_text()
+
+
+def read_export(name):
+    """What a file holds, under the names of the results."""
+    if name.endswith(".txt"):
+        with open(name) as file:
+            keys = dict(line[2:-1].split(" = ", 1) for line in file if " = " in line)
+        return {
+            k: json.loads(v) if v[0] in "[01" and k != "covflow_version" else v
+            for k, v in keys.items()
+        }
+    if name.endswith(".npz"):
+        return dict(np.load(name))
+    if name.endswith(".nc"):
+        with xr.open_dataset(name) as file:
+            return {key: each.values for key, each in file.items()} | file.attrs
+    if name.endswith(".h5"):
+        with h5py.File(name) as file:
+            return {k: v[()] for k, v in file.items() if k != "observable"} | dict(file.attrs)
+    with fits.open(name, memmap=False) as parts:
+        found = {key.lower(): value for key, value in parts[0].header.items()}
+        found |= {key.lower(): parts["BINS"].data[key] for key in parts["BINS"].columns.names}
+        found["correction"] = found.get("correct")
+        return found | {part.name.lower(): part.data for part in parts[2:]}
+
+
+@pytest.mark.parametrize("mocks", [300, 3])
+def test_every_format_holds_what_a_fit_needs(succeed, mocks):
+    values = np.random.default_rng(1).normal(size=(mocks, 4))
+    np.save("all.npy", np.dstack([np.broadcast_to([10, 20, 30, 40], values.shape), values]))
+    succeed("import xi all.npy --ells 0 --output out")
+    succeed("reduce out" + " --correction hartlap" * (mocks > 3))
+    observed = [0.1, 1 / 3, np.nan, 4]
+    results = covflow.open_covariance("out")
+    write_results("out", results.assign(observed=("bin", observed), z_eff=("bin", [0.8] * 4)), "")
+    for options in ("c.txt", "c.npz", "c.fits", "c.nc", "c.h5", "e.fits --format euclid"):
+        printed = succeed(f"export out {options}")
+        found = read_export(options.split()[0])
+        np.testing.assert_array_equal(found["observed"], observed)
+        np.testing.assert_array_equal(found["z_eff"], [0.8] * 4)
+        assert found["usable"] == (mocks > 3)
+        assert str(found["verdict"]).replace("+-", "±") == results.attrs["verdict"]
+        assert ("Warning: Not usable" in printed) == ("warning" in found) == (mocks == 3)
+        if mocks == 3:
+            assert "precision" not in found
+        else:
+            assert found["correction"] == "hartlap"
+            inverse = np.linalg.inv(np.cov(values, rowvar=False))
+            np.testing.assert_allclose(found["precision"], 294 / 299 * inverse)
+    assert np.loadtxt("c.txt").shape == (4, 2 + 1 + 4)
+
+
+def test_the_observed_catalogue(succeed, refuse, run, tmp_path):
+    write_points(tmp_path / "data.fits", 400, 1)
+    run(write_workflow(tmp_path, observed={"files": "data.fits", "subsets": 3}), "out")
+    for program, extension in (("pycorr", "npy"), ("lsstypes", "h5")):
+        assert "observed catalogue" in succeed(f"export out data.{extension} --mock observed")
+        succeed(f"import {program} data.{extension} --output {program}")
+        xi = covflow.correlation(covflow.open_counts(program), ells=[0])["xi"].sel(mock="observed")
+        np.testing.assert_allclose(xi, covflow.open_covariance("out")["observed"], atol=1e-12)
+    run(write_workflow(tmp_path), "out")
+    refuse("export out other.h5 --mock observed", "no observed catalogue")
 
 
 def test_every_format_holds_the_same(succeed, refuse, run, tmp_path):
@@ -52,6 +120,10 @@ def test_every_format_holds_the_same(succeed, refuse, run, tmp_path):
     assert (tmp_path / "c.txt").read_text() == header
     refuse("export out c.csv", ".txt, .npz, .fits, .nc")
     refuse("export out c.npy", "--mock")
+    refuse("export out d.fits --format euclid", "--statistic poles")
+    refuse("export out d.txt --format euclid", "end the name in .fits")
+    refuse("export out d.fits --format desi", "unknown --format")
+    refuse("export out d.h5 --region NGC", "goes with --mock")
     refuse("export out c.npy --mock 0", "several statistics")
     refuse("export out c.npy --mock 9 --statistic wp", "no mock '9'")
     refuse("export out c.txt/d.txt", "cannot write")

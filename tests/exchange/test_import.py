@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import covflow
+from covflow.store.imported_xi import find_xi
 from tests.exchange import foreign
-from tests.exchange.foreign import BINS, catalogues, landy_szalay, stored_xi
+from tests.exchange.foreign import BINS, SIGNED, catalogues, landy_szalay, stored_xi
 from tests.workflows import write_workflow
 
-SIGNED = covflow.Bins(s=foreign.S, mu=[-1, -0.5, 0, 0.5, 1])
 TIED = covflow.Bins(**SIGNED.edges, los="firstpoint")
 PYCORR = "import pycorr m{mock}_r{subset}.npy --output out"
 TERMS = "--dd dd{mock} --dr dr{mock} --rr rr{mock} --output out"
@@ -34,6 +34,19 @@ def test_pycorr_keeps_its_xi(succeed, bins, cross):
     succeed(PYCORR)
     expected = landy_szalay(catalogues(1, weighted=True, cross=cross), bins)
     np.testing.assert_allclose(stored_xi("out")["xi"][0], expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(("bins", "cross"), [(SIGNED, False), (TIED, False), (SIGNED, True)])
+def test_pycorr_with_shifted_randoms(succeed, bins, cross):
+    kind = {"weighted": True, "cross": cross, "shifted": True}
+    write_pycorr([1], (0, 1), bins, **kind)
+    assert "2 random subsets of M_a = 2" in succeed(PYCORR)
+    xi = stored_xi("out")
+    expected = landy_szalay(catalogues(1, 1, **kind), bins)
+    np.testing.assert_allclose(xi["xi_subset"][0, 1], expected, atol=1e-12)
+    succeed("export out back1.npy --mock 1")
+    succeed("import pycorr back{mock}.npy --output back")
+    np.testing.assert_allclose(stored_xi("back")["xi"], xi["xi"], atol=1e-12)
 
 
 def test_an_imported_store_is_an_ordinary_one(succeed):
@@ -72,7 +85,8 @@ def test_a_norm_for_each_bin(succeed):
     ("change", "message"),
     [
         (lambda s: s.update(name="davispeebles"), "the estimator is 'davispeebles'"),
-        (lambda s: s.update(S1S2=s["R1R2"]), "shifted randoms"),
+        (lambda s: s.update(S1S2=s["R1R2"], name="natural"), "with shifted randoms"),
+        (lambda s: s["R1R2"].update(selection_attrs={"theta": (1, 180)}), "another angular cut"),
         (lambda s: s.pop("R1R2"), "is not an estimator saved by pycorr"),
         (lambda s: s["D1D2"].update(mode="rp"), "the mode is 'rp'"),
         (lambda s: s["D1D2"]["wcounts"].fill(np.nan), "bin [0, 0] is not finite"),
@@ -129,6 +143,66 @@ def test_fcfc(succeed, refuse, tmp_path, write, mode, cross):
     whole = (tmp_path / "rr1").read_bytes()
     (tmp_path / "rr1").write_bytes(whole[: whole.rfind(b"\n", 0, -1) + 1][: len(whole) - 9])
     refuse(line.replace(" out", " other"), "rr1")
+
+
+@pytest.mark.parametrize("write", [foreign.write_fcfc_text, foreign.write_fcfc_binary])
+def test_the_program_that_wrote_fcfc_counts_decides(succeed, refuse, tmp_path, write):
+    for term, pair in catalogues(1).items():
+        write(tmp_path / f"{term}1", *pair, BINS["smu"], foreign.SIDE, "FCFC_2PT_BOX")
+        write(tmp_path / f"survey_{term}1", *pair, BINS["smu"], None, "FCFC_2PT")
+    refuse("import fcfc --dd survey_dd{mock} --box 60 --output out", "program for surveys")
+    refuse(f"import fcfc {TERMS.replace('rr{', 'survey_rr{')}", "survey_rr1")
+    survey = "--dd survey_dd{mock} --dr survey_dr{mock} --rr survey_rr{mock} --output out"
+    for number, (options, los, is_overruled) in enumerate(
+        [
+            (f"--los midpoint {TERMS}", "z", True),
+            (f"--los x {TERMS}", "x", False),
+            (TERMS, "z", False),
+            ("--dd dd{mock} --box 60 --output out", "z", False),
+            (f"--los z {survey}", "midpoint", True),
+            (survey, "midpoint", False),
+        ]
+    ):
+        assert ("--los is not used" in succeed(f"import fcfc {options}{number}")) == is_overruled
+        assert covflow.open_counts(f"out{number}").attrs["los"] == los
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("program", ["pycorr", "lsstypes", "fcfc text", "fcfc binary", "corrfunc"])
+def test_whole_weights_are_still_weights(succeed, tmp_path, program, weighted):
+    bins, sides = covflow.Bins(s=foreign.S[1:]), catalogues(1)
+    if weighted:  # their mean is 1, so even their sum is that of unweighted points
+        data = covflow.Catalog(sides["dd"][0].positions, np.tile([0.0, 1, 2], 50))
+        sides |= {"dd": (data, None), "dr": (data, sides["rr"][0])}
+    line = f"{program} m{{mock}}.x --output out"
+    if program == "pycorr":
+        with open("m1.x", "wb") as file:
+            np.save(file, foreign.pycorr_state(sides, bins))
+    elif program == "lsstypes":
+        foreign.write_lsstypes("m1.x", sides, bins)
+    elif program == "corrfunc":
+        line = f"corrfunc {TERMS} --sizes sizes --binning s"
+        (tmp_path / "sizes").write_text("mock data data_squared randoms\n1 150 250 300")
+        for (term, pair), plain in zip(sides.items(), catalogues(1).values(), strict=True):
+            counts, pairs = (foreign.ordered_pairs(*each, bins)[0] for each in (pair, plain))
+            mean = counts / pairs * (weighted and term != "rr")
+            np.savetxt(f"{term}1", np.c_[foreign.S[1:-1], foreign.S[2:], [0, 0], pairs, mean])
+    else:
+        line = f"fcfc {TERMS}"
+        for term, pair in sides.items():
+            getattr(foreign, "write_" + program.replace(" ", "_"))(
+                tmp_path / f"{term}1", *pair, bins
+            )
+    succeed(f"import {line}")
+    counts = covflow.open_counts("out")
+    succeed("export out back.npy --mock 1")
+    assert np.load("back.npy", allow_pickle=True)[()]["D1D2"]["size1"] == 150 * (not weighted)
+    if weighted:
+        with pytest.raises(covflow.InputError, match="these counts are weighted"):
+            covflow.correlation(counts, poisson_errors=True)
+    else:
+        error = covflow.correlation(counts, poisson_errors=True)["poisson_error"][0]
+        assert (error > counts["dd"][0].values ** -0.5).all()
 
 
 def test_a_dr_with_the_randoms_first_gives_the_same_m_a(succeed, tmp_path):
@@ -223,7 +297,13 @@ def test_tables_of_xi(succeed, refuse):
     line += " --columns xi0,4 --ells 0,2"
     succeed(line)
     refuse(line, "already")
-    refuse("reduce out --ells 0", "only be applied to pair counts")
+    refuse("reduce out --mu 2", "only be applied to pair counts")
+    refuse("reduce out --ells 4", "multipoles of the table")
+    refuse("reduce out --s 40,50", "no bin with s")
+    refuse("reduce out --s 5,25,35", "cut but not rebinned")
+    succeed("reduce out --ells 2 --s 15,35")
+    cut = covflow.open_covariance("out")
+    np.testing.assert_allclose(cut["cov"], np.cov(xi[:, 1, 1:], rowvar=False))
     assert "12 mocks" in succeed("status out")
     succeed("reduce out")
     result = covflow.open_covariance("out")
@@ -232,6 +312,14 @@ def test_tables_of_xi(succeed, refuse):
     np.testing.assert_allclose(result["s"], [10, 20, 30] * 2)
     np.savetxt("xi12", np.c_[[5, 6, 7], [10, 25, 30], xi[0].T], header="n s xi0 xi2")
     refuse(line.replace(" out", " other"), "s = 25")
+
+
+def test_the_unit_of_the_separations_is_honoured(succeed, refuse):
+    for axis, unit, expected in (("s", "kpc/h", [0.03, 0.06]), ("theta", "arcmin", [0.5, 1])):
+        np.savetxt("xi1", [[30, 0.2], [60, 0.1]], header=f"{axis}[{unit}] xi")
+        succeed(f"import xi xi{{mock}} --axis {axis} --output {axis}")
+        np.testing.assert_allclose(find_xi(axis)[axis], expected)
+    refuse("import xi xi{mock} --output out", "is in arcmin")
 
 
 def test_named_columns_are_never_taken_in_the_wrong_order(refuse, tmp_path):

@@ -4,54 +4,18 @@ COVFLOW_PYCORR names a checkout of cosmodesi/pycorr; COVFLOW_FCFC and COVFLOW_CO
 checkouts in which the programs have been built.
 """
 
-import os
 import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import covflow
 from tests.exchange import foreign
-from tests.exchange.foreign import BINS, SIDE, S, catalogues, landy_szalay, stored_xi
+from tests.exchange.foreign import BINS, SIDE, S, catalogues, checkout, landy_szalay, stored_xi
 from tests.workflows import write_workflow
 
 MU, PI = np.linspace(-1, 1, 5), np.linspace(-20, 20, 5)
 TERMS = "--dd dd{mock}.* --dr dr{mock}.* --rr rr{mock}.* --output out"
-
-
-def checkout(name):
-    if not (folder := os.environ.get(f"COVFLOW_{name.upper()}")):
-        pytest.skip(f"COVFLOW_{name.upper()} does not name a checkout of {name}")
-    return Path(folder).resolve()
-
-
-@pytest.fixture(scope="module")
-def pycorr():
-    sys.path.insert(0, str(checkout("pycorr")))
-    import pycorr
-    from pycorr.twopoint_counter import BaseTwoPointCounter
-
-    class DoubleLoop(BaseTwoPointCounter):
-        """pycorr's own engine needs a fork of Corrfunc. All but the loop is still pycorr's."""
-
-        name = "loop"
-
-        def run(self):
-            def catalog(positions, weights):
-                if self.mode == "theta":
-                    return covflow.Catalog.from_sky(*positions, weights=weights[0])
-                return covflow.Catalog(np.transpose(positions), weights[0])
-
-            dims = BINS[self.mode].dims
-            bins = covflow.Bins(**dict(zip(dims, self.edges, strict=True)), los=self.los_type)
-            first = catalog(self.positions1, self.weights1)
-            second = None if self.autocorr else catalog(self.positions2, self.weights2)
-            self.wcounts = foreign.ordered_pairs(first, second, bins, self.boxsize)[0]
-
-    yield pycorr
-    del sys.path[0]
 
 
 def sky(catalog):
@@ -71,13 +35,18 @@ def sky(catalog):
         ("smu", (S, MU), {"los": "z", "boxsize": SIDE}),
         ("rppi", (S, PI), {"los": "z", "boxsize": SIDE}),
         ("smu", (S, MU), {"estimator": "natural"}),
+        ("smu", (S, MU), {"shifted": True}),
+        ("smu", (S, MU), {"shifted": True, "los": "firstpoint"}),
     ],
 )
 def test_what_pycorr_wrote_keeps_its_xi(pycorr, succeed, mode, edges, options, cross):
-    results = []
+    results, options = [], dict(options)
+    kinds = {"data": "dd"} | ({} if "boxsize" in options else {"randoms": "rr"})
+    if shifted := options.pop("shifted", False):
+        kinds["shifted"] = "ss"
     for subset in range(1 if options.keys() & {"boxsize", "estimator"} else 2):
-        sides, given = catalogues(1, subset, weighted=True, cross=cross), {}
-        for kind, term in (("data", "dd"), ("randoms", "rr"))[: 2 - ("boxsize" in options)]:
+        sides, given = catalogues(1, subset, weighted=True, cross=cross, shifted=shifted), {}
+        for kind, term in kinds.items():
             for number, each in enumerate(filter(None, sides[term]), 1):
                 given[f"{kind}_positions{number}"] = (
                     sky(each) if mode == "theta" else each.positions.T
@@ -97,15 +66,17 @@ def test_what_pycorr_wrote_keeps_its_xi(pycorr, succeed, mode, edges, options, c
     )
 
 
-def test_a_jackknife_estimator_gives_its_total(pycorr, succeed):
+def test_a_jackknife_estimator_keeps_its_xi_and_its_covariance(pycorr, succeed):
     given = {}
     for kind, each in zip(("data", "randoms"), catalogues(1, weighted=True)["dr"], strict=True):
         given[f"{kind}_positions1"], given[f"{kind}_weights1"] = each.positions.T, each.weights
-        given[f"{kind}_samples1"] = (each.positions[:, 0] > SIDE / 2).astype(int)
+        given[f"{kind}_samples1"] = (4 * each.positions[:, 0] / SIDE).astype(int)
     result = pycorr.TwoPointCorrelationFunction("smu", (S, MU), engine="loop", **given)
     result.save("m1.npy")
     succeed("import pycorr m{mock}.npy --output out")
     np.testing.assert_allclose(stored_xi("out")["xi"][0], result.corr.ravel(), atol=1e-12)
+    succeed("reduce out --mu -1,-0.5,0,0.5,1")
+    np.testing.assert_allclose(covflow.open_covariance("out")["cov"], result.cov(), atol=1e-12)
 
 
 @pytest.mark.filterwarnings("error")
@@ -157,7 +128,9 @@ def save_catalogues(sides, columns=lambda each: each.positions.T):
 @pytest.mark.parametrize("program", ["FCFC_2PT", "FCFC_2PT_BOX"])
 @pytest.mark.parametrize("is_text", [0, 1])
 @pytest.mark.parametrize(("scheme", "weighted"), [(0, False), (1, True), (2, False)])
-def test_what_fcfc_wrote_keeps_its_xi(succeed, tmp_path, program, is_text, scheme, weighted):
+def test_what_fcfc_wrote_keeps_its_xi(
+    succeed, refuse, tmp_path, program, is_text, scheme, weighted
+):
     program, is_box = checkout("FCFC") / program, program.endswith("BOX")
     save_catalogues(catalogues(1, weighted=weighted))
     np.savetxt("edges", np.c_[S[:-1], S[1:]])
@@ -181,9 +154,14 @@ def test_what_fcfc_wrote_keeps_its_xi(succeed, tmp_path, program, is_text, schem
     keys |= ({"WEIGHT": "[$4, $4]"} if weighted else {}) | ({"BOX_SIZE": SIDE} if is_box else {})
     (tmp_path / "conf").write_text("".join(f"{key} = {value}\n" for key, value in keys.items()))
     subprocess.run([program, "-c", "conf"], check=True, env={"OMP_NUM_THREADS": "1"})
+    if not is_box:
+        refuse("import fcfc --dd dd{mock}.out --box 60 --output out", "program for surveys")
     succeed("import fcfc " + ("--dd dd{mock}.out --box 60 --output out" if is_box else TERMS))
     theirs = np.loadtxt("xi")[:, -1].reshape(-1, len(S) - 1).T
     np.testing.assert_allclose(stored_xi("out")["xi"][0], theirs.ravel(), atol=1e-8)
+    succeed(f"import fcfc {TERMS}2")
+    attrs = covflow.open_counts("out2").attrs
+    assert (attrs["los"], attrs["weighted"]) == ("z" if is_box else "midpoint", weighted)
 
 
 CORRFUNC = {
