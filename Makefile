@@ -11,7 +11,7 @@ unexport PYTHONDONTWRITEBYTECODE
 install = { $(PIP) uv && $(BIN)/uv pip install --quiet --python .venv --editable '$(1)'; } \
 	|| $(PIP) --editable '$(1)'
 
-.PHONY: demo test lint lowest
+.PHONY: demo test lint lowest notebooks
 
 demo: .venv/installed
 	$(BIN)/covflow run workflows/demo.toml
@@ -24,6 +24,10 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Runs the notebooks, and stores them with their outputs.
+notebooks: .venv/installed-dev
+	$(BIN)/python notebooks/refresh.py
 
 # The tests, with the lowest version of each package that pyproject.toml names.
 lowest: .venv/installed

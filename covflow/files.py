@@ -17,6 +17,10 @@ def is_url(path: Location) -> bool:
     return re.match(r"[A-Za-z][A-Za-z0-9]+://", os.fspath(path)) is not None
 
 
+def is_s3(path: Location) -> bool:
+    return os.fspath(path).startswith(("s3://", "s3a://"))
+
+
 def resolve(path: Location, folder: Location = ".") -> str:
     """An absolute path or a URL, which means the same on every worker."""
     path = os.fspath(path)
@@ -33,13 +37,15 @@ def folder_of(path: str) -> str:
     return path.rpartition("/")[0] or "/"
 
 
-def locate(path: Location) -> tuple[fsspec.AbstractFileSystem, str]:
+def locate(path: Location, *, small_files: bool = False) -> tuple[fsspec.AbstractFileSystem, str]:
     """The file system that holds `path`, and the path within it."""
     if not is_url(path):
         return fsspec.filesystem("file"), resolve(path)
+    # s3fs asks for the size of each file first, in case it is worth reading in several parts.
+    options = {"max_concurrency": 1} if small_files and is_s3(path) else {}
     try:
         # Cached listings would hide what other processes have written since.
-        return fsspec.core.url_to_fs(os.fspath(path), use_listings_cache=False)
+        return fsspec.core.url_to_fs(os.fspath(path), use_listings_cache=False, **options)
     except (ImportError, ValueError) as error:
         raise InputError(f"{path}: {error}. For s3:// install covflow's 's3' extra.") from error
 

@@ -18,16 +18,27 @@ settings.load_profile("seeded")
 # Importing and compiling make millions of objects, which the collector would visit over and over.
 gc.set_threshold(100_000, 20, 20)
 
+# An idle cluster would spend a tenth of a core on watching itself.
+for name, value in {
+    "ADMIN__TICK__INTERVAL": "1s",
+    "ADMIN__TICK__LIMIT": "1h",
+    "ADMIN__SYSTEM_MONITOR__INTERVAL": "5s",
+    "WORKER__MEMORY__MONITOR_INTERVAL": "5s",
+    "WORKER__PROFILE__ENABLED": "False",
+}.items():
+    os.environ.setdefault(f"DASK_DISTRIBUTED__{name}", value)
+
 # Long files start first, so that the processes finish together. Those that mostly wait take turns
 # with those that compute.
 FIRST = [
     "tests/pairs/test_count.py",
     "tests/cluster/test_slurm.py",
     "tests/flow/test_faults.py",
-    "tests/test_notebooks.py",
     "tests/measure/test_units.py",
     "tests/cluster/test_nodes.py",
     "tests/flow/test_run.py",
+    "tests/flow/test_s3.py",
+    "tests/test_notebooks.py",
     "tests/manual/test_docs.py",
     "tests/cluster/test_sites.py",
     "tests/catalogs/mocks/test_generators.py",

@@ -7,8 +7,8 @@ import gc
 import importlib
 
 _MODULES = """
-covflow.cli covflow.flow.run covflow.flow.graph covflow.flow.monitor.monitoring
-covflow.cluster.connect distributed.dashboard.scheduler scipy.optimize scipy.special zarr
+covflow.cli covflow.flow.run covflow.flow.counting
+distributed.dashboard.scheduler scipy.optimize scipy.special zarr
 """
 
 

@@ -1,6 +1,7 @@
 """A folder on a file system or an object store, in which every write is all or nothing."""
 
 import contextlib
+import functools
 import glob
 import os
 import posixpath
@@ -11,6 +12,7 @@ from covflow.errors import InputError, RunError, listing
 from covflow.files import Location, is_url, locate, resolve
 
 PARTIAL = ".partial"
+_locate = functools.partial(locate, small_files=True)
 
 
 class StorageError(RunError):
@@ -44,7 +46,7 @@ class Folder:
         """Raises FileNotFoundError if there is no such file."""
         try:
             if self._is_remote:
-                filesystem, path = locate(self._path(key))
+                filesystem, path = _locate(self._path(key))
                 with filesystem.open(path, "rb", cache_type="none") as file:
                     yield file
             else:
@@ -59,7 +61,7 @@ class Folder:
         """The contents of a file, or None if there is none."""
         try:
             if self._is_remote:
-                filesystem, path = locate(self._path(key))
+                filesystem, path = _locate(self._path(key))
                 return filesystem.cat_file(path)
             with open(self._path(key), "rb", buffering=0) as file:
                 return file.readall()
@@ -71,7 +73,7 @@ class Folder:
     def read_many(self, keys: Sequence[str]) -> list[bytes | None]:
         if not self._is_remote or len(keys) < 2:
             return [self.read(key) for key in keys]
-        filesystem, root = locate(self.location)
+        filesystem, root = _locate(self.location)
         paths = [f"{root}/{key}" for key in keys]
         contents = filesystem.cat_ranges(paths, None, None, on_error="return")
         for position, content in enumerate(contents):
@@ -85,7 +87,7 @@ class Folder:
         """Replace a file in one step. If `durable`, it also survives a crash of the machine."""
         try:
             if self._is_remote:
-                filesystem, path = locate(self._path(key))
+                filesystem, path = _locate(self._path(key))
                 filesystem.pipe_file(path, content)
             else:
                 _replace_file(self._path(key), content, durable)
@@ -99,7 +101,7 @@ class Folder:
         """
         try:
             if self._is_remote:
-                filesystem, root = locate(self.location)
+                filesystem, root = _locate(self.location)
                 for entry in filesystem.ls(root, detail=True):
                     if entry["type"] == "file":
                         yield entry["name"].rpartition("/")[2], entry["size"]
@@ -121,7 +123,7 @@ class Folder:
 
     def remove(self, keys: Sequence[str]) -> None:
         try:
-            filesystem, root = locate(self.location)
+            filesystem, root = _locate(self.location)
             # `rm` removes a thousand objects in one request, but reads brackets as a pattern.
             if self._is_remote and len(keys) > 1 and not glob.has_magic(root):
                 with contextlib.suppress(FileNotFoundError):
@@ -136,11 +138,9 @@ class Folder:
 
     def _check_removed(self, keys: Sequence[str]) -> None:
         """S3 answers a bulk delete with success and a list of errors, which s3fs ignores."""
-        left = set(keys).intersection(
-            posixpath.join(parent, name)
-            for parent in set(map(posixpath.dirname, keys))
-            for name, _ in (self / parent).files()
-        )
+        filesystem, root = _locate(self.location)
+        below = posixpath.join(root, posixpath.commonpath(list(map(posixpath.dirname, keys))))
+        left = set(keys) & {path.removeprefix(f"{root}/") for path in filesystem.find(below)}
         if left:
             raise StorageError(
                 f"cannot remove files from {self}: the server kept {listing(sorted(left), 3)}. "

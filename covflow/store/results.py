@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from covflow.errors import InputError, warn
-from covflow.files import Location, folder_of, is_url, locate, resolve
+from covflow.files import Location, folder_of, is_s3, is_url, locate, resolve, zarr_store
 from covflow.pairs.bins import LIMITS
 from covflow.store.folder import Folder, StorageError
 from covflow.store.outdated import OUTDATED, flagged, is_outdated
@@ -77,7 +77,9 @@ def open_covariance(folder: Location) -> xr.Dataset:
             f"{folder}: there is no {STORE}. `covflow reduce` makes it from two or more mocks."
         )
     try:
-        with xr.open_zarr(path, chunks=None, consolidated=False) as stored:
+        # On an object store the consolidated metadata saves a request for each variable.
+        consolidated = None if is_url(path) else False
+        with xr.open_zarr(zarr_store(path), chunks=None, consolidated=consolidated) as stored:
             version = stored.attrs.get("format_version")
             readable = "cov" in stored and version == FORMAT_VERSION
             results = stored.load() if readable else None
@@ -104,7 +106,7 @@ def _place(label: str) -> tuple[int, str]:
 def open_fractions(path: Location) -> xr.Dataset:
     """What `pair_and_triplet_fractions(...).to_zarr(path)` wrote."""
     try:
-        with xr.open_zarr(resolve(path), chunks=None, consolidated=False) as stored:
+        with xr.open_zarr(zarr_store(path), chunks=None, consolidated=False) as stored:
             fractions = stored[["pair_fraction", "triplet_fraction"]].load()
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(
@@ -140,19 +142,21 @@ def _swap(staging: Path, folder: str, written: list[str]) -> None:
 
 def _upload(staging: Path, folder: str) -> None:
     """An object store cannot rename, so the file that makes the zarr store readable goes last."""
-    filesystem, inner = locate(folder)
-    marker = f"{STORE}/zarr.json"
-    for name in (marker, *NAMES):
-        # File by file, since `rm` would read brackets in the folder's name as a pattern.
-        for path in filesystem.find(f"{inner}/{name}"):
-            filesystem.rm_file(path)
-    for path in reversed(filesystem.find(f"{inner}/{STORE}", withdirs=True)):
-        with contextlib.suppress(OSError):  # an object store has no folders to remove
-            filesystem.rmdir(path)
+    (filesystem, inner), target = locate(folder, small_files=True), Folder(folder)
+    marker, has_folders = f"{STORE}/zarr.json", not is_s3(folder)
+    old = [path.removeprefix(f"{inner}/") for path in filesystem.find(f"{inner}/{STORE}")]
+    for name in (marker, MATRIX, XI, REPORT):
+        target.remove([name])
+    target.remove([name for name in old if name != marker])
+    if has_folders:
+        for path in reversed(filesystem.find(f"{inner}/{STORE}", withdirs=True)):
+            with contextlib.suppress(OSError):
+                filesystem.rmdir(path)
     names = [each.relative_to(staging).as_posix() for each in staging.rglob("*") if each.is_file()]
     for name in sorted(names, key=lambda name: name == marker):
-        filesystem.makedirs(posixpath.dirname(f"{inner}/{name}"), exist_ok=True)
-        filesystem.put_file(str(staging / name), f"{inner}/{name}")
+        if has_folders:
+            filesystem.makedirs(posixpath.dirname(f"{inner}/{name}"), exist_ok=True)
+        target.write(name, (staging / name).read_bytes())
 
 
 def _write_store(path: Path, results: xr.Dataset) -> None:
@@ -164,7 +168,7 @@ def _write_store(path: Path, results: xr.Dataset) -> None:
     with warnings.catch_warnings():
         # Without consolidated metadata it is the reader's plain open_zarr that warns.
         warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-        stored.to_zarr(path, zarr_format=3, consolidated=True)
+        stored.to_zarr(zarr_store(path, read_only=False), zarr_format=3, consolidated=True)
 
 
 def _how_made(results: xr.Dataset) -> str:

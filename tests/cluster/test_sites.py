@@ -21,9 +21,14 @@ from covflow.cluster.connect import connect
 from covflow.cluster.job_supply import supplied_client
 from covflow.cluster.launching import Site
 from covflow.cluster.waiting import WorkerWatch
+from covflow.flow.plan import overheads
+from covflow.flow.plan.forecast import plan_run
+from covflow.flow.plan.trial import Trial
 from covflow.workflow.cluster_settings import ClusterSettings
+from covflow.workflow.workflow import load_workflow
 from tests.cluster import driver
 from tests.machines import wait_for
+from tests.workflows import write_workflow
 from validation.processes import Program
 
 SUBMIT = 'id=$((41 + $(wc -l <calls))); echo "$id PD Priority" >>queue; '
@@ -193,12 +198,18 @@ def test_local_workers_are_as_many_as_the_physical_cores(monkeypatch):
     assert sizing.default_workers(ClusterSettings(threads=4)) == 8
 
 
-def test_the_plan_is_told_of_a_unit_that_outlasts_the_wall_time(site):
+def test_the_plan_tells_of_a_unit_that_outlasts_the_wall_time(site, tmp_path, monkeypatch):
     site()
     settings = ClusterSettings(kind="slurm", walltime="1:00:00")
     assert not sizing.shortcomings(settings, 3200)
     (message,) = sizing.shortcomings(settings, 3400)
     assert "takes 0:56:40, and the wall time leaves a worker 0:55:00" in message
+
+    monkeypatch.setattr(overheads, "import_seconds", lambda: 1)
+    monkeypatch.setattr(Trial, "seconds", lambda trial, kind, sizes: 4000 * sizes)
+    workflow = write_workflow(tmp_path, mocks={"count": 1}, cluster={"kind": "slurm"})
+    with pytest.warns(CovflowWarning, match="the longest unit takes 1:06.*Raise cluster.walltime"):
+        plan_run(load_workflow(workflow))
 
 
 class Jobs:

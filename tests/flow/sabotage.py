@@ -20,17 +20,17 @@ def _die():
 
 
 def die_loading(names):
-    _before("load", lambda files: files.name in names and _die())
+    _before("load", lambda files, *_: files.name in names and _die())
 
 
 def die_counting(name, subset):
     _before(
-        "count_subset", lambda mock, number, _: (mock.name, number) == (name, subset) and _die()
+        "count_subset", lambda mock, number, *_: (mock.name, number) == (name, subset) and _die()
     )
 
 
 def log_subsets(log):
-    def note(mock, subset, _):
+    def note(mock, subset, *_):
         with open(log, "a") as file:
             file.write(f"{mock.name} {subset} {os.getpid()}\n")
         time.sleep(0.02)

@@ -295,6 +295,12 @@ def test_status_and_reduce_of_a_run_in_progress(tmp_path, store, resumes):
     resumes(workflow)
 
 
+def test_an_output_folder_may_look_like_a_chain_of_urls(tmp_path, run):
+    outcome = run(write_workflow(tmp_path), tmp_path / "a::b")
+    assert covflow.open_covariance(tmp_path / "a::b").cov.equals(outcome.covariance.cov)
+    assert covflow.open_counts(tmp_path / "a::b").dd.notnull().all()
+
+
 def test_a_refused_run_leaves_no_folder(tmp_path, run):
     write_points(tmp_path / "randoms.fits", 100, 0)
     (tmp_path / "mine").mkdir()
@@ -306,12 +312,12 @@ def test_a_refused_run_leaves_no_folder(tmp_path, run):
 def test_each_warning_of_the_workers_is_shown_once(tmp_path, run, monkeypatch):
     original = Job.load
 
-    def load(job, files):
+    def load(job, files, *rest):
         warn("of every mock, and so of the checks too")
         if files.name in ("3", "4"):
             warn("of two mocks")
             warnings.warn("overflow", RuntimeWarning, stacklevel=1)
-        return original(job, files)
+        return original(job, files, *rest)
 
     monkeypatch.setattr(Job, "load", load)
     with pytest.warns(CovflowWarning) as caught:
@@ -354,7 +360,7 @@ def test_a_task_of_a_dead_run_cannot_store_counts_of_a_replaced_file(
     with monkeypatch.context() as patch:
         patch.setattr(Job, "load", lambda *a, load=Job.load: calls.append(a) or load(*a))
         run(workflow)
-    (job, files), writer = calls[-1], CountStore.open(store).writer()
+    (job, files, *_), writer = calls[-1], CountStore.open(store).writer()
     old = tasks.load(tasks.Batch(job, writer, {}, (tasks.MockWork(files, 0, (0,)),)))
 
     write_points(tmp_path / "m1.fits", 300, 2)

@@ -11,6 +11,7 @@ import psutil
 from dask.system import CPU_COUNT
 
 from covflow.analysis.advice import plan_advice
+from covflow.cluster import sizing
 from covflow.errors import warn
 from covflow.files import Location, is_url
 from covflow.flow.graph import TASKS_PER_THREAD
@@ -194,7 +195,7 @@ def _with_times(
     costs: StorageCosts,
 ) -> Forecast:
     notes = list(forecast.notes)
-    workers = cluster.workers or (max(CPU_COUNT // cluster.threads, 1) if _is_local(cluster) else 1)
+    workers = cluster.workers or (sizing.default_workers(cluster) if _is_local(cluster) else 1)
     threads = cores = workers * cluster.threads
     if not _is_local(cluster):
         advice = "" if cluster.workers else " Give --workers for the size of your cluster."
@@ -212,6 +213,8 @@ def _with_times(
     tasks, batch = overheads.count_tasks(work, means, threads)
 
     longest = max(each[kind].max() for kind in seconds if kind != "load")
+    for message in sizing.shortcomings(cluster, trial.first_load_seconds + float(longest)):
+        warn(message)
     # Whole units do not share out evenly, and at the end some threads have nothing left.
     shared = sum(seconds.values()) / cores + longest * (1 - 1 / cores) / 2
     shared += tasks * overheads.TASK_SECONDS / cores
