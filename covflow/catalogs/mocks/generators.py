@@ -19,8 +19,8 @@ from covflow.catalogs.survey.power_spectrum import (
     Spectrum,
     default_spectrum,
     kaiser_multipoles,
-    read_spectrum,
 )
+from covflow.catalogs.survey.spectrum_file import read_spectrum
 from covflow.catalogs.survey.volumes import Footprint, Volume
 from covflow.errors import InputError, warn
 from covflow.settings import Count, Number, Positive, Settings

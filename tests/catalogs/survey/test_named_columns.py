@@ -8,7 +8,7 @@ from covflow import CovflowWarning, InputError
 from covflow.catalogs.mocks.generators import Generator
 from covflow.catalogs.survey.cosmology import Cosmology
 from covflow.catalogs.survey.geometry import Geometry
-from covflow.catalogs.survey.power_spectrum import read_spectrum
+from covflow.catalogs.survey.spectrum_file import read_spectrum
 
 MODEL = Cosmology(omega_m=0.3)
 EDGES = np.array([0.0, 0.125, 0.25, 0.5, 0.625, 1.0])

@@ -7,8 +7,8 @@ from covflow.catalogs.survey.power_spectrum import (
     Spectrum,
     default_spectrum,
     kaiser_multipoles,
-    read_spectrum,
 )
+from covflow.catalogs.survey.spectrum_file import read_spectrum
 
 
 @pytest.fixture
