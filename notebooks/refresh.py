@@ -22,19 +22,23 @@ def digest(notebook: nbformat.NotebookNode) -> str:
 
 def refresh(path: Path, folder: Path) -> None:
     notebook = nbformat.read(path, as_version=4)
-    NotebookClient(
-        notebook, record_timing=False, resources={"metadata": {"path": folder}}
-    ).execute()
+    options = {"record_timing": False, "coalesce_streams": True, "store_widget_state": False}
+    NotebookClient(notebook, resources={"metadata": {"path": folder}}, **options).execute()
     for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
-        # Progress and warnings are for whoever runs the notebook.
-        for output in [each for each in cell.outputs if each.get("name") == "stderr"]:
-            cell.outputs.remove(output)
-            print(output.text, end="", file=sys.stderr)
+        cell.outputs = [output for output in cell.outputs if _is_kept(output)]
         for output in cell.outputs:
             _shrink(output, f"{folder}/")
     kept = {"kernelspec": notebook.metadata.kernelspec, "language_info": {"name": "python"}}
     notebook.metadata = nbformat.from_dict(kept | {"code_digest": digest(notebook)})
     nbformat.write(notebook, path)
+
+
+def _is_kept(output: nbformat.NotebookNode) -> bool:
+    """Warnings and the progress bar are for whoever runs the notebook."""
+    if output.get("name") == "stderr":
+        print(output.text, end="", file=sys.stderr)
+        return False
+    return output.output_type != "display_data" or "image/png" in output.data
 
 
 def _shrink(output: nbformat.NotebookNode, folder: str) -> None:

@@ -42,7 +42,8 @@ def test_a_notebook_runs_and_draws(path, run, tmp_path, monkeypatch):
         with Path("notebook.py").open("a") as script:
             script.write(f"{cell}\n")
     plt.close("all")
-    runpy.run_path("notebook.py", {"Path": Path})
+    with plt.rc_context():
+        runpy.run_path("notebook.py", {"Path": Path})
     assert any(ax.has_data() for number in plt.get_fignums() for ax in plt.figure(number).axes)
     plt.close("all")
 
