@@ -187,7 +187,7 @@ def _matches(bins: xr.Dataset, label: str, given: np.ndarray) -> tuple[np.ndarra
         width = (bins[f"{axis}_high"] - bins[f"{axis}_low"]).values[:, None]
     else:
         steps = np.diff(np.unique(ours[np.isfinite(ours)]))
-        width = steps.min() if axis in LIMITS and len(steps) else 0
+        width = np.array(steps.min() if axis in LIMITS and len(steps) else 0)
     width = np.maximum(width, 1e-3 * np.abs(ours) + 1e-9)
     wide, narrow = (0.5, _OFF_CENTRE) if label == axis else (_OFF_EDGE, _OFF_EDGE)
     return (apart < wide * width) | unused, (apart <= narrow * width) | unused

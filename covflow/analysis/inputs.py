@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import xarray as xr
 
 from covflow.analysis.derivative_file import DerivativeFile
-from covflow.catalogs.survey.power_spectrum import Spectrum, read_spectrum
+from covflow.catalogs.survey.power_spectrum import Spectrum
+from covflow.catalogs.survey.spectrum_file import read_spectrum
 from covflow.errors import InputError
 from covflow.store.results import open_covariance, open_fractions
 from covflow.workflow.reduce_settings import ReduceSettings

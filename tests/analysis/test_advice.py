@@ -77,7 +77,7 @@ def test_wider_bins_are_among_the_counted_ones_and_few_enough():
         ),
         ({"method": "fitted"}, 25, ["can serve the fitted method"]),
         ({"method": "fitted"}, 5, ["needs at least 10"]),
-        ({"method": "sample"}, 60, ["needs about 110", '  correction = "percival2022"']),
+        ({"method": "sample"}, 60, ["needs about 130", '  correction = "percival2022"']),
     ],
 )
 def test_the_plan_says_whether_the_mocks_serve_the_bins(tmp_path, keys, mocks, phrases):

@@ -155,14 +155,14 @@ def test_fewer_mocks_than_bins_give_a_covariance_but_no_inverse(run, derivatives
     result = run(poisson_counts(mocks=5, subsets=0), ells=[0], derivatives=derivatives)
     assert "cov" in result.dataset
     assert "precision" not in result.dataset
-    assert "needs about 110 mocks" in " ".join(result.lines)
+    assert "needs about 130 mocks" in " ".join(result.lines)
     assert any("no parameter covariance" in each for each in result.warnings)
 
 
 def test_a_barely_invertible_covariance_is_not_called_plainly_usable(run):
     result = run(poisson_counts(mocks=12, subsets=0), ells=[0])
     assert result.lines[1].startswith("Not usable")
-    assert "needs about 110 mocks to be usable in 8 bins" in " ".join(result.lines)
+    assert "needs about 130 mocks to be usable in 8 bins" in " ".join(result.lines)
 
 
 def test_a_reference_that_differs_is_reported(run, tmp_path):

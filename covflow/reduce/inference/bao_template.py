@@ -1,5 +1,7 @@
 """The anisotropic BAO template: multipoles of ξ for a linear spectrum with damped wiggles."""
 
+import math
+
 import numpy as np
 import scipy
 from numpy.polynomial import legendre
@@ -21,7 +23,7 @@ def smooth_spectrum(spectrum: Spectrum) -> Spectrum:
     """`spectrum` without its wiggles: its ratio to a smooth shape, filtered in ln k."""
     # The shape is that of Eisenstein & Hu 1998, Eqs. 28 to 31, for the built-in cosmology.
     q = _K * 1.019 / (0.2099 * (0.8227 + 0.1773 / (1 + (43.67 * _K) ** 4)))
-    logarithm = np.log(2 * np.e + 1.8 * q)
+    logarithm = np.log(2 * math.e + 1.8 * q)
     shape = _K**0.965 * (logarithm / (logarithm + (14.2 + 731 / (1 + 62.5 * q)) * q**2)) ** 2
     ratio = scipy.ndimage.gaussian_filter1d(
         np.log(spectrum(_K) / shape), _SMOOTHING / _STEP, mode="nearest"
