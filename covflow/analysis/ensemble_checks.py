@@ -11,6 +11,7 @@ from covflow.store.schema import MAIN, parent_of
 from covflow.store.summaries import FirstLook, MockSummary, read_summaries
 
 _FEWEST_TO_COMPARE = 5
+_PLENTY = 10  # randoms for each galaxy, whose own noise is 1% of the shot noise
 _SCATTERS = 8  # by which the size of a mock stands out from the others'
 
 
@@ -72,6 +73,7 @@ class Ensemble:
             )
 
     def warnings(self, observed: "Ensemble | None") -> Iterator[str]:
+        yield from self._same_randoms()
         for tracer in {tracer: 0 for each in self.summaries.values() for tracer in each.points}:
             yield from self._odd_sizes(tracer)
             if observed:
@@ -82,6 +84,20 @@ class Ensemble:
                 for group in copies(signed):
                     if group[-1][0] == "" and group[0][0]:
                         yield observed_among_mocks(group[-1][1], group[0][0])
+
+    def _same_randoms(self) -> Iterator[str]:
+        """Copies of one file have its noise in common, and are not corrected as it would be."""
+        owners: dict[tuple, list[str]] = {}
+        for name, each in self.summaries.items():
+            for pool, signature in each.own_randoms.items():
+                if signature[0] < _PLENTY * each.points.get(pool, signature[0]):
+                    owners.setdefault((pool, signature), []).append(name)
+        if len(names := max(owners.values(), key=len, default=[])) > 1:
+            yield (
+                f"The mocks {listing(names)} have the same randoms in files of their own, so the "
+                "noise of those is missing from the covariance. Give each mock other randoms, or "
+                "name one file without {mock}, whose noise is then added."
+            )
 
     def _odd_sizes(self, tracer: str) -> Iterator[str]:
         sizes = np.array([each.points[tracer] for each in self.summaries.values()])

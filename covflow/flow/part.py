@@ -7,7 +7,6 @@ from covflow.errors import warn
 from covflow.flow.plan import preflight
 from covflow.flow.reconcile import plan_changes, shared_files
 from covflow.measure.first_look import Learnt, look_at
-from covflow.measure.held import forget_catalogues
 from covflow.measure.job import Job
 from covflow.messages import say
 from covflow.store.ledger import Ledger
@@ -39,6 +38,7 @@ class Part:
         shared += [link for path in shared for link in ledger.files[path].links or ()]
         self.shared_records = {path: ledger.files[path] for path in shared}
         self.look: FirstLook | None = None
+        self.needs_look = bool(self.work) or self._lacks_a_look()
 
     def trial(self) -> tuple[Callable[[], Learnt], bool]:
         """The loading of a first mock, and whether the driver can do it."""
@@ -49,22 +49,32 @@ class Part:
         attempt = functools.partial(look_at, self.job, sample, must_load=must_load)
         return attempt, preflight.fits_in_driver(self.job, sample[0])
 
-    def look_without_counting(self) -> None:
-        """A store of format 1 does not know the size of a random file that its mocks share."""
-        manifest = self.store.manifest
+    def _lacks_a_look(self) -> bool:
+        """Format 1 did not note the size of a shared random file, or compare pooled files."""
+        manifest, first = self.store.manifest, self.mocks[0]
         unknown = manifest.statistics.keys() - manifest.shared_pairs
-        if any(map(manifest.shares_random_file, unknown)):
-            try:
-                self.note(self.trial()[0]())
-            finally:
-                forget_catalogues()
+        catalogues = (
+            *first.galaxies.values(),
+            *first.randoms.values(),
+            *self.job.randoms.shared.values(),
+        )
+        is_pooled = any(len(paths) > 1 for paths in catalogues)
+        is_unseen = is_pooled and not FirstLook.read(self.store.run_folder).points
+        return is_unseen or any(map(manifest.shares_random_file, unknown))
+
+    def look_in_driver(self) -> None:
+        """Look at a first mock now if it is small, so that its errors need no queue."""
+        if self.needs_look:
+            attempt, is_small = self.trial()
+            if is_small:
+                self.note(attempt())
 
     def note(self, learnt: Learnt) -> None:
         """Warn now, and again in every report: few read the top of a long run's log."""
         for message in learnt.warnings:
             warn(message)
         self.ledger.input_warnings = learnt.warnings or self.ledger.input_warnings
-        self.look = learnt.look
+        self.look, self.needs_look = learnt.look, False
         learnt.enter(self.store.manifest)  # whose jackknife is also the job's
 
     def begin(self) -> None:

@@ -76,9 +76,10 @@ def describe(workflow: Workflow, inputs: Inputs, ledger: Ledger) -> schema.Manif
 def _jackknife(workflow: Workflow, inputs: Inputs) -> schema.Jackknife | None:
     if not (keys := workflow.jackknife):
         return None
+    cut = set(list(dict.fromkeys(mock.source for mock in inputs.mocks))[: keys.mocks])
     return schema.Jackknife(
         keys=keys.model_dump(exclude={"mocks"}, exclude_none=True),
-        mocks=[mock.name for mock in inputs.mocks[: keys.mocks]],
+        mocks=[mock.name for mock in inputs.mocks if mock.source in cut],
     )
 
 

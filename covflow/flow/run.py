@@ -10,6 +10,7 @@ from covflow.files import Location
 from covflow.flow.part import Part
 from covflow.flow.plan import preflight
 from covflow.flow.relay import each_once
+from covflow.measure.held import forget_catalogues
 from covflow.store.chunks import DAMAGED
 from covflow.store.folder import Folder
 from covflow.store.lease import Lease, lease
@@ -51,11 +52,13 @@ def execute(
         checked = preflight.check_run(workflow, output)
         with lease(folder) as held:
             parts = [Part(each, recount_changed) for each in checked]
-            for part in parts:
-                if not part.work:
-                    part.look_without_counting()
+            try:
+                for part in parts:
+                    part.look_in_driver()
+            finally:
+                forget_catalogues()
             begin = functools.partial(_begin, workflow, parts, folder, held)
-            if any(part.work for part in parts):
+            if any(part.work or part.needs_look for part in parts):
                 from covflow.flow.counting import count  # distributed is slow to import
 
                 count(parts, workflow.cluster, client, held, begin)

@@ -80,7 +80,8 @@ def _learn(job: Job, mock: LoadedMock, problems: list[str]) -> Learnt:
         weight=sum(len(c) if c.weights is None else c.weights.sum() for c in galaxies.values()),
         is_on_sky=_is_on_sky(job),
     )
-    patches = (job.jackknife.patches or _make_patches(job, mock)) if job.jackknife else None
+    cut = job.jackknife  # which keeps its patches when the workflow no longer asks for them
+    patches = (cut.patches or _make_patches(job, mock)) if cut and cut.mocks else None
     if patches:
         for each in galaxies.values():
             patches.label(each)  # which refuses a label that no random has

@@ -24,4 +24,5 @@ def summarise(randoms: RandomSupply, mock: LoadedMock) -> MockSummary:
         points={name: len(each) for name, each in as_read.items()},
         signatures={name: pooling.signatures(each) for name, each in as_read.items()},
         mismatches=mismatches,
+        own_randoms={name: pooling.first_rows(each) for name, each in mock.own_randoms.items()},
     )

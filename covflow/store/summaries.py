@@ -19,6 +19,7 @@ class MockSummary(pydantic.BaseModel):
     points: dict[str, int]  # by tracer
     signatures: dict[str, dict[str, Signature]]  # by tracer, and then by file
     mismatches: list[str]  # between the mock and its randoms
+    own_randoms: dict[str, Signature] = {}  # by pool: its size, and the moments of its first rows
 
 
 class FirstLook(pydantic.BaseModel):

@@ -22,7 +22,7 @@ from covflow.errors import InputError
 Table = dict[str, Any]
 
 # Randoms have no velocities, and how one text file is spelled says nothing of another.
-_HANDED_DOWN = {
+HANDED_DOWN = {
     *("position", "sky", "box_size", "slab"),
     *("weight", "select", "properties", "hdu", "group"),
 }
@@ -59,7 +59,7 @@ def _merged(below: Table, above: Mapping[str, Any]) -> Table:
 
 def handed_down(source: Source) -> Table:
     """The keys of a catalogue that the catalogues which go with it inherit."""
-    return source.model_dump(include=_HANDED_DOWN, exclude_defaults=True)
+    return source.model_dump(include=HANDED_DOWN, exclude_defaults=True)
 
 
 def read_like(source: Source, own: Table) -> Table:

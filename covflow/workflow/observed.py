@@ -1,10 +1,18 @@
 """The workflow of the real catalogue, whose tables inherit from those of the mocks."""
 
+import itertools
 import math
 
 from covflow.errors import InputError
 from covflow.store.schema import MAIN
-from covflow.workflow.inheritance import Table, handed_down, laid_over, read_like, written_for
+from covflow.workflow.inheritance import (
+    HANDED_DOWN,
+    Table,
+    handed_down,
+    laid_over,
+    read_like,
+    written_for,
+)
 from covflow.workflow.keys import COMPANIONS, PLACEHOLDER, Files, Randoms, Tracer, shared_source
 
 _OF_BITS = {"bitweights", "word_bits", "convention", "realisations"}
@@ -32,8 +40,10 @@ def has_observed(written: Table) -> bool:
 
 
 def has_mocks(written: Table) -> bool:
-    tables = written.get("mocks"), *_tracers(written)
-    return any(isinstance(each, dict) and each.keys() & {"files", "generator"} for each in tables)
+    """False only if their tables hold nothing but what the real catalogue inherits."""
+    for_data = {*HANDED_DOWN, *_OF_BITS, *COMPANIONS, "redshift_bins", "observed"}
+    tables = written.get("mocks", {}), *_tracers(written)
+    return any(not isinstance(each, dict) or each.keys() - for_data for each in tables)
 
 
 def _tracers(written: Table) -> list[Table]:
@@ -43,19 +53,31 @@ def _tracers(written: Table) -> list[Table]:
 
 def in_place_of_mocks(written: Table) -> Table:
     """A workflow that has only a real catalogue, with that catalogue as its one mock."""
-    observed = dict(written.get("observed", {}))
-    subsets = {"subsets": observed.pop("subsets")} if "subsets" in observed else {}
-    companions = {table: observed.pop(table) for table in COMPANIONS if table in observed}
+
+    def galaxies(table: Table) -> Table:
+        return {k: v for k, v in table.items() if k not in ("observed", "subsets", *COMPANIONS)}
+
+    def layered(name: str) -> Table:
+        mocks = written.get("mocks", {}), written.get("tracers", {}).get(name, {})
+        own = laid_over(*map(galaxies, (*mocks, written_for(written, name, "observed"))))
+        return own | {
+            table: laid_over(*(written_for(written, name, *at, table) for at in ((), ["observed"])))
+            for table in COMPANIONS
+        }
+
+    common = layered(MAIN)
+    if "subsets" in written.get("observed", {}):
+        common["randoms"]["subsets"] = written["observed"]["subsets"]
     keys = {key: value for key, value in written.items() if key != "observed"}
-    tracers = {
-        name: laid_over(
-            {key: value for key, value in own.items() if key != "observed"},
-            own.get("observed", {}),
-        )
-        for name, own in written.get("tracers", {}).items()
-    }
-    randoms = {"randoms": subsets} if subsets else {}
-    return laid_over(keys, {"mocks": observed}, companions, randoms) | {"tracers": tracers}
+    keys |= {table: common[table] for table in COMPANIONS} | {"mocks": galaxies(common)}
+    keys["tracers"] = {name: layered(name) for name in written.get("tracers", {})}
+    for own, table in itertools.product(keys["tracers"].values(), COMPANIONS):
+        own[table] = {
+            k: v
+            for k, v in own[table].items()
+            if common[table].get(k) != v and k not in Randoms.COMMON_KEYS
+        }
+    return keys
 
 
 def subsets_for(randoms: Randoms, m: float) -> int:

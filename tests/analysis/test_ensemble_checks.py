@@ -10,7 +10,7 @@ from astropy.table import Table
 
 from covflow import Catalog, CovflowWarning, InputError
 from covflow.analysis.outcome import reduce_folder
-from covflow.catalogs.survey import overlap
+from covflow.catalogs.survey import overlap, pooling
 from covflow.reduce.xi.twins import identical_mocks
 from tests.workflows import from_files, write_points, write_workflow
 
@@ -136,3 +136,22 @@ def test_a_mock_that_lacks_its_last_parts_is_named_before_counting(tmp_path, run
 def test_first_parts_with_no_others_are_warned_of(tmp_path, run):
     with pytest.warns(CovflowWarning, match="a first part, with no other"):
         assert "a first part" in " ".join(run(write_parts(tmp_path, [1, 1])).warnings)
+
+
+def test_copies_of_one_small_random_file_are_warned_of(tmp_path, run):
+    write_mocks(tmp_path, 3)
+    for mock, seed in enumerate([7, 8, 7]):
+        write_points(tmp_path / f"own_{mock}.fits", 1200, seed)
+    keys = {"mocks": from_files("mock_{mock}.fits"), "randoms": {"files": "own_{mock}.fits"}}
+    assert "mocks 0, 2 have the same randoms" in " ".join(
+        run(write_workflow(tmp_path, **keys)).warnings
+    )
+
+
+def test_pooled_populations_are_not_taken_for_caps():
+    rng = np.random.default_rng(1)
+    centrals = rng.random((20_000, 3)) * 500
+    satellites = centrals[rng.integers(1000, size=5000)] + rng.normal(size=(5000, 3))
+    mock = Catalog(np.vstack([centrals, satellites]))
+    mock.rows_by_file = {"centrals": 20_000, "satellites": 5000}
+    assert not pooling.unequal_densities(mock, Catalog(rng.random((50_000, 3)) * 500))

@@ -70,6 +70,8 @@ def test_a_catalogue_without_mocks_has_the_covariance_of_its_jackknife(tmp_path,
     assert counts["patch"].values.tolist() == [10, 11, 12, 13, 14]
     assert counts.sizes["subset"] == (4 if table == "observed" else 2)
     assert ("observed" in results) == (table == "observed")
+    more = write_workflow(tmp_path, keys, jackknife=None, randoms={"subsets": 5})
+    assert run(more).is_complete
 
 
 def test_a_label_that_no_random_has_is_refused(tmp_path, run):

@@ -33,7 +33,6 @@ NOT_RUN = {
     "cd deploy/kubernetes": MANIFESTS,
     "kubectl": (KUBERNETES, "def test_objects_fit_their_schemas"),
     "python -m validation.faults": ("tests/flow/test_faults.py", "from validation import faults"),
-    "result = pycorr.": ("tests/exchange/test_real_programs.py", "def test_pycorr_loads_an_export"),
 }
 DEMO = {
     "mocks": {"generator": "poisson", "count": 13, "density": 4e-4},

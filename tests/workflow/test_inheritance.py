@@ -116,3 +116,17 @@ def test_lognormal_mocks_that_are_not_one_field_are_refused(changes, message):
     mocks = {"generator": "lognormal", "count": 2, "density": 1e-4, "growth_rate": 0.8}
     with pytest.raises(InputError, match=message):
         parsed(mocks=mocks, geometry={"box": 300}, **changes)
+
+
+def test_the_real_catalogue_is_read_alike_with_mocks_and_without():
+    keys = {
+        "tracers": {"a": {"weight": "WA", "select": "A", "randoms": {"files": "ra", "hdu": 2}}},
+        "observed": {"files": "d", "weight": "W", "randoms": {"files": "rb"}},
+        "randoms": {"files": "r", "size": 2},
+    }
+    alone = parsed(mocks={"position": "p"}, **keys)
+    beside = parsed(mocks={"position": "p", "files": "m"}, **keys).observed
+    assert alone.ensemble.tracers == beside.ensemble.tracers
+    assert (alone.ensemble.tracers["a"].mocks.weight, alone.ensemble.subsets) == ("W", 25)
+    with pytest.raises(InputError, match="unknown key 'file'"):
+        parsed(mocks={"file": "m"}, **keys)

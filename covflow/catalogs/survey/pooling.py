@@ -3,7 +3,7 @@
 import itertools
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -29,6 +29,11 @@ def signatures(catalog: Catalog) -> dict[str, tuple[int, float, float, float, fl
     """For each file: its points, their mean, and their rms from it, which no order changes."""
     files = by_file(catalog).items()
     return {name: _signature(catalog.positions[rows]) for name, rows in files if _size(rows)}
+
+
+def first_rows(catalog: Catalog) -> tuple[int, float, float, float, float]:
+    """A signature that takes no time, and is the same only for the same order of the rows."""
+    return len(catalog), *_signature(catalog[:100].positions)[1:]
 
 
 def _size(rows: slice) -> int:
@@ -100,6 +105,8 @@ def unequal_densities(mock: Catalog, randoms: Catalog) -> list[str]:
         rows = some(pooled, min(_OUTLINE, len(pooled) // 2))
         owners = np.searchsorted([part.stop for part in files.values()], rows, side="right")
         tree = KDTree(pooled[rows].positions)
+        if pooled is mock and not _lie_apart(tree, owners):
+            continue  # populations, of which the more clustered would seem to lack randoms
         samples = [each[some(each, _SAMPLE)] for each in (mock, randoms)]
         labels = [owners[tree.query(each.positions)[1]] for each in samples]
         names, logs, errors, shares = [], [], [], []
@@ -123,6 +130,13 @@ def unequal_densities(mock: Catalog, randoms: Catalog) -> list[str]:
                 'the parts as regions, with regions = ["NGC", "SGC"] and {region} in the paths.'
             ]
     return []
+
+
+def _lie_apart(tree: Any, owners: np.ndarray) -> bool:
+    """Whether the points of each file are mostly surrounded by its own, even beyond a halo."""
+    rank = min(_CELL_POINTS, tree.n // (4 * len(set(owners.tolist()))) + 1)
+    is_own = owners[tree.query(tree.data, k=[rank])[1][:, 0]] == owners
+    return all(is_own[owners == each].mean() > 0.7 for each in set(owners.tolist()))
 
 
 def _weights(catalog: Catalog) -> np.ndarray:

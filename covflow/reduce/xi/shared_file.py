@@ -93,5 +93,7 @@ def shared_file_warnings(xi: xr.Dataset, covariance: xr.Dataset) -> list[str]:
             f"can show. A correction for it has been added, and makes up to {min(share, 1):.0%} of "
             "a variance. It is right only on average over such files, so use a larger one, with "
             "over 10 randoms per galaxy, or one for each mock."
+            + " It is not added between the statistics."
+            * ("statistic" in xi.coords)
         )
     return messages
