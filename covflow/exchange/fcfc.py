@@ -33,7 +33,7 @@ def read_fcfc(path: str, *, los: str | None, in_box: bool) -> Term:
         except (ValueError, IndexError, OverflowError, struct.error):
             raise InputError(f"{path}: the file is truncated or damaged.") from None
     else:
-        term = _text(path, decode_text(content, path))
+        term = _text(path, re.sub(r"[^\S\r\n]+", " ", decode_text(content, path)))
     if in_box and term.is_periodic is False:
         raise InputError(
             f"{path} is from FCFC's program for surveys, whose pairs do not wrap around a box, so "

@@ -1,4 +1,6 @@
 import json
+import shutil
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -70,6 +72,19 @@ def test_every_format_holds_what_a_fit_needs(succeed, mocks):
             inverse = np.linalg.inv(np.cov(values, rowvar=False))
             np.testing.assert_allclose(found["precision"], 294 / 299 * inverse)
     assert np.loadtxt("c.txt").shape == (4, 2 + 1 + 4)
+
+
+def test_what_format_1_stored_is_exported_with_a_verdict(succeed):
+    shutil.copytree(Path(__file__).parents[1] / "store/fixtures/format-1/loose", "old")
+    assert "Not usable" in succeed("export old c.npz")
+    found = read_export("c.npz")
+    np.testing.assert_array_equal(found["cov"], covflow.open_covariance("old")["cov"])
+    assert not found["usable"]
+
+    xi = np.random.default_rng(1).normal(size=(9, 2))
+    np.savez("imported_xi.npz", format_version=1, xi=xi, mock=list("abcdefghi"), s=[10, 20])
+    succeed("reduce .")
+    np.testing.assert_allclose(covflow.open_covariance(".")["cov"], np.cov(xi, rowvar=False))
 
 
 def test_the_observed_catalogue(succeed, refuse, run, tmp_path):

@@ -112,6 +112,7 @@ def test_regions(succeed, refuse, tmp_path):
             foreign.write_lsstypes(f"m{mock}_{cap}.h5", sides(mock, cap), SIGNED, zeff=0.7)
     assert "The regions are NGC, SGC." in succeed(CAPS)
     refuse(CAPS, "already")
+    assert "SGC" in succeed("status out")
     both = [landy_szalay(sides(m, "NGC"), sides(m, "SGC"), SIGNED) for m in range(3)]
     np.testing.assert_allclose(stored_xi("out")["xi"], both, atol=1e-12)
     succeed("reduce out")

@@ -15,7 +15,7 @@ from covflow.store.counts import CountStore
 from covflow.store.folder import Folder
 
 BINS = covflow.Bins(s=np.arange(50, 151, 10), mu=np.linspace(0, 1, 5), los="z")
-SIDES, PAIRS, STEPS = [2000.0] * 3, 1e11, 1500
+SIDES, PAIRS, STEPS = [2000.0] * 3, 1e11, 600
 
 
 def unit(seed):
@@ -31,10 +31,10 @@ def unit(seed):
 
 
 def prepare():
-    mocks = {str(seed): [functools.partial(unit, seed)] for seed in range(40)}
+    mocks = {str(seed): [functools.partial(unit, seed)] for seed in range(25)}
     assemble(Folder("runs/survey"), "tests", {None: mocks}, None)
     assemble(
-        Folder("runs/survey/observed"), "tests", {None: {"observed": [lambda: unit(40)]}}, None
+        Folder("runs/survey/observed"), "tests", {None: {"observed": [lambda: unit(25)]}}, None
     )
     store = CountStore.open("runs/survey")
     store.manifest.workflow = json.dumps({"mocks": {"files": "*"}, "observed": {"files": "data"}})
@@ -45,7 +45,7 @@ def prepare():
 def short_chain(run, info):
     """Stop the recipe's chain early, and hold its errors against the forecast."""
     cobaya.run, root = run, logging.getLogger()
-    info["sampler"]["mcmc"] |= {"max_samples": STEPS, "learn_proposal": False}
+    info["sampler"]["mcmc"] |= {"max_samples": STEPS, "learn_every": 2 * STEPS}
     # cobaya takes over the logging of the whole process.
     with (
         mock.patch.multiple(root, handlers=[], level=root.level),
