@@ -27,9 +27,9 @@ def covcov(
         cov(C_ij, C_kl) = [D_ik D_jl + D_il D_jk + c² (B_ik B_jl + B_il B_jk) / (K − 1)] / (N − 1)
 
     with D = A + B / (K M_a) and c = 1 / (K M_a) − 1 / M; a sample covariance has D = C and c = 0.
-    These are Eqs. 31 and 38 of Keihänen et al. 2022, for K subsets and with the last index pair
-    of Eq. 38 mended. The estimates stand in for the true matrices. N counts mocks, and not their
-    observations, which lower only the noise of the part that varies among them.
+    This follows Eqs. 31 and 38 of Keihänen et al. 2022; docs/methods.md lists the departures.
+    The estimates stand in for the true matrices. N counts mocks, and not their observations,
+    which lower only the noise of the part that varies among them.
 
     By default the result is cov(C_ii, C_kk), with dimensions (bin, bin2). `of="elements"` gives
     var(C_ij) instead. `block=(i, j, k, l)`, each a position, a slice, a list or a mask, gives that

@@ -64,7 +64,10 @@ def log_likelihood(
                 "These results hold no observed xi. Pass data=, or add [observed] to the workflow."
             )
         data = results.variables["observed"].values
-    residual = _values(results, data, "The data") - _values(results, prediction, "The prediction")
+    data = _values(results, data, "The data")
+    if not np.isfinite(data).all():
+        raise InputError("The data are not finite in every bin. Leave such bins out of both.")
+    residual = data - _values(results, prediction, "The prediction")
     chi2 = np.sum(residual @ precision * residual, axis=-1)
     value = -chi2 / 2 if math.isinf(dof) else -power / 2 * np.log1p(chi2 / dof)
     return value if value.ndim else float(value)
@@ -73,7 +76,8 @@ def log_likelihood(
 def likelihood_form(results: xr.Dataset, n_parameters: int | None = None) -> Form:
     method_of(results)
     if n_parameters is None:
-        n_parameters = results.sizes.get("parameter", results.attrs.get("n_parameters"))
+        stored = results.sizes.get("parameter", results.attrs.get("n_parameters"))
+        n_parameters = min(stored or _USUAL_PARAMETERS, results.sizes.get("bin", 0))
     key = n_parameters, *(results.attrs.get(name) for name in _DECIDING)
     values = results.variables["cov"].values if "cov" in results.variables else matrix(results)
     for known, same, form in tuple(_recent):
@@ -84,9 +88,8 @@ def likelihood_form(results: xr.Dataset, n_parameters: int | None = None) -> For
     return form
 
 
-def _form(results: xr.Dataset, n_parameters: int | None) -> Form:
+def _form(results: xr.Dataset, q: int) -> Form:
     method, size = method_of(results), results.sizes["bin"]
-    q = min(_USUAL_PARAMETERS, size) if n_parameters is None else n_parameters
     if not isinstance(q, int | np.integer) or not 1 <= q <= size:
         raise InputError(f"n_parameters must be a whole number from 1 to {size}, not {q!r}.")
     repair = results.attrs.get("repair", "none")

@@ -66,6 +66,7 @@ def test_a_jackknife_gets_a_plain_gaussian_and_a_warning():
     ("arguments", "message"),
     [
         ((COV, DATA), "no observed xi"),
+        ((COV, DATA, DATA * np.nan), "not finite"),
         ((COV, DATA[:5], DATA), "needs the 14 bins"),
         ((COV, XI["xi"][0, ::-1], DATA), "same order"),
         ((COV["cov"], DATA, DATA), "whole Dataset"),
