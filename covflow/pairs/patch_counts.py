@@ -125,18 +125,23 @@ def _neighbours(
     for one, tree in enumerate(first.trees):
         if not tree.size:
             continue
-        is_near = _in_reach(roots, tree.boxes[0], search) & ((second is not None) | (filled >= one))
-        leaf_boxes = tree.boxes[tree.leaf_nodes]
-        for other, root in zip(filled[is_near].tolist(), roots[is_near], strict=True):
-            if len(leaves := np.flatnonzero(_in_reach(leaf_boxes, root, search))):
+        is_near = _in_reach(tree.boxes[:1], roots, search)[0]
+        if second is None:
+            is_near &= filled >= one
+        reached = _in_reach(roots[is_near], tree.boxes[tree.leaf_nodes], search)
+        for other, is_reached in zip(filled[is_near].tolist(), reached, strict=True):
+            if len(leaves := np.flatnonzero(is_reached)):
                 yield one, other, leaves
 
 
-def _in_reach(boxes: np.ndarray, box: np.ndarray, search: Search) -> np.ndarray:
-    apart = np.abs(boxes[:, :3] + boxes[:, 3:] - box[:3] - box[3:]) / 2
-    if len(search.shifts) > 1:
-        apart = np.minimum(apart, np.abs(search.shifts.max(axis=0) - apart))
-    halves = (boxes[:, 3:] - boxes[:, :3] + box[3:] - box[:3]) / 2
-    slack = 1e-5 * search.reach + 1e-14 * (np.abs(box).max() + apart)
-    gaps = np.maximum(apart - halves - slack, 0)
-    return np.einsum("ij,ij->i", gaps, gaps) <= search.reach**2
+def _in_reach(boxes: np.ndarray, others: np.ndarray, search: Search) -> np.ndarray:
+    """Whether two boxes may hold a pair, as (box, other box)."""
+    gaps2 = np.zeros((len(boxes), len(others)))
+    for axis, period in enumerate(search.shifts.max(axis=0)):
+        (low, high), (other_low, other_high) = (each[:, axis::3].T for each in (boxes, others))
+        below, above = low[:, None] - other_high, other_low - high[:, None]
+        gaps = np.maximum(below, above)
+        if period:
+            gaps = np.minimum(gaps, period + np.minimum(below, above))
+        gaps2 += np.square(np.maximum(gaps, 0))
+    return gaps2 <= (search.reach * (1 + 1e-5) + 1e-14 * search.shifts.max()) ** 2
