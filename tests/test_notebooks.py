@@ -13,7 +13,7 @@ from notebooks.refresh import NOTEBOOKS, digest
 EACH = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 SMALLER = {
     "1-covariance": {"count = 250": "count = 12"},
-    "2-accuracy": {"count = 250": "count = 14", "density = 2e-4": "density = 5e-5"},
+    "2-accuracy": {"count = 250": "count = 40", "density = 2e-4": "density = 5e-5"},
     "3-running": {"count = 80": "count = 6"},
     "4-continuous-bao": {"count = 40": "count = 4", "box = 900": "box = 650"},
     "5-fibre-collisions": {"observations=20": "observations=2", "20_000": "5_000"},

@@ -180,7 +180,7 @@ def results(sky: xr.Dataset, slab: xr.Dataset, output: Path) -> str:
 
 
 def main() -> None:
-    chosen = options(__doc__, "runs/few-mocks", least_scale=0.5)
+    chosen = options(__doc__, "runs/few-mocks", least_scale=0.6)
     runs = run_workflows(NAMES, chosen.output, chosen.mocks)
     sky, slab = (covflow.correlation(run.counts, ells=(0, 2, 4)) for run in runs)
     path = chosen.output / "results.md"
