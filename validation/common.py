@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import tomli_w
 import xarray as xr
 from matplotlib.figure import Figure
@@ -45,6 +46,10 @@ class Measured:
         return Measured(math.sqrt(self.value), self.error / (2 * math.sqrt(self.value)))
 
 
+def mean_of(values: np.ndarray | list[float]) -> Measured:
+    return Measured(float(np.mean(values)), float(np.std(values, ddof=1) / np.sqrt(len(values))))
+
+
 @dataclass(frozen=True)
 class Run:
     workflow: Workflow
@@ -70,19 +75,22 @@ def options(description: str | None, output: str, *, least_scale: float) -> argp
     return chosen
 
 
-def scaled_workflow(name: str, folder: Path, scale: float) -> Workflow:
+def scaled_workflow(name: str, folder: Path, scale: float, seed_offset: int = 0) -> Workflow:
     """Copy a workflow of built-in mocks into `folder`, with `scale` times its mocks."""
     written = load_workflow(WORKFLOWS / f"{name}.toml").written
     mocks = written["mocks"] | {"count": round(scale * written["mocks"]["count"])}
     folder.mkdir(parents=True, exist_ok=True)
     path = folder / f"{name}.toml"
-    path.write_text(tomli_w.dumps(written | {"mocks": mocks}), encoding="utf-8")
+    seed = written.get("seed", 1) + seed_offset
+    path.write_text(tomli_w.dumps(written | {"mocks": mocks, "seed": seed}), encoding="utf-8")
     return load_workflow(path)
 
 
-def run_workflows(names: Sequence[str], folder: Path, scale: float) -> list[Run]:
+def run_workflows(
+    names: Sequence[str], folder: Path, scale: float, seed_offset: int = 0
+) -> list[Run]:
     """Run workflows on the cluster of the first, counting only what `folder` lacks."""
-    workflows = [scaled_workflow(name, folder, scale) for name in names]
+    workflows = [scaled_workflow(name, folder, scale, seed_offset) for name in names]
     runs = []
     with connect(workflows[0].cluster) as client:
         for name, workflow in zip(names, workflows, strict=True):

@@ -17,7 +17,7 @@ from covflow.reduce.covariance.contributions import Contributions
 from covflow.reduce.covariance.fitted import JointFit
 from covflow.reduce.covariance.wishart import Design
 from covflow.reduce.inference.bao_derivatives import alphas_among, bao_derivatives
-from validation.common import Measured, markdown_table, options, run_workflows, save_figure
+from validation.common import Measured, markdown_table, mean_of, options, run_workflows, save_figure
 from validation.gaussian_draws import M, Truth, best_fit, coverage, verdict
 
 NAMES = ("few-mocks-sky", "few-mocks-slab")
@@ -33,10 +33,6 @@ COVERAGE_CASES = (
     ("fitted", 25, 0, {}),
     ("fitted", 100, 2, {}),
 )
-
-
-def mean_of(values: np.ndarray | list[float]) -> Measured:
-    return Measured(float(np.mean(values)), float(np.std(values, ddof=1) / np.sqrt(len(values))))
 
 
 def own_estimate(xi: xr.Dataset) -> xr.Dataset:

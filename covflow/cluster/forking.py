@@ -20,7 +20,7 @@ from covflow.cluster import workers
 @contextlib.contextmanager
 def forked_workers() -> Iterator[None]:
     """Dask starts its workers by this means meanwhile, where that is possible."""
-    server: Any = multiprocessing.forkserver._forkserver  # type: ignore[attr-defined]
+    server: Any = vars(multiprocessing.forkserver)["_forkserver"]
     with contextlib.ExitStack() as stack:
         # BLAS reads its variables on import, so a worker must inherit them.
         stack.enter_context(_environment(workers.ENVIRONMENT))

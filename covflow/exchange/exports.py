@@ -60,7 +60,7 @@ def essentials(results: xr.Dataset) -> xr.Dataset:
 
 def one_redshift(results: xr.Dataset) -> float | None:
     """The effective redshift, if all bins have the same."""
-    values = np.unique(results["z_eff"]) if "z_eff" in results else ()
+    values = np.unique(results.get("z_eff", []))
     return float(values[0]) if len(values) == 1 and np.isfinite(values[0]) else None
 
 

@@ -2,6 +2,15 @@
 
 The manifest, an attribute of the root group, is the one authority. All other metadata is derived
 from it and written before it, so a run killed while it creates or grows a store loses nothing.
+It is JSON, and has the mocks, the bins, every setting that the counts depend on, the fingerprints
+of shared inputs, the patches, the size of a shared random file, the workflow and the versions.
+
+A statistic's attributes are `los`, `m_a` and `weighted`, and where they apply `theta_min`,
+`dilution`, `shared_randoms`, `s_range` (of a basis) and `one_tracer` (an auto-correlation that has
+`rd` or `sd`).
+
+Each chunk is one unit of one array, in float64, so no two writers share a file. It is compressed
+with zstd, ends in a CRC-32C, and appears by an atomic rename. A missing chunk reads as NaN.
 """
 
 import hashlib

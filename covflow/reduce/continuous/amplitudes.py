@@ -1,4 +1,12 @@
-"""The Continuous-Function Estimator of Storey-Fisher & Hogg: ξ as a sum of basis functions."""
+"""The Continuous-Function Estimator of Storey-Fisher & Hogg: ξ as a sum of basis functions.
+
+It departs from three equations of the authors' draft:
+
+- Eq. 22 has a factor 2 in T_DR. There is none here, since top-hats must give Davis–Peebles back.
+- Eq. B24 is a = T⁻¹ v_DD, which measures 1 + ξ. Here v_RR is subtracted.
+- Eq. B23 integrates f fᵀ for T. Binned counts use the bins' means of f instead, since v_DD is made
+  of those means and the exact T would bias a.
+"""
 
 import math
 from typing import Any

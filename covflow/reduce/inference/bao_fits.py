@@ -1,4 +1,13 @@
-"""The BAO scale of each mock: by the Continuous-Function Estimator, and by χ²."""
+"""The BAO scale of each mock: by the Continuous-Function Estimator, and by χ².
+
+The first departs from three equations in the draft of Storey-Fisher & Hogg:
+
+- Eq. C25 steps by k₀ C. Since C is B² Δα / k₀, the step here is k₀ C / |B²|, and at most 0.05.
+- Eq. C26 stops when α changes little, which does not show that C is near zero. Here the undamped
+  step must be small.
+- Eq. C28 is a finite difference whose sign leads away from the fit. Here the template's cubic
+  spline is differentiated.
+"""
 
 from collections.abc import Sequence
 

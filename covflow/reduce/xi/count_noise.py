@@ -1,4 +1,8 @@
-"""The Poisson noise of pair counts, and what it does to ξ (Kilbinger 2014)."""
+"""The Poisson noise of pair counts, and what it does to ξ (Kilbinger 2014).
+
+var ξ = Σ (∂ξ / ∂count)² var count, over the terms and over the cells of a bin. For Landy–Szalay
+and Hamilton these are Eqs. 5 and 9, with the true norms in place of the factor 2 (1 + δ_ij).
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,4 +1,20 @@
-"""What a choice of randoms costs in variance and bias (Keihänen et al. 2019)."""
+"""What a choice of randoms costs in variance and bias (Keihänen et al. 2019).
+
+There are N_d galaxies and N_r randoms in K subsets, and RR uses a share d of them. With the pair
+and triplet fractions G and Gᵗ, let g = Gᵗ₁₂ / (G₁ G₂) and u = δ₁₂ / G₁ − 2 g + 1. Then
+
+    t, t_r = (g − 1) / N_d, (g − 1) / N_r        q, q_r = g / N_d, g / N_r
+    p = 2 [δ₁₂ / ((1 + ξ₁) G₁) − 2 g + 1] / (N_d (N_d − 1))
+    p_c = u / (N_d N_r)        p_r = 2 u / (d N_r (d N_r / K − 1))        ⟨γγ⟩ = 4 t_r / d + p_r
+
+    bias = (ξ − 1) ⟨γγ⟩ + 4 t_r
+    cov_randoms = 4 [t_r + p_c + (1 − 1 / N_d) ξ₁₂ q_r]
+                  + (1 − ξ₁)(1 − ξ₂) ⟨γγ⟩ − 4 (2 − ξ₁ − ξ₂) t_r
+    cov_data = (1 + ξ₁)(1 + ξ₂) p + 4 ξ₁ ξ₂ t + 4 (N_d − 2) / (N_d − 1) (ξ₁₂ − ξ₁ ξ₂) q
+
+The paper's Eq. 25 leaves out the q terms. The theory is of second order, so the variance of a bin
+is too low by up to 9 ⟨γγ⟩ of itself.
+"""
 
 import math
 import numbers

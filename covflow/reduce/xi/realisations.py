@@ -121,7 +121,8 @@ class _Realisations:
 
     def _measured(self, found: Variables, name: str) -> np.ndarray:
         """The variable `name` of ξ, as (mock, patch, ...)."""
-        shares, variables = found["dd_whole"] / found["dd_whole"].sum("region"), {}
+        shares = found["dd_whole"] / found["dd_whole"].sum("region")
+        variables: Variables = {}
         for term in self.terms:
             # As in pycorr, the regions keep the weights that they have in the whole catalogue.
             whole = found[f"{term}_whole"]
@@ -161,7 +162,7 @@ def join_jackknives(parts: Iterable[xr.Dataset]) -> dict[str, Any]:
         return {}
     mocks = parts[0]["cut_mock"].values
     mocks = mocks[[mock in shared for mock in mocks.tolist()]]
-    joint = {"cut_mock": ("cut_mock", mocks), "patch": ("patch", parts[0]["patch"].values)}
+    joint: dict[str, Any] = {"cut_mock": mocks, "patch": parts[0]["patch"].values}
     for name, dims in (("xi_jackknife", POOLED_DIMS), ("xi_jackknife_subset", SUBSET_DIMS)):
         if all(name in xi for xi in parts):
             pieces = [xi[name].sel(cut_mock=mocks).transpose(*dims).values for xi in parts]
