@@ -32,14 +32,9 @@ def count(
     held: Lease,
     begin: Callable[[], None],
 ) -> None:
-    """Look at a first mock of each part, call `begin`, and count what the parts lack."""
-    trials = [(part, *part.trial()) for part in parts if part.work]
+    """Look at the first mocks that were too large for the driver, call `begin`, and count."""
     with contextlib.ExitStack() as stack:
         stack.callback(forget_catalogues)
-        for part, attempt, is_small in trials:
-            if is_small:
-                part.note(attempt())
-        forget_catalogues()
         interrupts = stack.enter_context(Interrupts())
         lives_on = client is not None or bool(cluster.address)
         if client is None:
@@ -53,9 +48,10 @@ def count(
         checks = interrupts.check, functools.partial(held.check, afresh=False)
         watch = WorkerWatch(client, cluster.patience, *checks)
         watch.threads()
-        for part, attempt, is_small in trials:
-            if not is_small:
+        for part in parts:
+            if part.needs_look:
                 say("Checking the first mock on a worker.")
+                attempt, _ = part.trial()
                 part.note(watch.result(client.submit(attempt, pure=False)))
 
         begin()

@@ -30,6 +30,7 @@ class Status:
     damaged_mocks: list[str]
     running: str | None
     imported: bool
+    regions: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, store: CountStore, progress: Progress) -> Self:
@@ -81,6 +82,7 @@ class Status:
             failures=failures,
             damaged_mocks=list({name: 0 for part in parts.values() for name in part.damaged_mocks}),
             running=holder(run.folder),
+            regions=tuple(filter(None, parts)),
         )
 
     @property
@@ -94,6 +96,8 @@ class Status:
             f"Units: {self.done:,} done, {self.missing:,} missing, {self.failed:,} failed, "
             f"{self.damaged:,} damaged.",
         ]
+        if self.regions:
+            lines.append(f"These are the sums over the regions {listing(self.regions, 20)}.")
         lines += [f"Mock {name} failed: {cause}" for name, cause in self.failures.items()]
         if self.damaged_mocks:
             lines.append(f"Mocks with damaged units: {listing(self.damaged_mocks, 20)}.")

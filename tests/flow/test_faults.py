@@ -212,7 +212,8 @@ def test_ctrl_c_from_a_terminal_during_a_long_count(tmp_path, store):
             assert any(line.startswith("Counting") for line in process.stderr)
 
             def is_counting():
-                return any(each.memory_info().rss > 4e8 for each in members(process.pid)[1:])
+                # A worker is forked, so only what it has made itself is its own.
+                return any(each.memory_full_info().uss > 2e8 for each in members(process.pid)[1:])
 
             wait_until(is_counting, "the worker to draw its randoms")
             os.killpg(process.pid, signal.SIGINT)
@@ -252,7 +253,7 @@ def test_a_signal_leaves_a_store_that_resumes(tmp_path, store, resumes, stage, n
         os.killpg(command.process.pid, number)
         assert_ends(command, 130, "Interrupted")
     assert {path.name for path in store.parent.iterdir()} <= {
-        *("counts.zarr", "ledger.json", "performance.html")
+        *("counts.zarr", "ledger.json", "first_look.json", "performance.html")
     }
     resumes(workflow)
 

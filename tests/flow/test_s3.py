@@ -143,7 +143,7 @@ def test_an_unreachable_endpoint_is_named(tmp_path, run, use_endpoint, monkeypat
     with socket.socket() as unanswered:  # bound and not listening, so connections are refused
         unanswered.bind(("127.0.0.1", 0))
         endpoint = use_endpoint(unanswered.getsockname()[1])
-        with pytest.raises(RunError, match=f"cannot write to {OUTPUT}: .*{endpoint}"):
+        with pytest.raises(RunError, match=f"cannot read {OUTPUT}.*{endpoint}"):
             run(write_workflow(tmp_path), OUTPUT)
         with pytest.raises(RunError, match=f"cannot read {OUTPUT}.*{endpoint}"):
             CountStore.open(OUTPUT)
