@@ -172,8 +172,8 @@ def _inflation(found: Findings) -> list[str]:
         is_early = attrs["order"] == "first" and attrs["n_mocks"] < attrs["mocks_for_first_order"]
         bound = "at least " * (is_early or attrs["order"] == "partial")
         if len(alphas := _bao_parameters(found)) > 2:
-            least, most = excess[alphas].min(), excess[alphas].max()
-            return [f"{opening} the errors of the alphas by {bound}{least:.1%} to {most:.1%}."]
+            ends = dict.fromkeys(f"{each:.1%}" for each in excess[alphas].agg(["min", "max"]))
+            return [f"{opening} the errors of the alphas by {bound}{' to '.join(ends)}."]
         if alphas:
             figures = ", ".join(f"of {name} by {bound}{excess[name]:.1%}" for name in alphas)
             return [f"{opening} the error {figures}."]

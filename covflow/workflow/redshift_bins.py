@@ -38,7 +38,8 @@ def _within(keys: Files, table: str, low: float, high: float) -> Files:
     if len(keys.sky or ()) != 3:
         raise InputError(f"redshift_bins need {table} from files with sky = [RA, Dec, redshift].")
     assert keys.sky
-    cut = f"{low!r} <= ({keys.sky[2]}) < {high!r}"
+    redshift = keys.sky[2] if keys.sky[2].isidentifier() else f"({keys.sky[2]})"
+    cut = f"{low!r} <= {redshift} < {high!r}"
     return keys.model_copy(
         update={"select": f"({keys.select}) and ({cut})" if keys.select else cut}
     )

@@ -63,7 +63,7 @@ def _split(
                 low, high = min(low, points[axis, row]), max(high, points[axis, row])
             boxes[node, axis], boxes[node, axis + 3] = low, high
             if high - low > width:
-                widest, width = axis, high - low
+                widest, width = np.int64(axis), high - low
         if last - first == 1:
             leaf_nodes[first] = node
             continue
