@@ -15,6 +15,7 @@ from covflow.reduce.correlation import (
     correlation,
     why_no_b,
 )
+from covflow.reduce.xi.blocks import run_here
 from covflow.reduce.xi.diagnostics import undefined_bins
 from covflow.reduce.xi.estimators import LANDY_SZALAY, Estimator
 from covflow.reduce.xi.joint import join_statistics
@@ -129,7 +130,7 @@ def measure(
     measured = {}
     for name, (data, projection) in statistics.items():
         if "xi" in data:
-            measured[name] = cut_table(data, projection).compute(scheduler="synchronous")
+            measured[name] = cut_table(data, projection).compute(scheduler=run_here)
             continue
         predict_b = for_lc and _can_predict_b(data, projection, triplets)
         if triplets is not None and not (predict_b or projection.remove_bias):

@@ -11,6 +11,7 @@ from covflow.errors import InputError, suggest
 from covflow.exchange.ordered import ordered_terms
 from covflow.exchange.terms import Term
 from covflow.files import Location
+from covflow.reduce.xi.blocks import run_here
 from covflow.reduce.xi.regions import combine_regions
 from covflow.store.dataset import open_counts
 from covflow.store.regions import OBSERVED
@@ -50,7 +51,7 @@ def _pooled(counts: xr.Dataset) -> xr.Dataset:
         counts = counts.drop_dims("patch", errors="ignore")
     if "subset" in counts.dims:
         counts = counts.sum("subset", skipna=False, keep_attrs=True)
-    return counts.compute(scheduler="synchronous")
+    return counts.compute(scheduler=run_here)
 
 
 def _combined(counts: xr.Dataset) -> xr.Dataset:

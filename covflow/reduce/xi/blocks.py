@@ -3,6 +3,7 @@
 import math
 import uuid
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,6 +11,13 @@ import xarray as xr
 BLOCK_BYTES = 32_000_000
 
 Visitor = Callable[[int, dict[str, np.ndarray]], None]
+
+
+def run_here(*arguments: Any, **options: Any) -> Any:
+    """Dask's synchronous scheduler. Asked for by its name, it would first import `distributed`."""
+    import dask
+
+    return dask.get(*arguments, **options)
 
 
 def for_each_block(variables: dict[str, xr.Variable], visit: Visitor) -> None:
@@ -49,7 +57,7 @@ def for_each_block(variables: dict[str, xr.Variable], visit: Visitor) -> None:
     name = f"reduce-counts-{uuid.uuid4().hex}"
     da.blockwise(
         task, ("mock",), *arguments, concatenate=True, meta=np.empty(0, int), name=name
-    ).compute(scheduler="synchronous")
+    ).compute(scheduler=run_here)
 
 
 def _merged(chunks: tuple[int, ...], step: int) -> tuple[int, ...]:

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from covflow.errors import CovflowWarning, InputError, warn
-from covflow.reduce.xi.blocks import BLOCK_BYTES
+from covflow.reduce.xi.blocks import BLOCK_BYTES, run_here
 from covflow.reduce.xi.shared_file import SHARED_PAIRS
 
 _TERMS = ("dd", "dr", "rd", "ds", "sd", "ss", "rr")
@@ -36,7 +36,7 @@ def jackknife_variables(counts: xr.Dataset, measure: Measure) -> dict[str, Any]:
     counts = _with_every_dimension(counts[names])
     if "is_cut" in counts.coords:
         counts = counts.isel(mock=np.broadcast_to(counts["is_cut"], counts.sizes["mock"]))
-    norms = counts[names[1::2]].compute(scheduler="synchronous")
+    norms = counts[names[1::2]].compute(scheduler=run_here)
     is_complete = norms.notnull().all(set(norms.dims) - {"mock"}).to_dataarray().all("variable")
     counts = counts.assign(norms).isel(mock=is_complete.values)
     if not is_complete.any():
@@ -109,7 +109,7 @@ class _Realisations:
         """A term's counts and norm with each patch left out, and its whole norm."""
 
         def stored(name: str) -> xr.Variable:
-            values = self.counts[name].variable.isel(place).compute(scheduler="synchronous")
+            values = self.counts[name].variable.isel(place).compute(scheduler=run_here)
             return values.isel(patch=self.patches, missing_dims="ignore")
 
         found = {f"{term}_whole": stored(f"{term}_norm")}

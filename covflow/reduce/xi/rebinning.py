@@ -7,6 +7,7 @@ import xarray as xr
 
 from covflow.errors import InputError
 from covflow.pairs.bins import LIMITS, Bins
+from covflow.reduce.xi.blocks import run_here
 
 # Edges match to this fraction of a bin's width, so that they survive being printed and typed.
 EDGE_TOLERANCE = 1e-4
@@ -19,7 +20,7 @@ def stored_edges(counts: xr.Dataset) -> dict[str, np.ndarray]:
         if f"{axis}_low" not in counts or f"{axis}_high" not in counts:
             raise InputError(f"the counts lack their edges, {axis}_low and {axis}_high.")
         low, high = (
-            counts[f"{axis}_{end}"].variable.compute(scheduler="synchronous").values
+            counts[f"{axis}_{end}"].variable.compute(scheduler=run_here).values
             for end in ("low", "high")
         )
         if len(low) == 0 or (np.abs(low[1:] - high[:-1]) > EDGE_TOLERANCE * (high - low)[1:]).any():

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from covflow.errors import InputError
+from covflow.reduce.xi.blocks import run_here
 from covflow.reduce.xi.count_noise import SQUARED
 from covflow.reduce.xi.shared_file import SHARED_PAIRS
 
@@ -37,7 +38,7 @@ def combine_regions(counts: xr.Dataset) -> xr.Dataset:
     counts = counts.drop_dims("patch", errors="ignore")  # realisations are combined one by one
     names = [str(name) for name, each in counts.data_vars.items() if "region" in each.dims]
     norms = {
-        name.removesuffix("_norm"): counts[name].variable.compute(scheduler="synchronous")
+        name.removesuffix("_norm"): counts[name].variable.compute(scheduler=run_here)
         for name in names
         if name.endswith("_norm")
     }
@@ -76,7 +77,7 @@ def _shared_pairs(counts: xr.Dataset, shares: xr.Variable, norm: xr.Variable) ->
     if "mock" in others:  # the first that is complete
         missing = np.isnan(norm.transpose("mock", ...).values).reshape(norm.sizes["mock"], -1)
         place["mock"] = int(missing.any(axis=1).argmin())
-    rr = counts["rr"].variable.isel(place).compute(scheduler="synchronous")
+    rr = counts["rr"].variable.isel(place).compute(scheduler=run_here)
     share = shares.isel(place, missing_dims="ignore")
     pairs = share * rr.sum([dim for dim in rr.dims if dim != "region"]) / norm.isel(place)
     return float(_total(pairs) / _total(pairs * share / counts[SHARED_PAIRS].variable))
