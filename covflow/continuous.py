@@ -1,4 +1,4 @@
-"""Correlation functions without bins, and the BAO scale. `docs/continuous.md` is the manual."""
+"""Correlation functions without bins, and the BAO scale; see docs/reference/continuous.md."""
 
 from covflow.reduce.continuous.amplitudes import amplitudes, analytic_terms, continuous_xi
 from covflow.reduce.continuous.bao_model import bao_basis, bao_derivatives

@@ -22,7 +22,7 @@ _KEYS: dict[str, tuple[list[tuple[str, ...]], tuple[str, ...]]] = {
 
 
 class BasisChoice(Settings):
-    """A basis in separation. `docs/continuous.md` describes the keys.
+    """A basis in separation. `docs/reference/continuous.md` describes the keys.
 
     >>> BasisChoice.parse({"kind": "splines", "range": [36, 156], "size": 15}).build()
     <Basis of 15 functions from 36 to 156>

@@ -1,5 +1,5 @@
 # A standing cluster for many runs, at tls://covflow-cluster-scheduler:8786.
-# It needs storage.yaml, network-policy.yaml and the secret covflow-tls (see docs/clusters.md).
+# It needs storage.yaml, network-policy.yaml and the secret covflow-tls (see docs/guides/clusters.md).
 apiVersion: kubernetes.dask.org/v1
 kind: DaskCluster
 metadata:

@@ -1,5 +1,5 @@
 # One whole run. The operator deletes the scheduler and the workers when the driver ends.
-# It needs storage.yaml, network-policy.yaml and the secret covflow-tls (see docs/clusters.md).
+# It needs storage.yaml, network-policy.yaml and the secret covflow-tls (see docs/guides/clusters.md).
 apiVersion: kubernetes.dask.org/v1
 kind: DaskJob
 metadata:

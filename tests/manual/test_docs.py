@@ -14,8 +14,10 @@ import pytest
 import covflow
 from covflow.analysis import reduction
 from covflow.flow.run import execute
+from covflow.workflow.reduce_settings import ReduceSettings
 from covflow.workflow.workflow import load_workflow, parse_workflow
 from tests.manual.pages import FENCE, PAGES, ROOT, blocks, pages_with, prose
+from tests.test_public_names import public_names
 from tests.workflows import write_workflow
 
 # What cannot run here, by how it begins, with the file and the test or line that covers it.
@@ -156,3 +158,29 @@ def test_the_api_page_lists_exactly_the_public_names():
         public = importlib.import_module(module).__all__
         expected = [name for name in public if f"{module}.{name}" not in sections]
         assert sorted(re.findall(r"^\| `(\w+)` \|", text, re.MULTILINE)) == sorted(expected)
+
+
+def test_the_reference_lists_exactly_the_flags_of_each_command():
+    flags = {}
+    for line in public_names():
+        if found := re.fullmatch(r"\$ covflow ([a-z ]+) (--[\w-]+)", line):
+            flags.setdefault(found[1], set()).add(found[2])
+    flags["reduce"] -= {f"--{key.replace('_', '-')}" for key in ReduceSettings.model_fields}
+    rows = re.findall(r"^\| `([a-z ]+)` \|.*\|(.*)\|$", PAGES["commands"].read_text(), re.MULTILINE)
+    assert {
+        name: set(re.findall(r"--[\w-]+", text)) for name, text in rows if "--" in text
+    } == flags
+
+
+def test_the_reference_has_every_workflow_key_and_no_other():
+    text = "".join(path.read_text() for path in PAGES.values() if path.parent.name == "reference")
+    lines = [line for line in public_names() if line.startswith("workflow.") and "=" not in line]
+    keys = {line.rpartition(".")[2] for line in lines}
+    in_code = re.findall(r"```.*?```|`[^`]*`", text, re.DOTALL)
+    assert keys - set(re.findall(r"\w+", " ".join(in_code))) == set()
+    exports = PAGES["exchange"].read_text()  # whose keys are those of its files
+    for table in re.findall(
+        r"^\| Keys?\b.*\n((?:\|.*\n)+)", text.replace(exports, ""), re.MULTILINE
+    ):
+        first_cells = " ".join(row.split("|")[1] for row in table.splitlines())
+        assert set(re.findall(r"`\[?(\w+)\]?`", first_cells)) - keys == set()

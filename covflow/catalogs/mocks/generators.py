@@ -32,7 +32,7 @@ _LOGNORMAL_KEYS = ("bias", "growth_rate", "sigma8", "spectrum", "cell", "mesh_bo
 
 
 class Generator(Settings):
-    """Poisson or lognormal mocks. `docs/generators.md` describes the keys.
+    """Poisson or lognormal mocks. `docs/reference/generators.md` describes the keys.
 
     >>> mocks = Generator.parse({"generator": "poisson", "count": 10, "density": 1e-3})
     >>> mocks.generate(*np.random.default_rng(1).spawn(2), Geometry.parse({"box": 100}))

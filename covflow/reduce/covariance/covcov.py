@@ -27,7 +27,7 @@ def covcov(
         cov(C_ij, C_kl) = [D_ik D_jl + D_il D_jk + c² (B_ik B_jl + B_il B_jk) / (K − 1)] / (N − 1)
 
     with D = A + B / (K M_a) and c = 1 / (K M_a) − 1 / M; a sample covariance has D = C and c = 0.
-    This follows Eqs. 31 and 38 of Keihänen et al. 2022; docs/methods.md lists the departures.
+    This follows Eqs. 31 and 38 of Keihänen et al. 2022, but see docs/methods/methods.md.
     The estimates stand in for the true matrices. N counts mocks, and not their observations,
     which lower only the noise of the part that varies among them.
 

@@ -39,8 +39,8 @@ def parameter_covariance(
 
         ⟨δp δpᵀ⟩ = F⁻¹ + [g(D) + c² g(B) / (K − 1)] / (N − 1),    g(U) = W (U X U + U tr(X U)) Wᵀ
 
-    with D and c as in `covcov`. This follows Eq. 49 of Keihänen et al. 2022; docs/methods.md lists
-    the departures. A warning says when N is too small for first order. `draws`
+    with D and c as in `covcov`. This follows Eq. 49 of Keihänen et al. 2022, but see
+    docs/methods/methods.md. A warning says when N is too small for first order. `draws`
     gives the exact answer for Gaussian ξ instead: the mean of Ŵ C Ŵᵀ over that many Wishart draws
     of the estimate. Draws that are not positive definite are left out. If they are over 1%,
     attrs["order"] is "partial" instead of "exact", and the inflation is only a lower bound.
