@@ -19,7 +19,8 @@ from covflow.store.ledger import Timing
 from covflow.workflow.inputs import find_inputs
 from covflow.workflow.workflow import parse_workflow
 
-POINTS, SIDE, EDGES = 400, 100.0, np.arange(8.0, 20.1, 0.25)
+# Each bin has RR pairs enough for LC.
+POINTS, SIDE, EDGES = 1500, 100.0, np.arange(10.0, 22.1, 0.25)
 _FAMILY, _SPREAD = 2, 6.0  # points in a cluster, and its radius
 
 
