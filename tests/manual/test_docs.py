@@ -27,6 +27,8 @@ NOT_RUN = {
     "make demo": ("Makefile", "covflow run workflows/demo.toml"),
     "make test": (".ci/run", "make test"),
     "make lint": (".ci/run", "make lint"),
+    "make lowest": ("Makefile", "--resolution lowest-direct"),
+    "make notebooks": ("Makefile", "notebooks/refresh.py"),
     ".ci/run": (".ci/run", "make test"),
     "pip install": ("Makefile", "pip install"),
     "sbatch": (SLURM, "def test_one_allocation_gives_the_local_store"),
@@ -34,7 +36,6 @@ NOT_RUN = {
     "openssl req": MANIFESTS,
     "cd deploy/kubernetes": MANIFESTS,
     "kubectl": (KUBERNETES, "def test_objects_fit_their_schemas"),
-    "python -m validation.faults": ("tests/flow/test_faults.py", "from validation import faults"),
 }
 DEMO = {
     "mocks": {"generator": "poisson", "count": 13, "density": 4e-4},
