@@ -1,19 +1,14 @@
 """Time and memory of `read_catalog` beside each format's own library.
 
     python benchmarks/reading.py [--rows 10000000] [--text-rows 2000000] [--repeats 3]
-    python benchmarks/reading.py --survey [--rows 10000000]
 
 Each file has seven columns, of which x, y, z and w are read. Every measurement is a fresh process
 on one thread with the file in the page cache; covflow and the library alternate, and the median
 is shown. Imports are left out by reading a small file first. Memory is the rise of the peak
 resident size (Linux), over the size of the four columns in the file's number type.
-
-With --survey it loads one mock of DESI's size instead: 1.5 million galaxies, and two subsets that
-draw 3 million rows from four random files of --rows each. That needs 4 GB in the temporary folder.
 """
 
 import argparse
-import hashlib
 import json
 import re
 import statistics
@@ -29,10 +24,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from astropy.io import fits
 
-from covflow.catalogs.loading import load_catalog, read_catalog
-from covflow.catalogs.mocks.subsets import disjoint_rows
-from covflow.catalogs.source import Source
-from covflow.catalogs.survey.cosmology import Cosmology
+from covflow.catalogs.loading import read_catalog
 
 NAMES = ["x", "y", "z", "w", "vx", "vy", "vz"]
 USED = NAMES[:4]
@@ -40,14 +32,6 @@ CASES = [
     *((kind, item) for kind in ("fits", "hdf5", "hdf5 compound", "parquet") for item in "df"),
     *((kind, "d") for kind in ("text %.18e", "text %12.4f", "csv %.8g")),
 ]
-SURVEY_COLUMNS = (
-    "RA DEC Z WEIGHT WEIGHT_FKP WEIGHT_SYS WEIGHT_COMP WEIGHT_ZFAIL NX FRAC_TLOBS_TILES"
-)
-SURVEY_WAYS = {
-    "whole": "every row converted, after a pass for the digests",
-    "deferred": "drawn rows converted, digests from the same pass",
-    "known": "drawn rows converted, digests known",
-}
 
 
 def write(path: Path, kind: str, item: str, rows: int) -> None:
@@ -122,44 +106,6 @@ def compare(kind: str, item: str, rows: int, repeats: int) -> str:
     )
 
 
-def write_survey(path: Path, rows: int, rng: np.random.Generator) -> None:
-    table = np.ones(rows, [("TARGETID", ">i8"), *((n, ">f8") for n in SURVEY_COLUMNS.split())])
-    for name, limits in {"RA": (100, 270), "DEC": (-10, 80), "Z": (0.4, 1.1)}.items():
-        table[name] = rng.uniform(*limits, rows)
-    fits.writeto(path, table)
-
-
-def load_survey(way: str, folder: str) -> None:
-    source = Source.parse(
-        {"sky": ["RA", "DEC", "Z"], "weight": "WEIGHT * WEIGHT_FKP", "select": "0.4 < Z < 1.1"}
-    )
-    cosmology = Cosmology(omega_m=0.31)
-    mock, *randoms = sorted(Path(folder).iterdir())
-    cosmology.distance(1), disjoint_rows(9, 2, 2, np.random.default_rng(1))  # imports and compiling
-    start = time.perf_counter()
-    for path in (mock, *randoms) if way == "whole" else ():
-        with path.open("rb") as stream:
-            hashlib.file_digest(stream, "sha256")
-    digests = {} if way == "deferred" else None
-    galaxies = load_catalog(source, [mock], cosmology, digests=digests)
-    pool = load_catalog(source, randoms, cosmology, deferred=way != "whole", digests=digests)
-    for rows in disjoint_rows(len(pool), len(galaxies), 2, np.random.default_rng(1)):
-        pool[rows]
-    seconds = time.perf_counter() - start
-    print(f"| {SURVEY_WAYS[way]} | {seconds:.2f} | {resident('VmHWM') / 1e9:.2f} |")
-
-
-def compare_survey(rows: int, repeats: int) -> None:
-    print("| Way | Time (s) | Peak memory (GB) |\n| --- | --- | --- |", flush=True)
-    rng = np.random.default_rng(1)
-    with tempfile.TemporaryDirectory() as folder:
-        write_survey(Path(folder, "mock.fits"), rows * 15 // 100, rng)
-        for number in range(4):
-            write_survey(Path(folder, f"randoms_{number}.fits"), rows, rng)
-        for way in [*SURVEY_WAYS] * repeats:
-            subprocess.check_call([sys.executable, __file__, "--load-survey", way, folder])
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rows", type=int, default=10_000_000)
@@ -167,15 +113,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--only", default="", help="the formats whose name holds this")
     parser.add_argument("--measure", nargs=4, help=argparse.SUPPRESS)
-    parser.add_argument("--survey", action="store_true", help="one mock of DESI's size")
-    parser.add_argument("--load-survey", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
-    if options.load_survey:
-        load_survey(*options.load_survey)
-        return
-    if options.survey:
-        compare_survey(options.rows, options.repeats)
-        return
     if options.measure:
         measure(*options.measure)
         return

@@ -2,6 +2,7 @@
 
     python benchmarks/runs.py scale [--mocks 5000] [--subsets 50] [--ns-per-pair 2]
     python benchmarks/runs.py slab [--mocks 20] [--points 155250]
+    python benchmarks/runs.py survey    (needs 8 GB of disk)
 
 Each run has a fresh driver. Memory is the peak resident size of a process (Linux).
 """
@@ -9,6 +10,7 @@ Each run has a fresh driver. Memory is the peak resident size of a process (Linu
 import argparse
 import contextlib
 import dataclasses
+import itertools
 import json
 import math
 import os
@@ -89,6 +91,7 @@ def drive(workflow: str, scheduler: int | None, unbatched: bool) -> dict[str, fl
     timings = Ledger.read(Folder(outcome.folder)).timings.values()
     for name in ("seconds", "kernel_seconds", "pairs"):
         found[name] = sum(getattr(timing, name) for timing in timings)
+    found["loading"] = Ledger.read(Folder(outcome.folder)).timings["load"].seconds
     found["driver_mb"] = peak_megabytes(os.getpid())
     return found | {"scheduler_mb": peak_megabytes(scheduler or os.getpid())}
 
@@ -214,6 +217,38 @@ def slab(options: argparse.Namespace) -> None:
     print(f"\nTwo workers count {counting:.2f} times as fast; the whole run is {whole:.2f} times.")
 
 
+def survey(options: argparse.Namespace) -> None:
+    """Mocks of DESI's size: 1.5 million galaxies, and four random files of 10 million each."""
+    import numpy as np
+    from astropy.io import fits
+
+    columns = "RA DEC Z WEIGHT WEIGHT_FKP WEIGHT_SYS WEIGHT_COMP WEIGHT_ZFAIL NX FRAC_TLOBS_TILES"
+    limits, rng = {"RA": (100, 270), "DEC": (-10, 80), "Z": (0.4, 1.1)}, np.random.default_rng(1)
+    sizes = {"dat": 1_500_000} | {f"ran{number}": 10_000_000 for number in range(4)}
+    with tempfile.TemporaryDirectory(dir=options.folder) as folder:
+        for mock, (name, size) in itertools.product(range(options.mocks), sizes.items()):
+            rows = np.ones(size, [("TARGETID", ">i8"), *((n, ">f8") for n in columns.split())])
+            for column, (low, high) in limits.items():
+                rows[column] = rng.uniform(low, high, size)
+            fits.writeto(f"{folder}/{mock}_{name}.fits", rows)
+        os.sync()
+        read = {"sky": list(limits), "weight": "WEIGHT * WEIGHT_FKP", "select": "0.4 < Z < 1.1"}
+        keys = slab_mocks(options.mocks, 0, 2) | {
+            "mocks": {"files": f"{folder}/{{mock}}_dat.fits"} | read,
+            "randoms": {"files": f"{folder}/{{mock}}_ran*.fits"},
+            "cosmology": {"omega_m": 0.31},
+        }
+        del keys["geometry"]
+        run = in_fresh_process("drive", keys, options.folder, None, False)
+    rows = {
+        "Workers' time (s)": f"{run['seconds'] / options.mocks:.1f}",
+        "Of that, loading": f"{run['loading'] / run['seconds']:.1%}",
+        "All but the kernel": f"{1 - run['kernel_seconds'] / run['seconds']:.1%}",
+        "Worker memory (MB)": f"{run['worker_mb']:.0f}",
+    }
+    table({"For each mock": rows})
+
+
 def call(options: argparse.Namespace) -> None:
     name, *arguments = json.loads(options.request)
     print(json.dumps({"drive": drive, "forecast": forecast}[name](*arguments), default=float))
@@ -221,11 +256,11 @@ def call(options: argparse.Namespace) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    commands, parsers = parser.add_subparsers(required=True, metavar="{scale,slab}"), {}
-    for command in (scale, slab, call):
+    commands, parsers = parser.add_subparsers(required=True, metavar="{scale,slab,survey}"), {}
+    for command in (scale, slab, survey, call):
         parsers[command] = commands.add_parser(command.__name__)
         parsers[command].set_defaults(command=command)
-    for command, mocks in ((scale, 5000), (slab, 20)):
+    for command, mocks in ((scale, 5000), (slab, 20), (survey, 2)):
         parsers[command].add_argument("--mocks", type=int, default=mocks)
         parsers[command].add_argument("--folder", help="where the temporary stores go")
     parsers[scale].add_argument("--subsets", type=int, default=50)
