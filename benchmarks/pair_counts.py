@@ -9,13 +9,12 @@ NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma,+popcnt,+bmi,+bmi2
 import argparse
 import functools
 import re
-import statistics
 
 import numpy as np
 import peers
 from cases import cases
 
-LONG_SECONDS = 6  # a run that takes longer is not repeated
+LONG_SECONDS = 15  # a run that takes longer is not repeated
 MAIN_CASES = "cut sky|midpoint$|theta"
 
 
@@ -54,7 +53,8 @@ def main():
                 if max(times[name], default=0) < LONG_SECONDS and (result := counter(case)):
                     times[name].append(result[0])
                     remarks[name] = agreement(ours, result[1])
-        seconds = {name: statistics.median(each) for name, each in times.items() if each}
+        # A busy host only ever adds time.
+        seconds = {name: min(each) for name, each in times.items() if each}
         own = seconds["covflow"]
         cells = [f"{own:.2f} s"] + [
             f"{seconds[name]:.2f} s, {seconds[name] / own:.1f}×{remarks[name]}"

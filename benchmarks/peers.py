@@ -139,7 +139,7 @@ def fcfc(case, build):
             options = {"cwd": folder, "env": {"OMP_NUM_THREADS": "1"}, "stdout": subprocess.DEVNULL}
             return timed(subprocess.run, [program, "-c", "conf"], check=True, **options)[0]
 
-        reading = run(np.array([0, 1]), [0, 1] if "pi" in edges else None)
+        reading = min(run(np.array([0, 1]), [0, 1] if "pi" in edges else None) for _ in range(3))
         seconds = run(edges[outer], edges.get("pi")) - reading
         shares = np.loadtxt(folder / "counts")[:, -1].reshape(case.bins.shape[::-1]).T
     totals = [len(c) if c.weights is None else c.weights.sum() for c in catalogs]

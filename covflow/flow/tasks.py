@@ -106,7 +106,7 @@ def load(batch: Batch) -> LoadedBatch:
                     loaded.fingerprints[mock.name] = digest
                     summary = summarise(batch.job.randoms, mock)
                     write_summary(batch.writer.run_folder, work.row, summary)
-                loaded.mocks[mock.name] = mock
+                loaded.mocks[mock.name] = mock = mock.without_spare_randoms()
     return loaded
 
 

@@ -1,7 +1,7 @@
 """The catalogues of one mock, in memory."""
 
 import functools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -51,6 +51,15 @@ class LoadedMock:
     random_rows: dict[str, np.ndarray]  # (subset, point), where randoms come from files
     own_randoms: dict[str, Catalog]
     parents: dict[str, Catalog] = field(default_factory=dict)
+
+    def without_spare_randoms(self) -> "LoadedMock":
+        """The same subsets, so that a worker neither holds nor sends the rows that none draws."""
+        pools, drawn = dict(self.own_randoms), dict(self.random_rows)
+        for name, rows in self.random_rows.items():
+            if name in pools and 2 * rows.size <= len(pools[name]):
+                pools[name] = pools[name][rows.ravel()]
+                drawn[name] = np.arange(rows.size).reshape(rows.shape)
+        return replace(self, own_randoms=pools, random_rows=drawn)
 
     @property
     def nbytes(self) -> int:
