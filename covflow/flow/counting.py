@@ -14,7 +14,7 @@ from covflow.flow.graph import Graph
 from covflow.flow.monitor.monitoring import monitoring
 from covflow.flow.monitor.progress import Display, Tracker
 from covflow.flow.part import Part
-from covflow.flow.tasks import Batch
+from covflow.flow.tasks import Batch, then_collect
 from covflow.measure.held import forget_catalogues
 from covflow.messages import say
 from covflow.store.folder import Folder, StorageError
@@ -52,7 +52,7 @@ def count(
             if part.needs_look:
                 say("Checking the first mock on a worker.")
                 attempt, _ = part.trial()
-                part.note(watch.result(client.submit(attempt, pure=False)))
+                part.note(watch.result(client.submit(then_collect, attempt, pure=False)))
 
         begin()
         for part in parts:

@@ -2,9 +2,11 @@
 
 import contextlib
 import functools
+import gc
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 from covflow.errors import InputError, RunError
 from covflow.flow.relay import Caught, catching
@@ -83,6 +85,13 @@ class Piece:
 
     units: tuple[Unit, ...]
     reports_loading: bool
+
+
+def then_collect(task: Callable[[], Any]) -> Any:
+    """Reference cycles can keep what a task has loaded, and the next would come on top of that."""
+    result = task()
+    gc.collect()
+    return result
 
 
 def load(batch: Batch) -> LoadedBatch:

@@ -17,6 +17,7 @@ _CELL_POINTS, _MOST_HALVINGS = 30, 4
 _SIGMAS = 5
 
 Key = TypeVar("Key", bound=Hashable)
+_ROWS_AT_ONCE = 1 << 18
 
 
 def by_file(catalog: Catalog) -> dict[str, slice]:
@@ -28,22 +29,25 @@ def by_file(catalog: Catalog) -> dict[str, slice]:
 def signatures(catalog: Catalog) -> dict[str, tuple[int, float, float, float, float]]:
     """For each file: its points, their mean, and their rms from it, which no order changes."""
     files = by_file(catalog).items()
-    return {name: _signature(catalog.positions[rows]) for name, rows in files if _size(rows)}
+    return {name: _signature(catalog, rows) for name, rows in files if _size(rows)}
 
 
 def first_rows(catalog: Catalog) -> tuple[int, float, float, float, float]:
     """A signature that takes no time, and is the same only for the same order of the rows."""
-    return len(catalog), *_signature(catalog[:100].positions)[1:]
+    return len(catalog), *_signature(catalog, slice(0, min(len(catalog), 100)))[1:]
 
 
 def _size(rows: slice) -> int:
     return rows.stop - rows.start
 
 
-def _signature(points: np.ndarray) -> tuple[int, float, float, float, float]:
-    count = len(points)
-    x, y, z = mean = np.ones(count) @ points / count
-    squares = np.einsum("ij,ij->", points, points)
+def _signature(catalog: Catalog, rows: slice) -> tuple[int, float, float, float, float]:
+    count, sums, squares = _size(rows), np.zeros(3), 0.0
+    for start in range(rows.start, rows.stop, _ROWS_AT_ONCE):
+        points = catalog[start : min(start + _ROWS_AT_ONCE, rows.stop)].positions
+        sums += np.ones(len(points)) @ points
+        squares += np.einsum("ij,ij->", points, points)
+    x, y, z = mean = sums / count
     return count, x, y, z, np.sqrt(max(squares / count - mean @ mean, 0))
 
 
@@ -78,7 +82,7 @@ def repeated_files(catalog: Catalog) -> list[str]:
     files = by_file(catalog)
     sizes = Counter(map(_size, files.values()))
     signed = {
-        name: _signature(catalog[rows].positions)
+        name: _signature(catalog, rows)
         for name, rows in files.items()
         if _size(rows) and sizes[_size(rows)] > 1
     }
