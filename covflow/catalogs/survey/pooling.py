@@ -48,7 +48,7 @@ def _signature(catalog: Catalog, rows: slice) -> tuple[int, float, float, float,
         sums += np.ones(len(points)) @ points
         squares += np.einsum("ij,ij->", points, points)
     x, y, z = mean = sums / count
-    return count, x, y, z, np.sqrt(max(squares / count - mean @ mean, 0))
+    return count, x, y, z, np.sqrt(max(float(squares / count - mean @ mean), 0))
 
 
 def copies(signed: Mapping[Key, Sequence[float]]) -> list[list[Key]]:
