@@ -22,7 +22,7 @@ def digest(notebook: nbformat.NotebookNode) -> str:
 
 def refresh(path: Path, folder: Path) -> None:
     notebook = nbformat.read(path, as_version=4)
-    options = {"record_timing": False, "coalesce_streams": True, "store_widget_state": False}
+    options = {"record_timing": False, "coalesce_streams": True}
     NotebookClient(notebook, resources={"metadata": {"path": folder}}, **options).execute()
     for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
         cell.outputs = [output for output in cell.outputs if _is_kept(output)]
