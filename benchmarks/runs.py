@@ -88,10 +88,10 @@ def drive(workflow: str, scheduler: int | None, unbatched: bool) -> dict[str, fl
         graph.MOST_UNITS_PER_TASK = 1
     outcome = run.execute(load_workflow(workflow), None, None, recount_changed=False)
     assert outcome.is_complete, outcome.summary
-    timings = Ledger.read(Folder(outcome.folder)).timings.values()
+    timings = Ledger.read(Folder(outcome.folder)).timings
     for name in ("seconds", "kernel_seconds", "pairs"):
-        found[name] = sum(getattr(timing, name) for timing in timings)
-    found["loading"] = Ledger.read(Folder(outcome.folder)).timings["load"].seconds
+        found[name] = sum(getattr(timing, name) for timing in timings.values())
+    found["loading"] = timings["load"].seconds
     found["driver_mb"] = peak_megabytes(os.getpid())
     return found | {"scheduler_mb": peak_megabytes(scheduler or os.getpid())}
 

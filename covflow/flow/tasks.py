@@ -115,7 +115,8 @@ def load(batch: Batch) -> LoadedBatch:
                     loaded.fingerprints[mock.name] = digest
                     summary = summarise(batch.job.randoms, mock)
                     write_summary(batch.writer.run_folder, work.row, summary)
-                loaded.mocks[mock.name] = mock = mock.without_spare_randoms()
+                mock = mock.without_spare_randoms()  # freed before the next mock is read
+                loaded.mocks[mock.name] = mock
     return loaded
 
 

@@ -15,9 +15,9 @@ _FEWEST = 5  # points, below which a catalogue can be another by chance
 _SAMPLE, _OUTLINE = 200_000, 20_000
 _CELL_POINTS, _MOST_HALVINGS = 30, 4
 _SIGMAS = 5
+_ROWS_AT_ONCE = 1 << 18
 
 Key = TypeVar("Key", bound=Hashable)
-_ROWS_AT_ONCE = 1 << 18
 
 
 def by_file(catalog: Catalog) -> dict[str, slice]:
