@@ -3,6 +3,7 @@
 All run on one thread in double precision. Converting and reading the input is not timed.
 """
 
+import shutil
 import subprocess
 import tempfile
 import time
@@ -85,11 +86,23 @@ def treecorr(case):
     return seconds, counter.weight
 
 
-def fcfc(case, build):
-    """Its reading is timed by a second run that finds hardly any pairs, and taken off.
+def fcfc_seconds(program, folder):
+    """The time for its trees and its count, going by when its messages arrive."""
+    command = [shutil.which("stdbuf"), "-oL", program, "-c", "conf"]
+    options = {"cwd": folder, "env": {"OMP_NUM_THREADS": "1"}, "text": True}
+    seconds, start = 0.0, None
+    with subprocess.Popen(command, stdout=subprocess.PIPE, **options) as process:
+        for line in process.stdout:
+            if "recorded objects" in line or line.startswith("Counting"):
+                start = time.perf_counter()
+            elif start and "DONE" in line:
+                seconds, start = seconds + time.perf_counter() - start, None
+    if process.returncode or not seconds:
+        raise RuntimeError(f"{program} failed, or its messages are not those of version 1.0.1.")
+    return seconds
 
-    That takes off the building of its trees too, which the other counters are charged for.
-    """
+
+def fcfc(case, build):
     edges = {name: np.array(values) for name, values in case.bins.edges.items()}
     outer = case.bins.dims[0]
     in_box = case.period or (len(edges) == 2 and case.bins.los == "z")
@@ -120,7 +133,7 @@ def fcfc(case, build):
             "SEP_BIN_FILE": "edges",
             "OUTPUT_FORMAT": 1,
             "OVERWRITE": 2,
-            "VERBOSE": "F",
+            "VERBOSE": "T",
         }
         if weighted:
             keys["WEIGHT"] = each("$4")
@@ -128,19 +141,13 @@ def fcfc(case, build):
             keys["BOX_SIZE"] = case.period or 2 * case.first.positions.max()
         if "mu" in edges:
             keys["MU_BIN_NUM"] = case.bins.shape[1]
+        if "pi" in edges:
+            keys.update(PI_BIN_MIN=0, PI_BIN_MAX=edges["pi"][-1], PI_BIN_SIZE=edges["pi"][1])
+        (folder / "conf").write_text("".join(f"{key} = {keys[key]}\n" for key in keys))
+        limits = np.column_stack([edges[outer][:-1], edges[outer][1:]])
+        np.savetxt(folder / "edges", limits, fmt="%.17g")
         program = Path(build, "FCFC_2PT_BOX" if in_box else "FCFC_2PT").resolve()
-
-        def run(values, pi):
-            (folder / "counts").unlink(missing_ok=True)
-            if pi is not None:
-                keys.update(PI_BIN_MIN=0, PI_BIN_MAX=pi[-1], PI_BIN_SIZE=pi[1])
-            (folder / "conf").write_text("".join(f"{key} = {keys[key]}\n" for key in keys))
-            np.savetxt(folder / "edges", np.column_stack([values[:-1], values[1:]]), fmt="%.17g")
-            options = {"cwd": folder, "env": {"OMP_NUM_THREADS": "1"}, "stdout": subprocess.DEVNULL}
-            return timed(subprocess.run, [program, "-c", "conf"], check=True, **options)[0]
-
-        reading = min(run(np.array([0, 1]), [0, 1] if "pi" in edges else None) for _ in range(3))
-        seconds = run(edges[outer], edges.get("pi")) - reading
+        seconds = fcfc_seconds(program, folder)
         shares = np.loadtxt(folder / "counts")[:, -1].reshape(case.bins.shape[::-1]).T
     totals = [len(c) if c.weights is None else c.weights.sum() for c in catalogs]
     norm = totals[0] * totals[1] if case.second else totals[0] * (totals[0] - 1) / 2
