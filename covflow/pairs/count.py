@@ -151,7 +151,7 @@ class PairCounter:
 
     def in_pieces(self, leaves: np.ndarray, tally: Any) -> list[np.ndarray]:
         """Shares for threads. They and their order are fixed, so threads change no rounding."""
-        least = max(128, math.prod(self.bins.shape) * planes_of(tally) // 256)
+        least = max(64, math.prod(self.bins.shape) * planes_of(tally) // 512)
         pieces = min(len(leaves) // least, 1024)
         return np.array_split(leaves, pieces) if pieces > 1 else [leaves]
 

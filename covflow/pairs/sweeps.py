@@ -136,7 +136,11 @@ def _sweep(
         sign_mask = np.int32(-1 if keeps_sign else 2**31 - 1)
         sight = AxisSight(sign_mask) if t == exact.ALONG_AXIS else RadialSight(sign_mask, t)
         if bins.dims[1] == "mu":
-            kind, measure = exact.S_MU, SMuMeasure(outer_axis, make_axis(screen_edges), sight)
+            misses_some = screen_edges[0] > (-1 if keeps_sign else 0) or screen_edges[-1] < 1
+            measure = SMuMeasure(
+                outer_axis, make_axis(screen_edges), sight, 1 if misses_some else None
+            )
+            kind = exact.S_MU
             if inner[-1] == 1:
                 inner[-1] = np.nextafter(1, 2)
         else:

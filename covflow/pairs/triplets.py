@@ -35,7 +35,7 @@ def pair_and_triplet_fractions(
     counter = PairCounter(bins, period, threads)
     size, points = int(np.prod(bins.shape)), counter.index(randoms)
     _check(randoms, bins, size)
-    leaves, step = len(points.tree.leaf_nodes), max(4096 // size, 4)
+    leaves, step = len(points.tree.leaf_nodes), max(2048 // size, 2)
     ranges = itertools.pairwise([*range(0, leaves, step), leaves])
 
     def sums(span: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,10 @@ from hypothesis import strategies as st
 
 from covflow import Bins, Catalog, count_pairs
 from covflow.pairs.kernel import axes, traversal
+from covflow.pairs.kernel.shells import Shells
+from covflow.pairs.kernel.tree import LEAF, build_tree
 from covflow.pairs.periodic import pair_fractions
+from tests.oracle import double_loop
 from tests.pairs.cases import SHAPES, SIGHTS, assert_exact, make_bins, make_catalog
 
 
@@ -76,6 +79,67 @@ def test_a_lattice_whose_pairs_sit_on_the_edges(los, low):
     lattice = Catalog(np.indices((9, 9, 9)).reshape(3, -1).T)
     assert_exact(lattice, None, Bins(s=np.arange(8), mu=np.linspace(low, 1, 5), los=los))
     assert_exact(lattice, None, Bins(rp=np.arange(5), pi=np.arange(4 * low, 5), los=los), 9)
+
+
+@pytest.fixture
+def pairs_in_shells(monkeypatch):
+    found, empty_into = [], Shells.empty_into
+
+    def noting(shells, sums):
+        found.append(empty_into(shells, sums))
+        return found[-1]
+
+    monkeypatch.setattr(Shells, "empty_into", noting)
+    return found
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("period", [None, 2.4])
+def test_whole_leaves_are_exact_where_rounding_decides_the_bin(weighted, period, pairs_in_shells):
+    """Tenths are not exact in binary, so this lattice's pairs fall on both sides of the edges."""
+    positions = np.indices((24, 24, 3)).reshape(3, -1).T / 10
+    weights = np.random.default_rng(7).normal(1, 1, len(positions)) if weighted else None
+    lattice, bins = Catalog(positions, weights), Bins(s=[0.3, 0.5, 0.901, 0.902, 1.1])
+    with_mu = Bins(s=bins.edges["s"], mu=[0, 1], los="z")
+    for second in (None, Catalog(positions[5:] + 0.1)):
+        pairs_in_shells.clear()
+        counts = count_pairs(lattice, second, bins=bins, period=period)
+        plain = double_loop(Catalog(positions), second, bins, period).sum()
+        assert plain / 2 < sum(pairs_in_shells) <= plain
+        assert counts[2] == 0  # and not the difference of two roundings
+        by_pair = count_pairs(lattice, second, bins=with_mu, period=period)
+        np.testing.assert_allclose(counts, by_pair.sum("mu"), rtol=1e-12)
+        if not period:  # the double loop wraps with other roundings
+            assert_exact(lattice, second, bins)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_whole_leaves_in_one_bin_of_angle(weighted, pairs_in_shells):
+    rng = np.random.default_rng(8)
+    clumps = np.repeat(rng.normal(size=(12, 3)), 128, axis=0)
+    weights = rng.random(len(clumps)) if weighted else None
+    points = Catalog(clumps + 1e-3 * rng.normal(size=clumps.shape), weights)
+    assert_exact(points, None, Bins(theta=[1, 30, 60, 120]))
+    assert sum(pairs_in_shells) > 128**2
+
+
+@pytest.mark.parametrize("keys", ["even", "sorted", "two values", "heavy tail", "one outlier"])
+def test_every_node_of_the_tree_is_split_at_its_median(keys):
+    """Counts would be right with any split, but slow."""
+    even = np.random.default_rng(9).random(3000)
+    x = {
+        "even": even,
+        "sorted": np.sort(even),
+        "two values": even.round(),
+        "heavy tail": even**-8,
+        "one outlier": np.append(even[1:], 1e12),
+    }[keys]
+    tree, order = build_tree([x, np.zeros_like(x), np.zeros_like(x)])
+    np.testing.assert_array_equal(tree.x[: len(x)], x[order])
+    np.testing.assert_array_equal(np.sort(order), np.arange(len(x)))
+    lows, highs = tree.boxes[tree.leaf_nodes][:, [0, 3]].T
+    np.testing.assert_array_equal(lows, np.sort(x)[::LEAF])
+    assert (highs[:-1] <= lows[1:]).all()
 
 
 def test_edges_too_close_for_float32():

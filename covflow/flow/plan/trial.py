@@ -23,7 +23,7 @@ from covflow.workflow.inputs import MockFiles
 COUNT_SECONDS = 0.4  # of a count that would take longer, only about this much is done
 TRIAL_SECONDS = 3.0
 MOST_MOCKS = 16
-_RUN = 4  # neighbouring leaves are counted together, as they share the processor's cache
+_RUN = 2  # neighbouring leaves are counted together, as they share the processor's cache
 _PROBE_RUNS = 16
 _WARMING_POINTS = 256
 _BYTES_PER_RANDOM = 100  # of a subset, its tree, and the copies made on the way

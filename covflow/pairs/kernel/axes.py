@@ -100,7 +100,7 @@ def _even_axis(edges: np.ndarray, value_error: float) -> EvenAxis | None:
     # Edges may be a little uneven, as log angles are in chords: that only widens the doubt.
     if unevenness + value_error * scale > 2e-3:
         return None
-    rounding = 5 * ROUNDING * (np.abs(edges).max() * scale + count + 1)
+    rounding = ROUNDING * (3 * np.abs(edges).max() * scale + 2 * count + 4)
     clearance = 0.5 - unevenness - value_error * scale - rounding
     return EvenAxis(np.int32(count), *map(np.float32, (scale, offset - 0.5, clearance)))
 

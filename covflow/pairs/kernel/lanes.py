@@ -20,7 +20,7 @@ _FEATURES = target_cpu()[1]
 WIDTH = 16 if "avx512f" in _FEATURES else 8
 
 F32, F64 = ir.FloatType(), ir.DoubleType()
-I8, I32, I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
+I32, I64 = ir.IntType(32), ir.IntType(64)
 
 
 def _vector(element: ir.Type, width: int = WIDTH) -> ir.VectorType:
@@ -108,18 +108,29 @@ class Lanes:
     def __abs__(self) -> "Lanes":
         return self._call(f"llvm.fabs.{self._suffix}", self.value.type, self.value)
 
+    def squared(self) -> "Lanes":
+        """Rounded by itself, and never fused with an add."""
+        return self.wrap(self.builder.fmul(self.value, self.value))
+
     def sqrt(self) -> "Lanes":
         return self._call(f"llvm.sqrt.{self._suffix}", self.value.type, self.value)
 
-    def inverse_sqrt(self) -> "Lanes":
-        """1 / sqrt(x) of a float32 vector, to four rounding errors; NaN or infinite at 0."""
-        if "avx512f" not in _FEATURES:
-            return 1 / self.sqrt()
-        every_lane = ir.IntType(16)(-1)
-        name = "llvm.x86.avx512.rsqrt14.ps.512"
+    def rough_inverse_sqrt(self) -> "Lanes":
+        """1 / sqrt(x) of a float32 vector, to 4 parts in 10,000. It may overflow below 1e-37."""
         pieces = [piece.value for piece in self.registers()]
-        guess = self._joined([self._call(name, p.type, p, p, every_lane).value for p in pieces])
-        return guess * (1.5 - (self * guess) * (0.5 * guess))
+        if "avx512f" in _FEATURES:
+            name, rest = "llvm.x86.avx512.rsqrt14.ps.512", ir.IntType(16)(-1)
+            return self._joined([self._call(name, p.type, p, p, rest).value for p in pieces])
+        if "avx2" in _FEATURES:
+            name = "llvm.x86.avx.rsqrt.ps.256"
+            return self._joined([self._call(name, p.type, p).value for p in pieces])
+        return 1 / self.sqrt()
+
+    def inverse_sqrt(self) -> "Lanes":
+        """The same to 4.5 rounding errors, where the rough one is finite."""
+        guess = self.rough_inverse_sqrt()
+        # Newton's step falls short by up to 3.4 rounding errors, so it aims 2 higher.
+        return guess * (1.5 + 2**-23 - (self * guess) * (0.5 * guess))
 
     def at_least(self, other: Any) -> "Lanes":
         """The larger of the two; `other` where this is NaN."""
@@ -160,25 +171,22 @@ class Lanes:
         """The number of lanes set in a mask."""
         return self._call("llvm.ctpop.i64", I64, self.packed())
 
-    def lacking(self) -> "Lanes":
-        """An integer that is 0 only if every lane of this mask is set."""
-        return self.wrap((~self).packed())
+    def any(self) -> "Lanes":
+        return self.wrap(self.builder.icmp_unsigned("!=", self.packed(), I64(0)))
 
     def if_any(self) -> Any:
         """A context whose code runs only if a lane of this mask is set, which should be rare."""
-        return self.wrap(self.packed()).if_set(likely=False)
+        return self.any().if_set(likely=False)
 
     def if_set(self, *, likely: bool | None = None) -> Any:
         """A context whose code runs only if this integer is not 0."""
         is_set = self.builder.icmp_unsigned("!=", self.value, self.element(0))
         return self.builder.if_then(is_set, likely)
 
-    def changed_if(
-        self, flag: "Lanes", change: Callable[[], "Lanes"], *, likely: bool | None = None
-    ) -> "Lanes":
+    def changed_if(self, flag: "Lanes", change: Callable[[], "Lanes"]) -> "Lanes":
         """This, or where the integer `flag` is not 0 what `change` computes."""
         before = self.builder.block
-        with flag.if_set(likely=likely):
+        with flag.if_set():
             changed, branch = change(), self.builder.block
         merged = self.builder.phi(self.value.type)
         merged.add_incoming(self.value, before)
@@ -241,7 +249,7 @@ class Memory:
             name = "llvm.x86.avx512.mask.compress.v16i32"
             self._write(offset.value, values._call(name, vector, words, words, keep.value).value)
         elif "avx2" in _FEATURES:
-            order = builder.zext(self._compaction_order(keep), vector)
+            order = self._compaction_order(keep)
             self._write(
                 offset.value, values._call("llvm.x86.avx2.permd", vector, words, order).value
             )
@@ -255,14 +263,15 @@ class Memory:
     def _compaction_order(self, keep: Lanes) -> ir.Value:
         """The numbers of the kept lanes, from a table of all 256 masks."""
         rows = b"".join(
-            struct.pack("8s", bytes(lane for lane in range(8) if mask >> lane & 1))
+            struct.pack("<8i", *sorted(range(8), key=lambda lane: ~mask >> lane & 1))
             for mask in range(256)
         )
         module, name = self.builder.module, "covflow_compaction_orders"
         table = module.globals.get(name) or cgutils.global_constant(
             module, name, cgutils.make_bytearray(rows)
         )
-        orders = Memory(self.builder, self.builder.bitcast(table, I8.as_pointer()), I8)
+        table.align = 32
+        orders = Memory(self.builder, self.builder.bitcast(table, I32.as_pointer()), I32)
         return orders.load(keep.wrap(keep.packed()) * 8).value
 
 

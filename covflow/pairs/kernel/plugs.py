@@ -23,6 +23,9 @@ class Plug(NamedTuple):
     settings: np.ndarray  # the bytes of its first argument, which point into the caller's arrays
 
 
+NO_PLUG = Plug(0, np.empty(0, np.uint8))
+
+
 class Socket:
     """A function of a pointer to any tuple of settings, and of some arguments of fixed types."""
 

@@ -56,8 +56,8 @@ class AxisSight(NamedTuple):
     sign_mask: Any  # clears the sign bit where the absolute value is binned
 
     def s_mu(self, pair: Pair) -> tuple[Lanes, Lanes, Lanes]:
-        inverse = pair.s2.inverse_sqrt()
-        error = pair.error(inverse.like(0), of_length=0) * inverse + 10 * ROUNDING
+        inverse, rough = pair.s2.inverse_sqrt(), pair.s2.rough_inverse_sqrt()
+        error = pair.error(rough.like(0), of_length=0) * rough + 10 * ROUNDING
         return pair.s2 * inverse, pair.dz * inverse, error
 
     def rp_pi(self, pair: Pair) -> tuple[Lanes, Lanes, Lanes, Lanes]:
@@ -86,9 +86,9 @@ class RadialSight(NamedTuple):
 
     def s_mu(self, pair: Pair) -> tuple[Lanes, Lanes, Lanes]:
         along, length2 = self._projection(pair)
-        s = pair.s2.sqrt()
-        inverse = (pair.s2 * length2).inverse_sqrt()
-        return s, along * inverse, (pair.error(s, 8, 36) * inverse) * (s * inverse)
+        s, product = pair.s2.sqrt(), pair.s2 * length2
+        rough = product.rough_inverse_sqrt()
+        return s, along * product.inverse_sqrt(), (pair.error(s, 8, 36) * s) * (rough * rough)
 
     def rp_pi(self, pair: Pair) -> tuple[Lanes, Lanes, Lanes, Lanes]:
         along, length2 = self._projection(pair)
@@ -96,14 +96,17 @@ class RadialSight(NamedTuple):
         s, pi = pair.s2.sqrt(), along * inverse
         error = pair.error(s, 8, 36) * inverse * inverse
         rp2 = pair.s2 - pi * pi
-        inverse_rp = rp2.inverse_sqrt()
-        return rp2 * inverse_rp, (2 * s + error) * error * inverse_rp, pi, error
+        rp_error = (2 * s + error) * error * rp2.rough_inverse_sqrt()
+        return rp2 * rp2.inverse_sqrt(), rp_error, pi, error
 
 
 class SMeasure(NamedTuple):
     """Bins in separation alone; angles are binned as chords."""
 
     s_axis: Any
+
+    def coordinates(self, pair: Pair) -> tuple[Lanes, ...]:
+        return ()
 
     def locate(self, pair: Pair) -> Located:
         s = pair.s2.sqrt()
@@ -115,6 +118,9 @@ class SquaredMeasure(NamedTuple):
 
     s2_axis: Any
 
+    def coordinates(self, pair: Pair) -> tuple[Lanes, ...]:
+        return ()
+
     def locate(self, pair: Pair) -> Located:
         floor = pair.error(pair.s2.like(0), of_length=0)
         error = (2 * pair.block.reach.single() + floor) * floor + (21 * ROUNDING) * pair.s2
@@ -125,11 +131,15 @@ class SMuMeasure(NamedTuple):
     s_axis: Any
     mu_axis: Any
     sight: Any
+    misses_some_mu: Any  # 1 or None, which the compiler can tell apart
 
-    def locate(self, pair: Pair) -> Located:
-        s, mu, mu_error = self.sight.s_mu(pair)
+    def coordinates(self, pair: Pair) -> tuple[Lanes, ...]:
+        return self.sight.s_mu(pair)
+
+    def locate(self, pair: Pair, s: Lanes, mu: Lanes, mu_error: Lanes) -> Located:
         outer = self.s_axis.locate(s, pair.error_for(self.s_axis, s))
-        return _nested(outer, self.mu_axis, self.sight, mu, mu_error)
+        both = _nested(outer, self.mu_axis, self.sight, mu, mu_error)
+        return both if self.misses_some_mu else both._replace(is_inside=outer.is_inside)
 
 
 class RpPiMeasure(NamedTuple):
@@ -137,8 +147,10 @@ class RpPiMeasure(NamedTuple):
     pi_axis: Any
     sight: Any
 
-    def locate(self, pair: Pair) -> Located:
-        rp, rp_error, pi, pi_error = self.sight.rp_pi(pair)
+    def coordinates(self, pair: Pair) -> tuple[Lanes, ...]:
+        return self.sight.rp_pi(pair)
+
+    def locate(self, _: Pair, rp: Lanes, rp_error: Lanes, pi: Lanes, pi_error: Lanes) -> Located:
         return _nested(self.rp_axis.locate(rp, rp_error), self.pi_axis, self.sight, pi, pi_error)
 
 

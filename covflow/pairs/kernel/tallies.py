@@ -15,6 +15,7 @@ from numba.extending import intrinsic, overload
 
 from covflow.jit import INLINED
 from covflow.pairs.kernel.exact import bin_of
+from covflow.pairs.kernel.lanes import Lanes, Memory, vector_routine
 from covflow.pairs.kernel.plugs import Socket
 
 
@@ -57,6 +58,11 @@ def _count_bits(_typing_context: Any, word: Any) -> Any:
 
 
 _popcount: Any = intrinsic(_count_bits)
+
+
+@vector_routine
+def _two_words(words: Memory, start: Lanes) -> Lanes:
+    return start.wrap(start.builder.bitcast(words.load(start, 2).value, start.element))
 
 
 class Ones(NamedTuple):
@@ -119,10 +125,18 @@ class Products(NamedTuple):
 
     def enter(self, hits: Hits, count: int, row: int, origin: Any) -> None:
         own = self.first[row]
-        for hit in range(count):
-            partner = hits.partners[hit]
+
+        def add(slot: Any, partner: Any) -> None:
             weight = own * self.second[partner] * factor(self.upweight, row, partner)
-            hits.histogram[hits.slots[hit]] += weight
+            hits.histogram[slot] += weight
+
+        # Loads are what limits this loop, so two numbers are read at once.
+        for hit in range(0, count - 1, 2):
+            slots, partners = _two_words(hits.slots, hit), _two_words(hits.partners, hit)
+            add(np.uint32(slots), np.uint32(partners))
+            add(np.uint32(slots >> 32), np.uint32(partners >> 32))
+        if count & 1:
+            add(hits.slots[np.uint64(count - 1)], hits.partners[np.uint64(count - 1)])
 
 
 class InverseProbabilities(NamedTuple):

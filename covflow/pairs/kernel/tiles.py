@@ -1,7 +1,8 @@
 """The vector passes.
 
 `gather` fills a tile with the points near a block. For each point of the block, `sift` keeps those
-within reach, which is cheap, and `classify` finds their bins, which is not.
+within reach, `measure` finds their coordinates and `classify` their bins. As one loop, these would
+be a chain of results too long for the processor to work on several vectors at once.
 """
 
 from typing import Any, NamedTuple
@@ -13,9 +14,8 @@ from covflow.pairs.kernel.lanes import WIDTH, Lanes, vector_routine
 from covflow.pairs.kernel.plugs import Socket
 from covflow.pairs.kernel.screen import Block, Pair, RadialSight, RpPiMeasure
 
-# Registers are worked on in step, so that one is always ready while the others wait for a result.
-# AVX2 has half as many as AVX-512.
-STRIDE = 64 if WIDTH == 16 else 16
+# AVX-512 has the registers to work on several in step. AVX2 would spend its time packing masks.
+STRIDE = 64 if WIDTH == 16 else 8
 
 
 class Tile(NamedTuple):
@@ -52,9 +52,10 @@ class Found(NamedTuple):
     """What `classify` makes of a tile."""
 
     slots: Any  # the histogram slot of each certain pair
-    partners: Any  # its second point
+    partners: Any  # its second point; the sifted rows are written here too
     lists_partners: Any  # 0 where no weights are needed
     doubts: Any  # the number of doubts, then their second points
+    flawed: Any  # where the vectors start that `mend` must see to
     copy_mask: Any  # lanes write to several copies of a small histogram, so as not to queue
     copy_stride: Any
 
@@ -66,6 +67,7 @@ class Screen(NamedTuple):
     cut: Any  # None, or an AngularCut
     tile: Tile
     sifted: Candidates  # those within reach, side by side
+    coordinates: Any  # four arrays, for what `measure` hands on to `classify`
     found: Found
 
 
@@ -156,52 +158,108 @@ def sift(screen: Screen, block: Block, position: Any, start: Lanes, kept: Lanes)
     return kept + is_near.count()
 
 
+def _candidates(screen: Screen, block: Block, position: Any, start: Lanes) -> Candidates:
+    if _sifted_columns(screen):
+        return Candidates(*(column.load(start, STRIDE) for column in screen.sifted))
+    return _from_tile(screen.tile, block, position, start)
+
+
+def _pair(candidates: Candidates, block: Block, position: Any) -> Pair:
+    own_depth = _depth(_offsets(position, block.centre, block), block)
+    s2, across2, dz, depth, _, _ = candidates
+    return Pair(across2, dz, s2, own_depth, depth, block)
+
+
+@vector_routine
+def measure(screen: Screen, block: Block, position: Any, start: Lanes) -> Lanes:
+    """Note the coordinates in which one vector of candidates is binned, and their errors."""
+    pair = _pair(_candidates(screen, block, position, start), block, position)
+    for column, values in zip(screen.coordinates, screen.measure.coordinates(pair), strict=False):
+        column[start] = values.wrap(values.spread(STRIDE))
+    return start
+
+
+class Verdict(NamedTuple):
+    slots: Lanes
+    partners: Lanes
+    is_hit: Lanes
+    is_doubt: Lanes
+
+
+def _judge(screen: Screen, block: Block, position: Any, start: Lanes) -> Verdict:
+    candidates, found = _candidates(screen, block, position, start), screen.found
+    pair = _pair(candidates, block, position)
+    noted = screen.coordinates[: len(screen.measure.coordinates(pair))]
+    index, is_inside, is_certain = screen.measure.locate(
+        pair, *(column.load(start, STRIDE) for column in noted)
+    )
+    may_count = _is_near(candidates, block)
+    if screen.cut:
+        stays, goes = screen.cut.test(pair, _distance(position, block), candidates.height)
+        is_certain, may_count = is_certain & stays, may_count & ~goes
+    slots = index + (index.lane_numbers() & found.copy_mask) * found.copy_stride
+    # The padding, at infinity, is never certain.
+    return Verdict(slots, candidates.row, is_certain & is_inside, may_count & ~is_certain)
+
+
+def _sort_out(verdict: Verdict, found: Found, hits: Lanes) -> Lanes:
+    """Append the hits and the doubts to their lists; return the new number of hits."""
+    slots, partners, is_hit, is_doubt = verdict
+    found.slots.append(hits, slots, is_hit)
+    with found.lists_partners.if_set():
+        found.partners.append(hits, partners, is_hit)
+    with is_doubt.if_any():
+        counter = hits.like(0)
+        listed = found.doubts[counter]
+        found.doubts.append(listed.int64() + 1, partners, is_doubt)
+        found.doubts[counter] = listed + is_doubt.count().int32()
+    return hits + is_hit.count()
+
+
 @vector_routine
 def classify(screen: Screen, block: Block, position: Any, start: Lanes, hits: Lanes) -> Lanes:
     """Bin one vector of a point's candidates; return the new number of hits."""
-    measure, cut, tile, sifted, found = screen
-    candidates = _from_tile(tile, block, position, start)
-    if _sifted_columns(screen):
-        candidates = Candidates(*(column.load(start, STRIDE) for column in sifted))
-    s2, across2, dz, depth, height, row = candidates
-    own_depth = _depth(_offsets(position, block.centre, block), block)
-    pair = Pair(across2, dz, s2, own_depth, depth, block)
-    index, is_inside, is_certain = measure.locate(pair)
-    if cut:
-        stays, goes = cut.test(pair, _distance(position, block), height)
-        is_certain = is_certain & stays
-    is_hit = is_certain & is_inside  # the padding, at infinity, is never certain
-    slots = index + (index.lane_numbers() & found.copy_mask) * found.copy_stride
-
-    def sort_out() -> Lanes:
-        found.slots.append(hits, slots, is_hit)
-        with found.lists_partners.if_set():
-            found.partners.append(hits, row, is_hit)
-        is_doubt = _is_near(candidates, block) & ~is_certain
-        with is_doubt.if_any():
-            if cut:
-                is_doubt = is_doubt & ~goes
-            counter = start.like(0)
-            listed = found.doubts[counter]
-            found.doubts.append(listed.int64() + 1, row, is_doubt)
-            found.doubts[counter] = listed + is_doubt.count().int32()
-        return hits + is_hit.count()
-
+    verdict, found = _judge(screen, block, position, start), screen.found
     if not _sifted_columns(screen):
-        return sort_out()
-    # Once they are sifted, nearly every vector is all hits.
-    found.slots[hits], found.partners[hits] = slots, row
-    return (hits + STRIDE).changed_if(is_hit.lacking(), sort_out, likely=False)
+        return _sort_out(verdict, found, hits)
+    # Once they are sifted, nearly every vector is all hits. A branch for the others would stall.
+    found.slots[start] = verdict.slots
+    return hits + STRIDE
+
+
+@vector_routine
+def is_flawed(screen: Screen, block: Block, position: Any, start: Lanes) -> Lanes:
+    """1 if `classify` takes for hits some that are not, and else 0."""
+    if not _sifted_columns(screen):
+        return start.like(0)
+    return (~_judge(screen, block, position, start).is_hit).any().int64()
+
+
+@vector_routine
+def mend(screen: Screen, block: Block, position: Any, start: Lanes, hits: Lanes) -> Lanes:
+    """Swap the last flawed vector with the end of the list, and keep only its hits there."""
+    verdict, found = _judge(screen, block, position, start), screen.found
+    last = (hits - STRIDE).at_least(start + STRIDE)
+    for column in (found.slots, found.partners):
+        column[start] = column.load(last, STRIDE)
+    return _sort_out(verdict, found, hits - STRIDE)
 
 
 def _classify_tile(settings: Any, block: Block, position: Any, filled: int) -> int:
-    screen, kept, hits = settings[0], 0, 0
+    screen, kept, hits, flaws = settings[0], 0, 0, 0
     for start in range(0, filled, STRIDE):
         kept = sift(screen, block, position, start, kept)
     for lane in range(STRIDE):
         screen.sifted.s2[np.uint64(kept + lane)] = np.inf
     for start in range(0, kept, STRIDE):
+        measure(screen, block, position, start)
+    for start in range(0, kept, STRIDE):
+        flaw = is_flawed(screen, block, position, start)  # the compiler does their sums once
         hits = classify(screen, block, position, start, hits)
+        screen.found.flawed[np.uint64(flaws)] = start
+        flaws += flaw
+    for flaw in range(flaws - 1, -1, -1):
+        hits = mend(screen, block, position, np.int64(screen.found.flawed[np.uint64(flaw)]), hits)
     return hits
 
 

@@ -15,6 +15,7 @@ from covflow.pairs.kernel.exact import ALONG_AXIS, Binning, bin_of_pair
 from covflow.pairs.kernel.lanes import WIDTH
 from covflow.pairs.kernel.plugs import Plug
 from covflow.pairs.kernel.screen import Block
+from covflow.pairs.kernel.shells import SHELLS
 from covflow.pairs.kernel.tallies import TALLY
 from covflow.pairs.kernel.tiles import SCREEN, STRIDE, Found, Needs, Tile, gather
 from covflow.pairs.kernel.tree import LEAF, Tree, nearby_leaves
@@ -23,7 +24,7 @@ TILE = 1024
 PADDED_TILE = TILE + 2 * LEAF + STRIDE
 _MARGIN = 1e-5  # far above float32's rounding, so that culling never loses a pair
 _FLUSH_AFTER = 2**31  # pairs; a 32-bit histogram cannot have overflowed before then
-_classify, _enter = SCREEN.call, TALLY.call
+_count_shells, _classify, _enter = SHELLS.call, SCREEN.call, TALLY.call
 
 
 class Search(NamedTuple):
@@ -37,11 +38,12 @@ class Search(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """One thread's buffers, and the two pieces that work on them."""
+    """One thread's buffers, and the pieces that work on them."""
 
     tile: Tile
     needs: Needs
     found: Found
+    shells: Plug  # NO_PLUG unless the bins and the weights suit it
     screen: Plug
     tally: Plug
     counts: np.ndarray  # the tally's histogram if that is of 32-bit integers, and else empty
@@ -74,6 +76,9 @@ def count_leaves(
             nearby = nearby_leaves(
                 second, centre, half, search.reach, search.reach_along, earliest, near
             )
+            if scratch.shells.code:
+                arguments = (first[:], second[:]), leaf, is_auto, shift, near[:nearby]
+                nearby = _count_shells(scratch.shells, arguments)
             taken = 0
             while taken < nearby:
                 filled = 0

@@ -4,15 +4,18 @@ Leaves are small where points are dense, and there are none where there are no p
 clusters, thin shells and outliers need no tuning and memory follows the number of points.
 """
 
+import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from covflow.jit import inline, jit
 
-LEAF = 16
+LEAF = 32
 # Nodes this small are handed over whole: the vector code culls points faster than we do boxes.
-SMALLEST_TESTED = 2
+SMALLEST_TESTED = 1
+_GUESSES = 5  # of the median from the range of the keys, before it is sought among the keys
 
 
 class Tree(NamedTuple):
@@ -58,9 +61,7 @@ def _split(
         start, stop = np.int64(first) * LEAF, min(last * LEAF, len(order))
         widest, width = np.int64(0), -1.0  # a plain 0 would have its callees compiled twice
         for axis in range(3):
-            low, high = np.inf, -np.inf
-            for row in range(np.uint64(start), np.uint64(stop)):
-                low, high = min(low, points[axis, row]), max(high, points[axis, row])
+            low, high = _extremes(points, np.int64(axis), start, stop)
             boxes[node, axis], boxes[node, axis + 3] = low, high
             if high - low > width:
                 widest, width = np.int64(axis), high - low
@@ -68,32 +69,54 @@ def _split(
             leaf_nodes[first] = node
             continue
         middle = (first + last) // 2
-        _select(points, order, widest, start, middle * LEAF, stop)
+        _select(points, order, widest, start, middle * LEAF, stop, boxes[node, widest], width)
         right = node + 2 * (middle - first)
         spans[node + 1, 0], spans[node + 1, 1] = first, middle
         spans[right, 0], spans[right, 1] = middle, last
 
 
+@functools.partial(inline, fastmath={"nnan", "nsz"})  # which lets the loop be vectorised
+def _extremes(points: np.ndarray, axis: int, start: int, stop: int) -> tuple[float, float]:
+    low, high = np.inf, -np.inf
+    for row in range(np.uint64(start), np.uint64(stop)):
+        key = points[axis, row]
+        low, high = key if key < low else low, key if key > high else high
+    return low, high
+
+
 @inline
 def _select(
-    points: np.ndarray, order: np.ndarray, axis: int, start: int, rank: int, stop: int
+    points: np.ndarray,
+    order: np.ndarray,
+    axis: int,
+    start: int,
+    rank: int,
+    stop: int,
+    low: float,
+    width: float,
 ) -> None:
     """Quickselect: rearrange so that no key before `rank` is above a key from there on."""
-    state = start + 1
+    state, guesses, high = start + 1, _GUESSES, low + width
     while start < rank < stop:
-        # Pseudo-random pivots keep sorted catalogues from being the slow case.
-        state = state * 48271 % 2147483647
-        step = (stop - start) // 3
-        first = start + state % (stop - start - 2 * step)
-        a, b, c = points[axis, first], points[axis, first + step], points[axis, first + 2 * step]
-        pivot = max(min(a, b), min(max(a, b), c))
+        size = stop - start
+        if guesses > 0 and size > 8:
+            # Were the keys even, this would be just past `rank`, leaving it in the smaller part.
+            share = (rank - start) / size
+            pivot = low + (high - low) * (share + 3 * (0.5 - share) / math.sqrt(size))
+        else:
+            # Pseudo-random pivots keep sorted catalogues from being the slow case.
+            state, step = state * 48271 % 2147483647, size // 3
+            row = start + state % (size - 2 * step)
+            a, b, c = points[axis, row], points[axis, row + step], points[axis, row + 2 * step]
+            pivot, guesses = max(min(a, b), min(max(a, b), c)), 0
         split = _partition(points, order, axis, start, stop, pivot)
-        if split == start:  # the pivot is the least key: move all its equals out of the way
+        if split == start and guesses <= 0:  # the pivot is the least key: move its equals away
             start = _partition(points, order, axis, start, stop, np.nextafter(pivot, np.inf))
         elif rank < split:
-            stop = split
+            stop, high = split, pivot
         else:
-            start = split
+            start, low = split, pivot
+        guesses -= 1
 
 
 @inline
