@@ -52,7 +52,7 @@ class Settings(pydantic.BaseModel):
     A key whose type is a Literal takes its words in any case.
     """
 
-    model_config = pydantic.ConfigDict(extra="forbid", frozen=True)
+    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, defer_build=True)
     PATH_KEYS: ClassVar[tuple[str, ...]] = ()  # the keys that name a file
 
     @pydantic.model_validator(mode="before")

@@ -3,7 +3,7 @@
 import json
 import shlex
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
@@ -15,7 +15,9 @@ from covflow.reduce.covariance.wishart import Design
 from covflow.reduce.inference.verdict import REJECTED_BELOW, mocks_for_bins, mocks_to_pass
 from covflow.report.findings import Findings, RunFacts
 from covflow.workflow.reduce_settings import ReduceSettings
-from covflow.workflow.workflow import Workflow
+
+if TYPE_CHECKING:  # a reduction need not wait for the kernel, which this imports
+    from covflow.workflow.workflow import Workflow
 
 _NAMES = {"lc": "LC", "sample": "the sample covariance"}
 
@@ -97,7 +99,7 @@ def _for_a_jackknife(
     return opening, [(f"{what}, for a covariance that has an inverse", k) for what, k in cures]
 
 
-def plan_advice(workflow: Workflow, mocks: int) -> list[str]:
+def plan_advice(workflow: "Workflow", mocks: int) -> list[str]:
     """Whether so many mocks can serve the bins of a checked workflow, and what to do if not."""
     settings, subsets, m_a = workflow.reduce, workflow.ensemble.subsets, workflow.ensemble.m_a
     if mocks < 2 or settings.method == "jackknife":
@@ -127,7 +129,7 @@ def plan_advice(workflow: Workflow, mocks: int) -> list[str]:
     return lines
 
 
-def _bins_of(workflow: Workflow) -> xr.Dataset:
+def _bins_of(workflow: "Workflow") -> xr.Dataset:
     parts = {}
     for name, projection in workflow.projections.items():
         statistic, outline = workflow.statistics[name], xr.Dataset({"dd": 0, "dr": 0, "rr": 0})

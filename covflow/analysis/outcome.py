@@ -3,11 +3,13 @@
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import xarray as xr
 
 from covflow.analysis.reduction import Reduction, reduce_run
+from covflow.analysis.reuse import reuse_or_reduce
 from covflow.analysis.run_facts import facts_of
 from covflow.analysis.stored_choices import stored_choices
 from covflow.errors import InputError
@@ -22,7 +24,7 @@ from covflow.store.regions import has_regions
 from covflow.store.runs import Run
 from covflow.store.schema import MAIN
 from covflow.store.status import Status
-from covflow.workflow.observed import has_mocks, has_observed
+from covflow.workflow.inheritance import has_mocks, has_observed
 from covflow.workflow.reduce_settings import ReduceSettings
 
 
@@ -73,8 +75,12 @@ def reduce_stores(
     names: Sequence[str] = (),
     output: Location | None = None,
     arguments: Sequence[str] = (),
+    may_reuse: bool = False,
 ) -> Outcome:
-    """Reduce the complete mocks. `choices` are keys of [reduce] that replace the workflow's."""
+    """Reduce the complete mocks. `choices` are keys of [reduce] that replace the workflow's.
+
+    `may_reuse` is for a run, which makes none of those choices and has checked every count.
+    """
     written, folder = json.loads(run.first.manifest.workflow), Folder(output or run.folder.location)
     ledger = Ledger.read(run.first.run_folder)
     settings, projections = stored_choices(run.first, ledger, choices=choices, names=names)
@@ -102,7 +108,12 @@ def reduce_stores(
         arguments=arguments or [_as_typed(run.folder)],
         choices=choices or {},
     )
-    reduction = reduce_run(folder.location, statistics, settings, facts, observed=observed)
+    is_complete = status.is_complete and not lacking
+    reduce = partial(reduce_run, folder.location, statistics, settings, facts, observed=observed)
+    if may_reuse and is_complete:
+        reduction = reuse_or_reduce(run, [settings, *projections.values()], facts, reduce)
+    else:
+        reduction = reduce()
     if not is_beside:
         note_results(run.folder, folder)
     if status.running and not status.is_complete and not output:
@@ -110,7 +121,6 @@ def reduce_stores(
         if now.done > status.done and (now.is_complete or not now.running):
             # The run ended meanwhile, and these results may have replaced its fuller ones.
             return reduce_stores(run, choices=choices, names=names, arguments=arguments)
-    is_complete = status.is_complete and not lacking
     return _outcome(folder, reduction, lines + lacking, is_complete, status.failures)
 
 

@@ -100,11 +100,14 @@ def run(
 ) -> None:
     """Count what is missing, reduce and report."""
     with reporting():
-        from covflow.flow.run import execute
+        from covflow.flow.head_start import head_start
         from covflow.workflow.workflow import load_workflow
 
         loaded = load_workflow(workflow).on_cluster(cluster, workers)
-        _finish(execute(loaded, None, output, recount_changed=recount_changed), strict)
+        with head_start(loaded, output):
+            from covflow.flow.run import execute
+
+            _finish(execute(loaded, None, output, recount_changed=recount_changed), strict)
 
 
 @app.command()

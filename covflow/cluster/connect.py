@@ -3,9 +3,10 @@
 import contextlib
 import logging
 from collections.abc import Iterator
+from typing import Any
 
 import dask
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Nanny
 
 from covflow.cluster import machine, sizing, workers
 from covflow.cluster.allocation import Steps
@@ -35,6 +36,13 @@ def connect(settings: ClusterSettings) -> contextlib.AbstractContextManager[Clie
         raise workers.missing_extra(settings.kind) from error
 
 
+class _WithoutDashboard(Nanny):
+    """LocalCluster gives a dashboard to any worker with an address for it, at 0.6 s a worker."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options | {"dashboard": False})
+
+
 @contextlib.contextmanager
 def _local_client(settings: ClusterSettings) -> Iterator[Client]:
     count = settings.workers or sizing.default_workers(settings)
@@ -46,6 +54,7 @@ def _local_client(settings: ClusterSettings) -> Iterator[Client]:
         LocalCluster(
             n_workers=count,
             threads_per_worker=settings.threads,
+            worker_class=_WithoutDashboard,
             host=workers.LOOPBACK,
             dashboard_address=workers.ANY_LOOPBACK_PORT,
             worker_dashboard_address=workers.ANY_LOOPBACK_PORT,

@@ -13,24 +13,32 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import dask
+import distributed.config  # noqa: F401  which has the defaults of the workers' environment
 
 from covflow.cluster import workers
+
+_ours: set[int] = set()  # the process of a server that we started
 
 
 @contextlib.contextmanager
 def forked_workers() -> Iterator[None]:
     """Dask starts its workers by this means meanwhile, where that is possible."""
+    with _environment(workers.ENVIRONMENT), script_hidden(), fork_server() as is_ours:
+        method = {"distributed.worker.multiprocessing-method": "forkserver"}
+        with dask.config.set(method if is_ours else {}):
+            yield
+
+
+@contextlib.contextmanager
+def fork_server() -> Iterator[bool]:
+    """Have that process, which does its imports in the background, and say whether we could."""
     server: Any = vars(multiprocessing.forkserver)["_forkserver"]
     with contextlib.ExitStack() as stack:
-        # BLAS reads its variables on import, so a worker must inherit them.
-        stack.enter_context(_environment(workers.ENVIRONMENT))
-        stack.enter_context(script_hidden())
-        # Python has one such server, and one that is running belongs to the user's program.
+        # Python has one such server, and one that is running may belong to the user's program.
         if sys.platform == "linux" and server._forkserver_pid is None and _start(server):
+            _ours.add(server._forkserver_pid)
             stack.callback(_stop, server)
-            method = {"distributed.worker.multiprocessing-method": "forkserver"}
-            stack.enter_context(dask.config.set(method))
-        yield
+        yield server._forkserver_pid in _ours
 
 
 def _start(server: Any) -> bool:
@@ -39,7 +47,8 @@ def _start(server: Any) -> bool:
     paths = {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)), "PYTHONSAFEPATH": "1"}
     server.set_forkserver_preload(["covflow.cluster.preload"])
     try:
-        with _environment(variables | os.environ | paths):
+        # BLAS reads its variables on import, so a worker must inherit them.
+        with _environment(variables | os.environ | workers.ENVIRONMENT | paths), script_hidden():
             server.ensure_running()
     except OSError:  # its socket needs a temporary folder with a short path
         return False
@@ -47,6 +56,7 @@ def _start(server: Any) -> bool:
 
 
 def _stop(server: Any) -> None:
+    _ours.clear()
     server.set_forkserver_preload(["__main__"])
     with contextlib.suppress(OSError):
         os.kill(server._forkserver_pid, signal.SIGKILL)

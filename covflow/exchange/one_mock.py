@@ -16,7 +16,7 @@ from covflow.reduce.xi.regions import combine_regions
 from covflow.store.dataset import open_counts
 from covflow.store.regions import OBSERVED
 from covflow.store.runs import Run
-from covflow.workflow.observed import has_mocks, has_observed
+from covflow.workflow.inheritance import has_mocks, has_observed
 
 
 def terms_of_mock(

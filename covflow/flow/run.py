@@ -95,7 +95,7 @@ def _reduce(run: Run) -> Outcome:
     for store in run.stores.values():
         store.is_verified = True
     try:
-        return reduce_stores(run)
+        return reduce_stores(run, may_reuse=True)
     except InputError:
         for store in run.stores.values():
             store.is_verified = False

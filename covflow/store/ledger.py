@@ -40,6 +40,16 @@ class Timing(pydantic.BaseModel):
             totals[field] += value
 
 
+class LastReduction(pydantic.BaseModel):
+    """Digests of all that went into a run's results and of their files, and what was said."""
+
+    inputs: str
+    outputs: str
+    lines: list[str]
+    warnings: list[str]
+    files: list[str]
+
+
 class Ledger(pydantic.BaseModel):
     workflow_path: str | None = None
     timings: dict[str, Timing] = {}  # of "load", "dd" and "subset"
@@ -50,6 +60,7 @@ class Ledger(pydantic.BaseModel):
     workflow_warnings: list[str] = []  # those that need no catalogue to be read
     catalogues: dict[str, str] = {}  # how each was read, in words
     files: dict[str, FileRecord] = {}  # saves reading an unchanged input to fingerprint it
+    last_reduction: LastReduction | None = None
 
     @classmethod
     def read(cls, run_folder: Folder) -> Self:

@@ -21,6 +21,8 @@ from covflow.errors import InputError
 
 Table = dict[str, Any]
 
+COMPANIONS = ("randoms", "shifted", "parent")  # tables that go with the galaxies of a tracer
+OF_BITS = {"bitweights", "word_bits", "convention", "realisations"}
 # Randoms have no velocities, and how one text file is spelled says nothing of another.
 HANDED_DOWN = {
     *("position", "sky", "box_size", "slab"),
@@ -78,3 +80,19 @@ def written_for(written: Table, tracer: str, *path: str) -> Table:
                 raise InputError(f"{'.'.join(place[:depth])} is a table of files and columns.")
         layers.append(table)
     return laid_over(*layers)
+
+
+def has_observed(written: Table) -> bool:
+    return any(table.get("observed") for table in (written, *_tracers(written)))
+
+
+def has_mocks(written: Table) -> bool:
+    """False only if their tables hold nothing but what the real catalogue inherits."""
+    for_data = {*HANDED_DOWN, *OF_BITS, *COMPANIONS, "redshift_bins", "observed"}
+    tables = written.get("mocks", {}), *_tracers(written)
+    return any(not isinstance(each, dict) or each.keys() - for_data for each in tables)
+
+
+def _tracers(written: Table) -> list[Table]:
+    tracers = written.get("tracers")
+    return [t for t in tracers.values() if isinstance(t, dict)] if isinstance(tracers, dict) else []

@@ -1,7 +1,7 @@
 """The tables of the workflow file that say what is counted."""
 
 from dataclasses import dataclass
-from typing import Annotated, ClassVar, Literal, Self, TypeVar
+from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
 import pydantic
@@ -12,7 +12,6 @@ from covflow.catalogs.mocks.generators import Generator
 from covflow.catalogs.reading.tables import read_table
 from covflow.catalogs.source import OneExpression, Source
 from covflow.errors import InputError
-from covflow.files import resolve
 from covflow.pairs.bins import AXES
 from covflow.pairs.pair_basis import PairBasis
 from covflow.pairs.upweights import AngularWeights
@@ -22,9 +21,7 @@ from covflow.workflow.user_code import digest_of_values, import_afresh, import_f
 
 MOST_SUBSETS, MOST_PATCHES = 10_000, 10_000
 PLACEHOLDER = "{mock}"
-COMPANIONS = ("randoms", "shifted", "parent")  # tables that go with the galaxies of a tracer
 
-AnySettings = TypeVar("AnySettings", bound=Settings)
 Names = Annotated[
     tuple[Annotated[str, Field(min_length=1)], ...],
     BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
@@ -178,15 +175,3 @@ def _read_upweights(path: str, separation: str, los: str) -> AngularWeights:
         return AngularWeights(table[:, -1], theta=nodes)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-
-
-def with_absolute_paths(settings: AnySettings, folder: str) -> AnySettings:
-    """Resolve the keys that each table lists in `PATH_KEYS` against the workflow's folder."""
-    changes: Table = {}
-    for key, value in settings:
-        if isinstance(value, Settings):
-            changes[key] = with_absolute_paths(value, folder)
-        elif isinstance(value, str) and key in settings.PATH_KEYS:
-            changes[key] = resolve(value, folder)
-    changed = {key: value for key, value in changes.items() if value != getattr(settings, key)}
-    return settings.model_copy(update=changed)

@@ -6,16 +6,16 @@ import math
 from covflow.errors import InputError
 from covflow.store.schema import MAIN
 from covflow.workflow.inheritance import (
-    HANDED_DOWN,
+    COMPANIONS,
+    OF_BITS,
     Table,
     handed_down,
+    has_observed,
     laid_over,
     read_like,
     written_for,
 )
-from covflow.workflow.keys import COMPANIONS, PLACEHOLDER, Files, Randoms, Tracer, shared_source
-
-_OF_BITS = {"bitweights", "word_bits", "convention", "realisations"}
+from covflow.workflow.keys import PLACEHOLDER, Files, Randoms, Tracer, shared_source
 
 
 def observed_keys(written: Table, tracers: dict[str, Tracer], m: float) -> Table | None:
@@ -33,22 +33,6 @@ def observed_keys(written: Table, tracers: dict[str, Tracer], m: float) -> Table
     if randoms.shared:
         common |= _shared_randoms(written, [each.pop("randoms") for each in own.values()])
     return keys | {"tracers": own, "randoms": common}
-
-
-def has_observed(written: Table) -> bool:
-    return any(table.get("observed") for table in (written, *_tracers(written)))
-
-
-def has_mocks(written: Table) -> bool:
-    """False only if their tables hold nothing but what the real catalogue inherits."""
-    for_data = {*HANDED_DOWN, *_OF_BITS, *COMPANIONS, "redshift_bins", "observed"}
-    tables = written.get("mocks", {}), *_tracers(written)
-    return any(not isinstance(each, dict) or each.keys() - for_data for each in tables)
-
-
-def _tracers(written: Table) -> list[Table]:
-    tracers = written.get("tracers")
-    return [t for t in tracers.values() if isinstance(t, dict)] if isinstance(tracers, dict) else []
 
 
 def in_place_of_mocks(written: Table) -> Table:
@@ -101,7 +85,7 @@ def _tracer_keys(written: Table, name: str, tracer: Tracer) -> Table:
     own = {key: value for key, value in own.items() if key not in ("subsets", *COMPANIONS)}
     if not own.get("files"):
         raise InputError("observed.files is missing.")
-    also = {"redshift_bins"} | (_OF_BITS if "bitweights" not in own else set())
+    also = {"redshift_bins"} | (OF_BITS if "bitweights" not in own else set())
     also |= {"convention"} if own.get("bitweights") else set()
     below = handed_down(tracer.mocks) | tracer.mocks.model_dump(include=also, exclude_defaults=True)
     return laid_over(below, own) | {

@@ -22,9 +22,16 @@ from covflow.store.schema import MAIN
 from covflow.workflow.cluster_settings import ClusterSettings
 from covflow.workflow.conflicts import refuse_conflicts
 from covflow.workflow.ensemble import Ensemble
-from covflow.workflow.inheritance import Table, laid_over, read_like, written_for
-from covflow.workflow.keys import (
+from covflow.workflow.inheritance import (
     COMPANIONS,
+    Table,
+    has_mocks,
+    has_observed,
+    laid_over,
+    read_like,
+    written_for,
+)
+from covflow.workflow.keys import (
     BasisKeys,
     BinKeys,
     Files,
@@ -35,15 +42,13 @@ from covflow.workflow.keys import (
     Tracer,
     Upweights,
     shared_source,
-    with_absolute_paths,
 )
 from covflow.workflow.observed import (
-    has_mocks,
-    has_observed,
     in_place_of_mocks,
     observed_keys,
     subsets_for,
 )
+from covflow.workflow.paths import with_absolute_paths
 from covflow.workflow.redshift_bins import split_in_redshift
 from covflow.workflow.reduce_settings import Projection, ReduceSettings
 from covflow.workflow.regions import check_distinct, check_names, for_region
