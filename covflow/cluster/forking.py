@@ -17,7 +17,7 @@ import distributed.config  # noqa: F401  which has the defaults of the workers' 
 
 from covflow.cluster import workers
 
-_ours: set[int] = set()  # the process of a server that we started
+_ours: set[int | None] = set()  # the process of a server that we started
 
 
 @contextlib.contextmanager

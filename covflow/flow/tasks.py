@@ -20,6 +20,7 @@ from covflow.workflow.inputs import MockFiles
 
 _CHECK_SECONDS = 1.0
 _SHARED_CHECK_SECONDS = 10
+_COLLECTED_BYTES = 2**26  # a smaller mock is not worth the time of a search for garbage
 
 DD = None  # in place of a subset's number
 Unit = tuple[str, int | None]  # the name of a mock, and a subset or DD
@@ -88,7 +89,11 @@ class Piece:
 
 
 def then_collect(task: Callable[[], Any]) -> Any:
-    """Reference cycles can keep what a task has loaded, and the next would come on top of that."""
+    """Free what a task has loaded, or the next would come on top of that.
+
+    astropy's import and numba's compiler leave exceptions in reference cycles. Those hold the
+    frames that were running, and with them a worker's first catalogues.
+    """
     result = task()
     gc.collect()
     return result
@@ -115,8 +120,10 @@ def load(batch: Batch) -> LoadedBatch:
                     loaded.fingerprints[mock.name] = digest
                     summary = summarise(batch.job.randoms, mock)
                     write_summary(batch.writer.run_folder, work.row, summary)
-                mock = mock.without_spare_randoms()  # freed before the next mock is read
-                loaded.mocks[mock.name] = mock
+                is_large = mock.nbytes > _COLLECTED_BYTES
+                mock = loaded.mocks[mock.name] = mock.without_spare_randoms()
+                if is_large:
+                    gc.collect()  # for the reason that `then_collect` gives
     return loaded
 
 

@@ -39,21 +39,24 @@ def disjoint_rows(total: int, size: int, subsets: int, rng: np.random.Generator)
             f"are {total:,}: enough for {total // size:,}. Give more randoms, or lower subsets "
             "or size in [randoms]."
         )
-    partners = (rng.random(drawn) * np.arange(total, total - drawn, -1)).astype(np.int64)
-    partners += np.arange(drawn)
-    if total <= 8 * drawn:
-        rows = np.arange(total)
-    else:
-        # Rows that no step touches need no place in the shuffle.
-        beyond = partners >= drawn
-        touched, places = np.unique(partners[beyond], return_inverse=True)
-        partners[beyond] = drawn + places
-        rows = np.concatenate([np.arange(drawn), touched])
-    _swap_in_turn(rows, partners)
-    return rows[:drawn].reshape(subsets, size).copy()
+    # Of the rows beyond those drawn, only the ones that a step touches need a place.
+    places = min(drawn, total - drawn) * 3 // 2 + 1
+    beyond = np.zeros((places, 2), np.int32 if total < 2**31 else np.int64)
+    rows = np.arange(drawn)
+    _swap_in_turn(rows, beyond, total, rng.random(drawn))
+    return rows.reshape(subsets, size)
 
 
 @jit
-def _swap_in_turn(rows: np.ndarray, partners: np.ndarray) -> None:
-    for step, partner in enumerate(partners):
-        rows[step], rows[partner] = rows[partner], rows[step]
+def _swap_in_turn(rows: np.ndarray, beyond: np.ndarray, total: int, uniform: np.ndarray) -> None:
+    """`beyond` is a hash table of places in the shuffle, and of the rows that are now there."""
+    for step in range(len(rows)):
+        partner = step + int(uniform[step] * (total - step))
+        if partner < len(rows):
+            rows[step], rows[partner] = rows[partner], rows[step]
+            continue
+        slot = partner % len(beyond)
+        while beyond[slot, 0] not in (0, partner):
+            slot = (slot + 1) % len(beyond)
+        there = beyond[slot, 1] if beyond[slot, 0] else partner
+        beyond[slot, 0], beyond[slot, 1], rows[step] = partner, rows[step], there

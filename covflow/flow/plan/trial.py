@@ -172,7 +172,8 @@ def _try(job: SampledJob, files: MockFiles, sample: Sample, trial: Trial) -> flo
 def _weigh(job: Job, mock: LoadedMock, loading_bytes: int, trial: Trial) -> None:
     pools = {id(pool): pool for pool in (job.randoms.pool(mock, n) for n in job.randoms.shared)}
     trial.shared_bytes = sum(len(p) * (24 if p.weights is None else 32) for p in pools.values())
-    trial.held_bytes = mock.nbytes
+    trial.held_bytes = mock.without_spare_randoms().nbytes
+    loading_bytes += mock.nbytes - trial.held_bytes
     points = sum(len(each.catalog) for each in mock.galaxies.values())
     randoms = job.ensemble.m_a * points if job.ensemble.subsets else 0
     trial.working_bytes = max(loading_bytes, round(_BYTES_PER_RANDOM * randoms))
