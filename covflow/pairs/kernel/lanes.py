@@ -27,10 +27,6 @@ def _vector(element: ir.Type, width: int = WIDTH) -> ir.VectorType:
     return ir.VectorType(element, width)
 
 
-def _numbers(start: int, stop: int) -> ir.Constant:
-    return _vector(I32, stop - start)([I32(number) for number in range(start, stop)])
-
-
 def _operator(on_floats: str, on_integers: str, reflected: bool = False) -> Any:
     def operate(self: "Lanes", other: Any) -> "Lanes":
         left, right = self.matched(other)
@@ -45,7 +41,7 @@ def _operator(on_floats: str, on_integers: str, reflected: bool = False) -> Any:
 
 
 class Lanes:
-    """A scalar, or a vector of a multiple of `WIDTH` numbers, in the function being compiled."""
+    """A scalar, or a vector of numbers, in the function being compiled."""
 
     def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
         self.builder, self.value = builder, value
@@ -70,18 +66,6 @@ class Lanes:
         empty = _vector(self.element, width)(ir.Undefined)
         first = self.builder.insert_element(empty, self.value, I32(0))
         return self.builder.shuffle_vector(first, empty, _vector(I32, width)(None))
-
-    def registers(self) -> list["Lanes"]:
-        """The vector in pieces of `WIDTH` lanes."""
-        pieces = (_numbers(start, start + WIDTH) for start in range(0, self.width, WIDTH))
-        return [self.wrap(self.builder.shuffle_vector(self.value, self.value, p)) for p in pieces]
-
-    def _joined(self, pieces: list[ir.Value]) -> "Lanes":
-        while len(pieces) > 1:
-            both = _numbers(0, 2 * pieces[0].type.count)
-            pairs = zip(pieces[::2], pieces[1::2], strict=True)
-            pieces = [self.builder.shuffle_vector(low, high, both) for low, high in pairs]
-        return self.wrap(pieces[0])
 
     def matched(self, other: Any) -> tuple[ir.Value, ir.Value]:
         other = self.like(other)
@@ -117,13 +101,12 @@ class Lanes:
 
     def rough_inverse_sqrt(self) -> "Lanes":
         """1 / sqrt(x) of a float32 vector, to 4 parts in 10,000. It may overflow below 1e-37."""
-        pieces = [piece.value for piece in self.registers()]
+        kind, value = self.value.type, self.value
         if "avx512f" in _FEATURES:
-            name, rest = "llvm.x86.avx512.rsqrt14.ps.512", ir.IntType(16)(-1)
-            return self._joined([self._call(name, p.type, p, p, rest).value for p in pieces])
+            every_lane = ir.IntType(16)(-1)
+            return self._call("llvm.x86.avx512.rsqrt14.ps.512", kind, value, value, every_lane)
         if "avx2" in _FEATURES:
-            name = "llvm.x86.avx.rsqrt.ps.256"
-            return self._joined([self._call(name, p.type, p).value for p in pieces])
+            return self._call("llvm.x86.avx.rsqrt.ps.256", kind, value)
         return 1 / self.sqrt()
 
     def inverse_sqrt(self) -> "Lanes":
@@ -161,7 +144,7 @@ class Lanes:
         return self.wrap(self.builder.bitcast(self.value, other))
 
     def lane_numbers(self) -> "Lanes":
-        return self.wrap(_numbers(0, self.width))
+        return self.wrap(_vector(I32, self.width)([I32(lane) for lane in range(self.width)]))
 
     def packed(self) -> ir.Value:
         """A mask as one integer, a bit for each lane."""
@@ -237,11 +220,6 @@ class Memory:
 
     def append(self, offset: Lanes, values: Lanes, keep: Lanes) -> None:
         """Store the kept 32-bit lanes side by side; a whole vector's worth is overwritten."""
-        for piece, kept in zip(values.registers(), keep.registers(), strict=True):
-            self._append_register(offset, piece, kept)
-            offset = offset + kept.count()
-
-    def _append_register(self, offset: Lanes, values: Lanes, keep: Lanes) -> None:
         builder, vector = self.builder, _vector(I32)
         words = builder.bitcast(values.value, vector)
         if "avx512f" in _FEATURES:

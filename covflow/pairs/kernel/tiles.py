@@ -14,9 +14,6 @@ from covflow.pairs.kernel.lanes import WIDTH, Lanes, vector_routine
 from covflow.pairs.kernel.plugs import Socket
 from covflow.pairs.kernel.screen import Block, Pair, RadialSight, RpPiMeasure
 
-# AVX-512 has the registers to work on several in step. AVX2 would spend its time packing masks.
-STRIDE = 64 if WIDTH == 16 else 8
-
 
 class Tile(NamedTuple):
     """Points near a block, side by side in float32."""
@@ -126,7 +123,7 @@ def gather(
 
 
 def _from_tile(tile: Tile, block: Block, position: Any, start: Lanes) -> Candidates:
-    x, y, z, depth, height, row = (column.load(start, STRIDE) for column in tile)
+    x, y, z, depth, height, row = (column.load(start) for column in tile)
     offsets = _offsets(position, block.centre, block)
     dx, dy, dz = (far - own.single() for far, own in zip((x, y, z), offsets, strict=True))
     across2 = dx * dx + dy * dy
@@ -150,7 +147,7 @@ def _sifted_columns(screen: Screen) -> list[str]:
 def sift(screen: Screen, block: Block, position: Any, start: Lanes, kept: Lanes) -> Lanes:
     """Keep those of one vector of the tile that are within reach; return their new number."""
     if not (names := _sifted_columns(screen)):
-        return start + STRIDE
+        return start + WIDTH
     candidates = _from_tile(screen.tile, block, position, start)
     is_near = _is_near(candidates, block)
     for name in names:
@@ -160,7 +157,7 @@ def sift(screen: Screen, block: Block, position: Any, start: Lanes, kept: Lanes)
 
 def _candidates(screen: Screen, block: Block, position: Any, start: Lanes) -> Candidates:
     if _sifted_columns(screen):
-        return Candidates(*(column.load(start, STRIDE) for column in screen.sifted))
+        return Candidates(*(column.load(start) for column in screen.sifted))
     return _from_tile(screen.tile, block, position, start)
 
 
@@ -175,7 +172,7 @@ def measure(screen: Screen, block: Block, position: Any, start: Lanes) -> Lanes:
     """Note the coordinates in which one vector of candidates is binned, and their errors."""
     pair = _pair(_candidates(screen, block, position, start), block, position)
     for column, values in zip(screen.coordinates, screen.measure.coordinates(pair), strict=False):
-        column[start] = values.wrap(values.spread(STRIDE))
+        column[start] = values.wrap(values.spread(WIDTH))
     return start
 
 
@@ -191,7 +188,7 @@ def _judge(screen: Screen, block: Block, position: Any, start: Lanes) -> Verdict
     pair = _pair(candidates, block, position)
     noted = screen.coordinates[: len(screen.measure.coordinates(pair))]
     index, is_inside, is_certain = screen.measure.locate(
-        pair, *(column.load(start, STRIDE) for column in noted)
+        pair, *(column.load(start) for column in noted)
     )
     may_count = _is_near(candidates, block)
     if screen.cut:
@@ -224,7 +221,7 @@ def classify(screen: Screen, block: Block, position: Any, start: Lanes, hits: La
         return _sort_out(verdict, found, hits)
     # Once they are sifted, nearly every vector is all hits. A branch for the others would stall.
     found.slots[start] = verdict.slots
-    return hits + STRIDE
+    return hits + WIDTH
 
 
 @vector_routine
@@ -239,21 +236,21 @@ def is_flawed(screen: Screen, block: Block, position: Any, start: Lanes) -> Lane
 def mend(screen: Screen, block: Block, position: Any, start: Lanes, hits: Lanes) -> Lanes:
     """Swap the last flawed vector with the end of the list, and keep only its hits there."""
     verdict, found = _judge(screen, block, position, start), screen.found
-    last = (hits - STRIDE).at_least(start + STRIDE)
+    last = (hits - WIDTH).at_least(start + WIDTH)
     for column in (found.slots, found.partners):
-        column[start] = column.load(last, STRIDE)
-    return _sort_out(verdict, found, hits - STRIDE)
+        column[start] = column.load(last)
+    return _sort_out(verdict, found, hits - WIDTH)
 
 
 def _classify_tile(settings: Any, block: Block, position: Any, filled: int) -> int:
     screen, kept, hits, flaws = settings[0], 0, 0, 0
-    for start in range(0, filled, STRIDE):
+    for start in range(0, filled, WIDTH):
         kept = sift(screen, block, position, start, kept)
-    for lane in range(STRIDE):
+    for lane in range(WIDTH):
         screen.sifted.s2[np.uint64(kept + lane)] = np.inf
-    for start in range(0, kept, STRIDE):
+    for start in range(0, kept, WIDTH):
         measure(screen, block, position, start)
-    for start in range(0, kept, STRIDE):
+    for start in range(0, kept, WIDTH):
         flaw = is_flawed(screen, block, position, start)  # the compiler does their sums once
         hits = classify(screen, block, position, start, hits)
         screen.found.flawed[np.uint64(flaws)] = start

@@ -17,11 +17,11 @@ from covflow.pairs.kernel.plugs import Plug
 from covflow.pairs.kernel.screen import Block
 from covflow.pairs.kernel.shells import SHELLS
 from covflow.pairs.kernel.tallies import TALLY
-from covflow.pairs.kernel.tiles import SCREEN, STRIDE, Found, Needs, Tile, gather
+from covflow.pairs.kernel.tiles import SCREEN, Found, Needs, Tile, gather
 from covflow.pairs.kernel.tree import LEAF, Tree, nearby_leaves
 
 TILE = 1024
-PADDED_TILE = TILE + 2 * LEAF + STRIDE
+PADDED_TILE = TILE + 2 * LEAF + WIDTH
 _MARGIN = 1e-5  # far above float32's rounding, so that culling never loses a pair
 _FLUSH_AFTER = 2**31  # pairs; a 32-bit histogram cannot have overflowed before then
 _count_shells, _classify, _enter = SHELLS.call, SCREEN.call, TALLY.call
@@ -89,7 +89,7 @@ def count_leaves(
                     taken += 1
                 if not filled:
                     break
-                for lane in range(STRIDE):
+                for lane in range(WIDTH):
                     tile.x[filled + lane] = np.inf
 
                 hidden = 0
