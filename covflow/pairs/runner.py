@@ -42,7 +42,7 @@ class Runner(threading.local):
         sifted = Candidates._make([*words[10:15].view(np.float32), partners])
         coordinates = tuple(words[15:19].view(np.float32))
         layout = np.int32(copies - 1), np.int32(sweep.slots)
-        found = Found(slots, partners, int(not self.is_whole), words[19], words[20], *layout)
+        found = Found(slots, partners, words[19], words[20], *layout)
 
         has_users_code = hasattr(tally, "make_room")  # which is not kept on disk
         room = tally.make_room(PADDED_TILE, copies) if has_users_code else None

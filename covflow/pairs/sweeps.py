@@ -145,7 +145,9 @@ def _sweep(
                 inner[-1] = np.nextafter(1, 2)
         else:
             pi_axis = make_axis(screen_edges * search.unit)
-            kind, measure = exact.RP_PI, RpPiMeasure(outer_axis, pi_axis, sight)
+            limits = np.square([outer[-1] * search.unit, np.abs(inner).max() * search.unit])
+            measure = RpPiMeasure(outer_axis, pi_axis, sight, *limits.astype(np.float32))
+            kind = exact.RP_PI
     angle = math.radians(bins.theta_min or 0)
     cut = AngularCut(math.sin(angle), 2 * math.sin(angle / 2) ** 2) if angle else None
     turns = np.array(signs, dtype=float)

@@ -55,6 +55,9 @@ class AxisSight(NamedTuple):
 
     sign_mask: Any  # clears the sign bit where the absolute value is binned
 
+    def projection(self, pair: Pair) -> tuple[Lanes, Lanes]:
+        return pair.dz, pair.dz.like(1)
+
     def s_mu(self, pair: Pair) -> tuple[Lanes, Lanes, Lanes]:
         inverse, rough = pair.s2.inverse_sqrt(), pair.s2.rough_inverse_sqrt()
         error = pair.error(rough.like(0), of_length=0) * rough + 10 * ROUNDING
@@ -75,7 +78,7 @@ class RadialSight(NamedTuple):
     sign_mask: Any
     t: Any
 
-    def _projection(self, pair: Pair) -> tuple[Lanes, Lanes]:
+    def projection(self, pair: Pair) -> tuple[Lanes, Lanes]:
         """d·l and |l|², with l scaled to at most 1."""
         scale, t = pair.block.depth_scale, self.t
         along = pair.second_depth - pair.first_depth + ((t - 0.5) * scale).single() * pair.s2
@@ -85,13 +88,13 @@ class RadialSight(NamedTuple):
         return along, length2 - (t * (1 - t) * scale * scale).single() * pair.s2
 
     def s_mu(self, pair: Pair) -> tuple[Lanes, Lanes, Lanes]:
-        along, length2 = self._projection(pair)
+        along, length2 = self.projection(pair)
         s, product = pair.s2.sqrt(), pair.s2 * length2
         rough = product.rough_inverse_sqrt()
         return s, along * product.inverse_sqrt(), (pair.error(s, 8, 36) * s) * (rough * rough)
 
     def rp_pi(self, pair: Pair) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-        along, length2 = self._projection(pair)
+        along, length2 = self.projection(pair)
         inverse = length2.inverse_sqrt()
         s, pi = pair.s2.sqrt(), along * inverse
         error = pair.error(s, 8, 36) * inverse * inverse
@@ -146,6 +149,18 @@ class RpPiMeasure(NamedTuple):
     rp_axis: Any
     pi_axis: Any
     sight: Any
+    largest_rp2: Any
+    largest_pi2: Any
+
+    def may_hold(self, pair: Pair) -> Lanes:
+        """False only for pairs surely outside the bins, of those within the block's reach."""
+        along, length2 = self.sight.projection(pair)
+        reach = pair.block.reach.single()
+        error = pair.error(reach, 8, 36)
+        # Each product below is off by less than twice the error times the reach.
+        along2, margin = along * along, 32 * error * (reach + error)
+        is_shallow = along2 < self.largest_pi2 * length2 + margin
+        return is_shallow & ((pair.s2 - self.largest_rp2) * length2 < along2 + margin)
 
     def coordinates(self, pair: Pair) -> tuple[Lanes, ...]:
         return self.sight.rp_pi(pair)

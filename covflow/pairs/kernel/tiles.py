@@ -12,7 +12,7 @@ from numba import types
 
 from covflow.pairs.kernel.lanes import WIDTH, Lanes, vector_routine
 from covflow.pairs.kernel.plugs import Socket
-from covflow.pairs.kernel.screen import Block, Pair, RadialSight, RpPiMeasure
+from covflow.pairs.kernel.screen import AxisSight, Block, Pair, RpPiMeasure
 
 
 class Tile(NamedTuple):
@@ -50,7 +50,6 @@ class Found(NamedTuple):
 
     slots: Any  # the histogram slot of each certain pair
     partners: Any  # its second point; the sifted rows are written here too
-    lists_partners: Any  # 0 where no weights are needed
     doubts: Any  # the number of doubts, then their second points
     flawed: Any  # where the vectors start that `mend` must see to
     copy_mask: Any  # lanes write to several copies of a small histogram, so as not to queue
@@ -135,30 +134,28 @@ def _is_near(candidates: Candidates, block: Block) -> Lanes:
 
 
 def _sifted_columns(screen: Screen) -> list[str]:
-    """What `classify` reads. Nothing is sifted for r_p, whose cone has done that work."""
-    if isinstance(screen.measure, RpPiMeasure):
-        return []
+    """What the later passes read."""
     sight = getattr(screen.measure, "sight", None)
-    along = [] if sight is None else ["depth" if isinstance(sight, RadialSight) else "dz"]
-    return ["s2", "row", *along, *["height"] * bool(screen.cut)]
+    names = ["s2", "row", *["height"] * bool(screen.cut)]
+    if isinstance(sight, AxisSight):
+        return [*names, "dz", *["across2"] * isinstance(screen.measure, RpPiMeasure)]
+    return names + ["depth"] * bool(sight)
 
 
 @vector_routine
 def sift(screen: Screen, block: Block, position: Any, start: Lanes, kept: Lanes) -> Lanes:
     """Keep those of one vector of the tile that are within reach; return their new number."""
-    if not (names := _sifted_columns(screen)):
-        return start + WIDTH
     candidates = _from_tile(screen.tile, block, position, start)
     is_near = _is_near(candidates, block)
-    for name in names:
+    if isinstance(screen.measure, RpPiMeasure):
+        is_near = is_near & screen.measure.may_hold(_pair(candidates, block, position))
+    for name in _sifted_columns(screen):
         getattr(screen.sifted, name).append(kept, getattr(candidates, name), is_near)
     return kept + is_near.count()
 
 
-def _candidates(screen: Screen, block: Block, position: Any, start: Lanes) -> Candidates:
-    if _sifted_columns(screen):
-        return Candidates(*(column.load(start) for column in screen.sifted))
-    return _from_tile(screen.tile, block, position, start)
+def _sifted(screen: Screen, start: Lanes) -> Candidates:
+    return Candidates(*(column.load(start) for column in screen.sifted))
 
 
 def _pair(candidates: Candidates, block: Block, position: Any) -> Pair:
@@ -170,7 +167,7 @@ def _pair(candidates: Candidates, block: Block, position: Any) -> Pair:
 @vector_routine
 def measure(screen: Screen, block: Block, position: Any, start: Lanes) -> Lanes:
     """Note the coordinates in which one vector of candidates is binned, and their errors."""
-    pair = _pair(_candidates(screen, block, position, start), block, position)
+    pair = _pair(_sifted(screen, start), block, position)
     for column, values in zip(screen.coordinates, screen.measure.coordinates(pair), strict=False):
         column[start] = values.wrap(values.spread(WIDTH))
     return start
@@ -184,7 +181,7 @@ class Verdict(NamedTuple):
 
 
 def _judge(screen: Screen, block: Block, position: Any, start: Lanes) -> Verdict:
-    candidates, found = _candidates(screen, block, position, start), screen.found
+    candidates, found = _sifted(screen, start), screen.found
     pair = _pair(candidates, block, position)
     noted = screen.coordinates[: len(screen.measure.coordinates(pair))]
     index, is_inside, is_certain = screen.measure.locate(
@@ -199,62 +196,44 @@ def _judge(screen: Screen, block: Block, position: Any, start: Lanes) -> Verdict
     return Verdict(slots, candidates.row, is_certain & is_inside, may_count & ~is_certain)
 
 
-def _sort_out(verdict: Verdict, found: Found, hits: Lanes) -> Lanes:
-    """Append the hits and the doubts to their lists; return the new number of hits."""
-    slots, partners, is_hit, is_doubt = verdict
-    found.slots.append(hits, slots, is_hit)
-    with found.lists_partners.if_set():
-        found.partners.append(hits, partners, is_hit)
+@vector_routine
+def classify(screen: Screen, block: Block, position: Any, start: Lanes) -> Lanes:
+    """List one vector of candidates as hits, which they nearly all are; return 1 if any is not."""
+    verdict = _judge(screen, block, position, start)
+    screen.found.slots[start] = verdict.slots
+    return (~verdict.is_hit).any().int64()
+
+
+@vector_routine
+def mend(screen: Screen, block: Block, position: Any, start: Lanes, hits: Lanes) -> Lanes:
+    """Swap the last such vector with the end of the list, and keep only its hits there."""
+    slots, partners, is_hit, is_doubt = _judge(screen, block, position, start)
+    found, last = screen.found, (hits - WIDTH).at_least(start + WIDTH)
+    for column, values in ((found.slots, slots), (found.partners, partners)):
+        column[start] = column.load(last)
+        column.append(hits - WIDTH, values, is_hit)
     with is_doubt.if_any():
         counter = hits.like(0)
         listed = found.doubts[counter]
         found.doubts.append(listed.int64() + 1, partners, is_doubt)
         found.doubts[counter] = listed + is_doubt.count().int32()
-    return hits + is_hit.count()
-
-
-@vector_routine
-def classify(screen: Screen, block: Block, position: Any, start: Lanes, hits: Lanes) -> Lanes:
-    """Bin one vector of a point's candidates; return the new number of hits."""
-    verdict, found = _judge(screen, block, position, start), screen.found
-    if not _sifted_columns(screen):
-        return _sort_out(verdict, found, hits)
-    # Once they are sifted, nearly every vector is all hits. A branch for the others would stall.
-    found.slots[start] = verdict.slots
-    return hits + WIDTH
-
-
-@vector_routine
-def is_flawed(screen: Screen, block: Block, position: Any, start: Lanes) -> Lanes:
-    """1 if `classify` takes for hits some that are not, and else 0."""
-    if not _sifted_columns(screen):
-        return start.like(0)
-    return (~_judge(screen, block, position, start).is_hit).any().int64()
-
-
-@vector_routine
-def mend(screen: Screen, block: Block, position: Any, start: Lanes, hits: Lanes) -> Lanes:
-    """Swap the last flawed vector with the end of the list, and keep only its hits there."""
-    verdict, found = _judge(screen, block, position, start), screen.found
-    last = (hits - WIDTH).at_least(start + WIDTH)
-    for column in (found.slots, found.partners):
-        column[start] = column.load(last)
-    return _sort_out(verdict, found, hits - WIDTH)
+    return hits - WIDTH + is_hit.count()
 
 
 def _classify_tile(settings: Any, block: Block, position: Any, filled: int) -> int:
-    screen, kept, hits, flaws = settings[0], 0, 0, 0
+    screen, kept, flaws = settings[0], 0, 0
     for start in range(0, filled, WIDTH):
         kept = sift(screen, block, position, start, kept)
     for lane in range(WIDTH):
-        screen.sifted.s2[np.uint64(kept + lane)] = np.inf
+        padding = np.uint64(kept + lane)
+        screen.sifted.s2[padding] = screen.sifted.across2[padding] = np.inf
     for start in range(0, kept, WIDTH):
         measure(screen, block, position, start)
     for start in range(0, kept, WIDTH):
-        flaw = is_flawed(screen, block, position, start)  # the compiler does their sums once
-        hits = classify(screen, block, position, start, hits)
+        # A branch here would stall, so the flawed vectors are put off.
         screen.found.flawed[np.uint64(flaws)] = start
-        flaws += flaw
+        flaws += classify(screen, block, position, start)
+    hits = -(-kept // WIDTH) * WIDTH
     for flaw in range(flaws - 1, -1, -1):
         hits = mend(screen, block, position, np.int64(screen.found.flawed[np.uint64(flaw)]), hits)
     return hits
