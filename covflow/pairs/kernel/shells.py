@@ -14,7 +14,7 @@ from numba import types
 
 from covflow.jit import inline
 from covflow.pairs.kernel.exact import bin_of
-from covflow.pairs.kernel.lanes import Lanes, Memory, aligned, vector_routine
+from covflow.pairs.kernel.lanes import WIDTH, Lanes, Memory, aligned, vector_routine
 from covflow.pairs.kernel.plugs import Socket
 from covflow.pairs.kernel.tree import LEAF, Tree, build_tree
 
@@ -99,8 +99,11 @@ def _enter_leaves(
 ) -> None:
     is_shifted = shift[0] != 0 or shift[1] != 0 or shift[2] != 0
     for row in range(LEAF * (inner < outer)):
-        place = first.x[start + row], first.y[start + row], first.z[start + row]
-        _square(second, other, place, shift, is_shifted, shells.squares, row * LEAF)
+        own = np.uint64(start + row)
+        place = first.x[own], first.y[own], first.z[own]
+        for lane in range(0, LEAF, WIDTH):
+            to = row * LEAF + lane
+            _square(second, other + lane, place, shift, is_shifted, shells.squares, to)
     _weigh(shells.weights, shells.products, first.start + start, second.start + other)
     within = 0.0
     for shell in range(inner, outer + 1):
@@ -127,7 +130,7 @@ def _square(
     def store(dx: Lanes, dy: Lanes, dz: Lanes) -> None:
         squares[to] = dx.squared() + dy.squared() + dz.squared()
 
-    gaps = [column.load(start, LEAF) - own for column, own in zip(tree[:3], place, strict=True)]
+    gaps = [column.load(start) - own for column, own in zip(tree[:3], place, strict=True)]
     with is_shifted.if_set():
         store(*(gap + step for gap, step in zip(gaps, shift, strict=True)))
     with (~is_shifted).if_set():
