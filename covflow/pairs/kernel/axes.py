@@ -49,7 +49,7 @@ class LogAxis(NamedTuple):
 
     even: Any  # an EvenAxis in log₂
 
-    def locate(self, value: Lanes, error: Lanes) -> Located:
+    def prepare(self, value: Lanes, error: Lanes) -> tuple[Lanes, Lanes]:
         bits = value.bits()
         exponent = ((bits >> 23) + _TO_INTEGER_BITS).bits() - (_TO_INTEGER + 127)
         fraction = ((bits & (2**23 - 1)) + _ONE_BITS).bits() - 1
@@ -58,8 +58,10 @@ class LogAxis(NamedTuple):
             logarithm = logarithm * fraction + coefficient
         # Negating the bits gives from 1 to 9/8 of 1 / value.
         relative_error = error * (2 * _ONE_BITS - bits).bits()
-        index, is_inside, is_certain = self.even.locate(exponent + logarithm, 2 * relative_error)
-        return Located(index, is_inside, is_certain & (error < 0.125 * value))
+        return exponent + logarithm, (2 * relative_error).or_infinite(error < 0.125 * value)
+
+    def locate(self, logarithm: Lanes, error: Lanes) -> Located:
+        return self.even.locate(logarithm, error)
 
 
 class UnevenAxis(NamedTuple):
@@ -81,6 +83,11 @@ class UnevenAxis(NamedTuple):
         index = (entry >> 32).int32() - (beyond_edge.bits() >> 31)
         is_certain = (error < abs(beyond_edge)) & (error < key * self.cell_width)
         return Located(index, index < self.size, is_certain)
+
+
+def prepared(axis: Any, value: Lanes, error: Lanes) -> tuple[Lanes, Lanes]:
+    """What `axis.locate` takes. This is a step of its own so that it can go in an earlier pass."""
+    return axis.prepare(value, error) if isinstance(axis, LogAxis) else (value, error)
 
 
 def make_axis(edges: np.ndarray, *, may_be_log: bool = False) -> EvenAxis | LogAxis | UnevenAxis:

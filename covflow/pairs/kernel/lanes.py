@@ -124,6 +124,9 @@ class Lanes:
         """The smaller of the two; `other` where this is NaN."""
         return self.wrap(self.builder.select((self < other).value, *self.matched(other)))
 
+    def or_infinite(self, keep: "Lanes") -> "Lanes":
+        return self.wrap(self.builder.select(keep.value, *self.matched(np.inf)))
+
     def _typed(self, element: ir.Type) -> ir.Type:
         return _vector(element, self.width) if self.is_vector else element
 

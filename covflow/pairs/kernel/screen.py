@@ -12,7 +12,7 @@ of each formula to that, and are rounded up.
 
 from typing import Any, NamedTuple
 
-from covflow.pairs.kernel.axes import ROUNDING, EvenAxis, Located
+from covflow.pairs.kernel.axes import ROUNDING, EvenAxis, Located, prepared
 from covflow.pairs.kernel.lanes import Lanes
 
 
@@ -113,7 +113,7 @@ class SMeasure(NamedTuple):
 
     def locate(self, pair: Pair) -> Located:
         s = pair.s2.sqrt()
-        return self.s_axis.locate(s, pair.error_for(self.s_axis, s))
+        return self.s_axis.locate(*prepared(self.s_axis, s, pair.error_for(self.s_axis, s)))
 
 
 class SquaredMeasure(NamedTuple):
@@ -122,12 +122,12 @@ class SquaredMeasure(NamedTuple):
     s2_axis: Any
 
     def coordinates(self, pair: Pair) -> tuple[Lanes, ...]:
-        return ()
-
-    def locate(self, pair: Pair) -> Located:
         floor = pair.error(pair.s2.like(0), of_length=0)
         error = (2 * pair.block.reach.single() + floor) * floor + (21 * ROUNDING) * pair.s2
-        return self.s2_axis.locate(pair.s2, error)
+        return prepared(self.s2_axis, pair.s2, error)
+
+    def locate(self, _: Pair, s2: Lanes, error: Lanes) -> Located:
+        return self.s2_axis.locate(s2, error)
 
 
 class SMuMeasure(NamedTuple):
@@ -137,10 +137,11 @@ class SMuMeasure(NamedTuple):
     misses_some_mu: Any  # 1 or None, which the compiler can tell apart
 
     def coordinates(self, pair: Pair) -> tuple[Lanes, ...]:
-        return self.sight.s_mu(pair)
+        s, *inner = self.sight.s_mu(pair)
+        return *prepared(self.s_axis, s, pair.error_for(self.s_axis, s)), *inner
 
-    def locate(self, pair: Pair, s: Lanes, mu: Lanes, mu_error: Lanes) -> Located:
-        outer = self.s_axis.locate(s, pair.error_for(self.s_axis, s))
+    def locate(self, _: Pair, s: Lanes, s_error: Lanes, mu: Lanes, mu_error: Lanes) -> Located:
+        outer = self.s_axis.locate(s, s_error)
         both = _nested(outer, self.mu_axis, self.sight, mu, mu_error)
         return both if self.misses_some_mu else both._replace(is_inside=outer.is_inside)
 
@@ -163,7 +164,8 @@ class RpPiMeasure(NamedTuple):
         return is_shallow & ((pair.s2 - self.largest_rp2) * length2 < along2 + margin)
 
     def coordinates(self, pair: Pair) -> tuple[Lanes, ...]:
-        return self.sight.rp_pi(pair)
+        rp, rp_error, *inner = self.sight.rp_pi(pair)
+        return *prepared(self.rp_axis, rp, rp_error), *inner
 
     def locate(self, _: Pair, rp: Lanes, rp_error: Lanes, pi: Lanes, pi_error: Lanes) -> Located:
         return _nested(self.rp_axis.locate(rp, rp_error), self.pi_axis, self.sight, pi, pi_error)

@@ -169,7 +169,8 @@ def measure(screen: Screen, block: Block, position: Any, start: Lanes) -> Lanes:
     """Note the coordinates in which one vector of candidates is binned, and their errors."""
     pair = _pair(_sifted(screen, start), block, position)
     for column, values in zip(screen.coordinates, screen.measure.coordinates(pair), strict=False):
-        column[start] = values.wrap(values.spread(WIDTH))
+        if values.is_vector:
+            column[start] = values
     return start
 
 
@@ -183,9 +184,9 @@ class Verdict(NamedTuple):
 def _judge(screen: Screen, block: Block, position: Any, start: Lanes) -> Verdict:
     candidates, found = _sifted(screen, start), screen.found
     pair = _pair(candidates, block, position)
-    noted = screen.coordinates[: len(screen.measure.coordinates(pair))]
+    noted = zip(screen.coordinates, screen.measure.coordinates(pair), strict=False)
     index, is_inside, is_certain = screen.measure.locate(
-        pair, *(column.load(start) for column in noted)
+        pair, *(column.load(start) if values.is_vector else values for column, values in noted)
     )
     may_count = _is_near(candidates, block)
     if screen.cut:
