@@ -23,6 +23,7 @@ STEPS = {"A tiny run": RUN, "A run with nothing to count": RUN, "A tiny reductio
 def seconds(checkout: Path, folder: Path, arguments: tuple[str, ...]) -> float:
     command = [sys.executable, "-c", "from covflow.cli import main; main()", *arguments]
     variables = os.environ | {"PYTHONPATH": str(checkout), "NUMBA_CACHE_DIR": str(folder / "numba")}
+    variables.pop("PYTHONDONTWRITEBYTECODE", None)  # or every import would be compiled afresh
     options = {"cwd": folder, "env": variables, "check": True, "capture_output": True}
     return timed(subprocess.run, command, **options)[0]
 
