@@ -2,7 +2,7 @@
 
     python benchmarks/runs.py scale [--mocks 5000] [--subsets 50] [--ns-per-pair 2]
     python benchmarks/runs.py slab [--mocks 20] [--points 155250]
-    python benchmarks/runs.py survey    (needs 8 GB of disk)
+    python benchmarks/runs.py survey    (needs 15 GB of disk)
 
 Each run has a fresh driver. Memory is the peak resident size of a process (Linux).
 """
@@ -260,7 +260,7 @@ def main() -> None:
     for command in (scale, slab, survey, call):
         parsers[command] = commands.add_parser(command.__name__)
         parsers[command].set_defaults(command=command)
-    for command, mocks in ((scale, 5000), (slab, 20), (survey, 2)):
+    for command, mocks in ((scale, 5000), (slab, 20), (survey, 4)):
         parsers[command].add_argument("--mocks", type=int, default=mocks)
         parsers[command].add_argument("--folder", help="where the temporary stores go")
     parsers[scale].add_argument("--subsets", type=int, default=50)
