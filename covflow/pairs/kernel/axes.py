@@ -1,7 +1,7 @@
 """Finding the bin of a float32 value, and knowing when rounding could have changed it.
 
 The fields of these tuples are numbers and arrays in Python, and `Lanes` and `Memory` while a
-kernel is compiled, which is when `locate` runs.
+kernel is compiled, which is when their methods run.
 """
 
 from typing import Any, NamedTuple

@@ -125,6 +125,7 @@ class Lanes:
         return self.wrap(self.builder.select((self < other).value, *self.matched(other)))
 
     def or_infinite(self, keep: "Lanes") -> "Lanes":
+        """This where the mask is set, and infinity elsewhere."""
         return self.wrap(self.builder.select(keep.value, *self.matched(np.inf)))
 
     def _typed(self, element: ir.Type) -> ir.Type:
