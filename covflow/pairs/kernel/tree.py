@@ -13,8 +13,6 @@ import numpy as np
 from covflow.jit import inline, jit
 
 LEAF = 32
-# Nodes this small are handed over whole: the vector code culls points faster than we do boxes.
-SMALLEST_TESTED = 1
 _GUESSES = 5  # of the median from the range of the keys, before it is sought among the keys
 
 
@@ -160,7 +158,7 @@ def nearby_leaves(
             is_near &= gap <= reach_along[axis]
         if is_near & (nearest <= reach * reach):
             is_inside = farthest <= least * least
-            if last - first > SMALLEST_TESTED and not is_inside:
+            if last - first > 1 and not is_inside:
                 node += 1
                 continue
             for leaf in range(max(first, first_leaf), last):
