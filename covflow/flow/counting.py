@@ -40,8 +40,7 @@ def count(
         if client is None:
             stack.enter_context(quiet_reconnection())
             # A local cluster starts in a moment. Any other may be worth giving up on.
-            is_local = cluster.kind == "local" and not lives_on
-            with children_deaf_to_ctrl_c() if is_local else interrupts.immediate():
+            with children_deaf_to_ctrl_c() if cluster.is_local else interrupts.immediate():
                 client = stack.enter_context(connect(cluster))
         if lives_on:
             stack.callback(_release_workers, client)

@@ -12,9 +12,8 @@ from covflow.workflow.workflow import Workflow
 @contextlib.contextmanager
 def head_start(workflow: Workflow, output: Location | None) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
-        is_local = workflow.cluster.kind == "local" and not workflow.cluster.address
         # A folder that exists may leave nothing to count.
-        if is_local and not os.path.exists(workflow.run_folder(output)):
+        if workflow.cluster.is_local and not os.path.exists(workflow.run_folder(output)):
             from covflow.cluster.forking import fork_server
             from covflow.cluster.machine import raise_file_limit
 

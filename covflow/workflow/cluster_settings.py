@@ -143,6 +143,11 @@ class ClusterSettings(Settings):
             vars(self)["patience"] = _PATIENCE[self.kind]  # still unset, for `overridden`
         return self
 
+    @property
+    def is_local(self) -> bool:
+        """Whether a run starts its own workers on this machine."""
+        return self.kind == "local" and not self.address
+
     def overridden(self, cluster: str | None, workers: int | None) -> "ClusterSettings":
         """With the command line's --cluster KIND|ADDRESS and --workers."""
         keys = self.model_dump(exclude_unset=True)

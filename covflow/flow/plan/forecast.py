@@ -182,10 +182,6 @@ def _plan_store(
     return forecast
 
 
-def _is_local(cluster: ClusterSettings) -> bool:
-    return cluster.kind == "local" and not cluster.address
-
-
 def _with_times(
     forecast: Forecast,
     cluster: ClusterSettings,
@@ -195,9 +191,9 @@ def _with_times(
     costs: StorageCosts,
 ) -> Forecast:
     notes = list(forecast.notes)
-    workers = cluster.workers or (sizing.default_workers(cluster) if _is_local(cluster) else 1)
+    workers = cluster.workers or (sizing.default_workers(cluster) if cluster.is_local else 1)
     threads = cores = workers * cluster.threads
-    if not _is_local(cluster):
+    if not cluster.is_local:
         advice = "" if cluster.workers else " Give --workers for the size of your cluster."
         notes.append(f"The wall time leaves out any wait for workers.{advice}")
     elif threads > CPU_COUNT:
@@ -268,14 +264,14 @@ def _with_storage(
 
 def _warn_of_shortages(forecast: Forecast, cluster: ClusterSettings, folder: Folder) -> None:
     needed, memory = forecast.workers * forecast.worker_bytes, psutil.virtual_memory().total
-    if _is_local(cluster) and needed > memory:
+    if cluster.is_local and needed > memory:
         warn(
             f"the workers need {_size(needed)} of memory, and this machine has {_size(memory)}. "
             "Use fewer workers with more threads each, which share their randoms."
         )
     if (
         cluster.memory
-        and not _is_local(cluster)
+        and not cluster.is_local
         and forecast.worker_bytes > memory_bytes(cluster.memory)
     ):
         warn(
