@@ -27,7 +27,7 @@ from distributed import Security, Worker
 from covflow.cluster import machine, sizing, workers
 from covflow.cluster.job_supply import supplied_client
 from covflow.cluster.launching import Site
-from covflow.measure import held
+from covflow.measure import loaded
 from covflow.measure.job import Job
 from covflow.workflow.cluster_settings import ClusterSettings
 
@@ -81,8 +81,8 @@ def host(address: str, key_folder: str, name: str, count: str, seconds: str) -> 
         await asyncio.gather(*(worker.finished() for worker in started))
 
     Job.count_dd, Job.count_subset = slowed(Job.count_dd), slowed(Job.count_subset)
-    get = held.SHARED_RANDOMS.get
-    held.SHARED_RANDOMS.get = lambda owner, key, make: get(
+    get = loaded.SHARED_RANDOMS.get
+    loaded.SHARED_RANDOMS.get = lambda owner, key, make: get(
         owner, (key, threading.get_ident()), make
     )
     limit_open_files()

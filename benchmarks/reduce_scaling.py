@@ -21,14 +21,14 @@ from covflow.reduce.correlation import correlation
 from covflow.store.counts import CountStore
 from covflow.store.dataset import open_counts
 from covflow.store.folder import Folder
-from covflow.store.schema import Manifest, Statistic
+from covflow.store.schema import Manifest, StoredStatistic
 
 S, MU = np.arange(201.0), np.linspace(0, 1, 101)
 SETTINGS = ReduceSettings.parse({"ells": [0, 2, 4], "s": S[20:]})
 
 
 def write_store(folder: str, mocks: int, subsets: int) -> None:
-    statistic = Statistic(
+    statistic = StoredStatistic(
         edges={"s": S.tolist(), "mu": MU.tolist()},
         los="z",
         mock_terms=["dd"],

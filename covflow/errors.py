@@ -1,8 +1,11 @@
 """What covflow raises and warns with."""
 
+import contextlib
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
 
 
 class InputError(ValueError):
@@ -13,12 +16,62 @@ class RunError(RuntimeError):
     """A run cannot go on, for want of disk or of workers. What was counted is kept."""
 
 
+@dataclass(frozen=True)
+class Note:
+    """Something that the user should know of a result. Logic goes by its code, never its words."""
+
+    code: str
+    text: str
+    remedy: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.text} {self.remedy}".rstrip()
+
+    def about(self, subject: str) -> "Note":
+        return replace(self, text=f"{subject}: {self.text}")
+
+
 class CovflowWarning(UserWarning):
-    """A result that stands, but that the user should look at."""
+    """A result that stands, but that the user should look at. Its `code` says which kind it is."""
+
+    code = ""
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, CovflowWarning, stacklevel=3)
+_listener: ContextVar[Callable[[Note], None] | None] = ContextVar("listener", default=None)
+
+
+def warn(*notes: Note | str) -> None:
+    """Hand the notes to whoever is listening, or else raise each as a `CovflowWarning`."""
+    for note in notes:
+        note = Note("", note) if isinstance(note, str) else note
+        if listener := _listener.get():
+            listener(note)
+        else:
+            warning = CovflowWarning(str(note))
+            warning.code = note.code
+            warnings.warn(warning, stacklevel=3)
+
+
+@contextlib.contextmanager
+def listening(listener: Callable[[Note], None]) -> Iterator[None]:
+    """Give this thread's notes to `listener`, which may `warn` of them in its turn.
+
+    The command prints them, and a worker sends those of its readers to the driver.
+    """
+    outer = _listener.get()
+
+    def hear(note: Note) -> None:
+        token = _listener.set(outer)
+        try:
+            listener(note)
+        finally:
+            _listener.reset(token)
+
+    token = _listener.set(hear)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

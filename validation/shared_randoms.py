@@ -13,8 +13,8 @@ import numpy as np
 import xarray as xr
 
 import covflow
+from covflow.measure.inspection import shared_pairs
 from covflow.measure.job import Job
-from covflow.measure.shared_pairs import shared_pairs
 from covflow.store.ledger import Timing
 from covflow.workflow.inputs import find_inputs
 from covflow.workflow.workflow import parse_workflow

@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from covflow.errors import CovflowWarning, InputError, warn
+from covflow.errors import InputError, listening, warn
 from covflow.reduce.covariance.accuracy import chi2_n, convergence, efficiency, whitening_test
 from covflow.reduce.covariance.covcov import covcov
 from covflow.reduce.covariance.definite import eigenvalue_check
@@ -32,20 +31,8 @@ _MOST_REPEATS = 4
 _REJECTED_BELOW = 1e-3
 
 
-@contextmanager
-def collecting(messages: list[str]) -> Iterator[None]:
-    """Put covflow's warnings in `messages` instead of showing them; let others through."""
-    with warnings.catch_warnings(action="always", category=CovflowWarning):
-        show = warnings.showwarning
-
-        def keep(message: Any, category: type[Warning], *where: Any) -> None:
-            if issubclass(category, CovflowWarning):
-                messages.append(str(message))
-            else:
-                show(message, category, *where)
-
-        warnings.showwarning = keep  # type: ignore[assignment]
-        yield
+def collecting(messages: list[str]) -> Any:
+    return listening(lambda note: messages.append(str(note)))
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from covflow.catalogs.reading.formats.registry import open_table
 from covflow.catalogs.reading.formats.table import FileOptions
 from covflow.catalogs.reading.tables import SmallTable
 from covflow.errors import InputError, listing, warn
-from covflow.pairs.bins import LIMITS
+from covflow.pairs.bins import BIN_AXES
 from covflow.reduce.labels import bin_coords, name_bins
 
 _ENDS = {
@@ -21,7 +21,7 @@ _ENDS = {
 # The label that a column's name may stand for, once in lower case and without underscores.
 _LABELS = {
     word + ending: axis + end
-    for word, axis in ({axis: axis for axis in LIMITS} | {"r": "s", "sep": "s"}).items()
+    for word, axis in ({axis: axis for axis in BIN_AXES} | {"r": "s", "sep": "s"}).items()
     for end, endings in _ENDS.items()
     for ending in endings
 }
@@ -187,7 +187,7 @@ def _matches(bins: xr.Dataset, label: str, given: np.ndarray) -> tuple[np.ndarra
         width = (bins[f"{axis}_high"] - bins[f"{axis}_low"]).values[:, None]
     else:
         steps = np.diff(np.unique(ours[np.isfinite(ours)]))
-        width = np.array(steps.min() if axis in LIMITS and len(steps) else 0)
+        width = np.array(steps.min() if axis in BIN_AXES and len(steps) else 0)
     width = np.maximum(width, 1e-3 * np.abs(ours) + 1e-9)
     wide, narrow = (0.5, _OFF_CENTRE) if label == axis else (_OFF_EDGE, _OFF_EDGE)
     return (apart < wide * width) | unused, (apart <= narrow * width) | unused

@@ -8,7 +8,7 @@ from covflow.catalogs.survey.pooling import copies
 from covflow.errors import listing
 from covflow.store.counts import CountStore
 from covflow.store.schema import MAIN, parent_of
-from covflow.store.summaries import FirstLook, MockSummary, read_summaries
+from covflow.store.summaries import CatalogueFacts, MockSummary, read_summaries
 
 _FEWEST_TO_COMPARE = 5
 _PLENTY = 10  # randoms for each galaxy, whose own noise is 1% of the shot noise
@@ -19,7 +19,7 @@ class Ensemble:
     """The mocks of one store, as they were summarised when they were counted."""
 
     def __init__(self, store: CountStore) -> None:
-        self.store, self.look = store, FirstLook.read(store.run_folder)
+        self.store, self.look = store, CatalogueFacts.read(store.run_folder)
         found = read_summaries(store.run_folder)
         # The observations of a mock are all made from the same files.
         name = parent_of if store.manifest.has_parents else str

@@ -21,9 +21,8 @@ from covflow.store.imported_xi import find_xi
 from covflow.store.ledger import Ledger
 from covflow.store.outdated import note_results, sources_of
 from covflow.store.regions import has_regions
-from covflow.store.runs import Run
+from covflow.store.runs import Run, Status
 from covflow.store.schema import MAIN
-from covflow.store.status import Status
 from covflow.workflow.inheritance import has_mocks, has_observed
 from covflow.workflow.reduce_settings import ReduceSettings
 

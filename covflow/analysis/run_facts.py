@@ -11,7 +11,7 @@ from covflow.report.findings import RunFacts
 from covflow.store.ledger import Ledger
 from covflow.store.runs import Run
 from covflow.store.schema import MAIN
-from covflow.store.summaries import FirstLook
+from covflow.store.summaries import CatalogueFacts
 
 
 def facts_of(run: Run, observed: Run | None, failures: Mapping[str, str]) -> RunFacts:
@@ -19,7 +19,7 @@ def facts_of(run: Run, observed: Run | None, failures: Mapping[str, str]) -> Run
     objections: list[str] = []
     catalogues: dict[str, str] = {}
     seconds: dict[str, float] = {}
-    looks: list[dict[str | None, FirstLook]] = [{}, {}]
+    looks: list[dict[str | None, CatalogueFacts]] = [{}, {}]
     for region, store in run.stores.items():
         mocks, real = Ensemble(store), Ensemble(observed.stores[region]) if observed else None
         warnings += _within(region, mocks.warnings(real))
@@ -70,7 +70,7 @@ def _size(label: str, ensemble: Ensemble) -> str:
     return "" if size is None else f"; {size:,} points{' in one mock' * (label.endswith('mocks'))}"
 
 
-def _redshifts(looks: Iterable[FirstLook]) -> dict[str, float]:
+def _redshifts(looks: Iterable[CatalogueFacts]) -> dict[str, float]:
     """Those of the regions, weighted by their galaxies."""
     known = [look for look in looks if look.redshifts and look.weight > 0]
     return {

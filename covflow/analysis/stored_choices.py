@@ -8,7 +8,7 @@ from covflow.errors import InputError, suggest
 from covflow.files import folder_of
 from covflow.store.counts import CountStore
 from covflow.store.ledger import Ledger
-from covflow.workflow.paths import with_absolute_paths
+from covflow.workflow.file import with_absolute_paths
 from covflow.workflow.reduce_settings import Projection, ReduceSettings
 
 

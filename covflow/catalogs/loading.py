@@ -1,5 +1,6 @@
 """From the columns of files to points, a block at a time."""
 
+import functools
 import os
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,8 +10,7 @@ import numpy as np
 
 from covflow import files
 from covflow.catalogs.catalog import Catalog
-from covflow.catalogs.loaded import DeferredCatalog, LoadedCatalog, on_sky
-from covflow.catalogs.plan import Plan
+from covflow.catalogs.plan import SourceColumns
 from covflow.catalogs.reading.binding import Use
 from covflow.catalogs.reading.formats.parts import find_parts
 from covflow.catalogs.reading.formats.registry import open_table
@@ -26,6 +26,52 @@ from covflow.catalogs.reading.rows import GrowingArray, Rows, gathered
 from covflow.catalogs.source import Source
 from covflow.catalogs.survey.cosmology import SPEED_OF_LIGHT, Cosmology, as_cosmology
 from covflow.errors import InputError, listing, warn
+
+_ROWS_AT_ONCE = 1 << 15  # whose intermediate values stay in the cache
+
+
+def on_sky(sky: Sequence[np.ndarray], cosmology: Cosmology | None) -> np.ndarray:
+    """The positions for RA, Dec and a redshift, or on the unit sphere for the angles alone."""
+    ra, dec, *z = sky
+    distance = cosmology.distance(z[0]) if z and cosmology else None
+    return Catalog.from_sky(ra, dec, distance).positions
+
+
+class LoadedCatalog(Catalog):
+    """A catalogue that knows how many of its points each file gave, in their order."""
+
+    rows_by_file: Mapping[str, int] = {}
+
+
+class DeferredCatalog(LoadedCatalog):
+    """Holds RA, Dec and redshift, and makes positions of only the rows that are picked."""
+
+    def __init__(self, sky: Sequence[np.ndarray], cosmology: Cosmology | None) -> None:
+        self._sky, self._cosmology = sky, cosmology
+
+    @functools.cached_property
+    def positions(self) -> np.ndarray:  # type: ignore[override]
+        return self._positions(np.arange(len(self)))
+
+    def __len__(self) -> int:
+        return len(self._sky[0])
+
+    def __getitem__(self, rows: slice | np.ndarray) -> Catalog:  # type: ignore[override]
+        if isinstance(rows, slice):
+            rows = np.arange(*rows.indices(len(self)))
+        columns = (None if each is None else each[rows] for each in (self.weights, self.bitweights))
+        properties = {name: values[rows] for name, values in self.properties.items()}
+        is_mask = np.asarray(rows).dtype == bool
+        numbers = np.arange(len(self))[rows] if is_mask else rows
+        return Catalog(self._positions(numbers), *columns, properties=properties)
+
+    def _positions(self, rows: np.ndarray) -> np.ndarray:
+        positions = np.empty((len(rows), 3))
+        for start in range(0, len(rows), _ROWS_AT_ONCE):
+            some = slice(start, start + _ROWS_AT_ONCE)
+            positions[some] = on_sky([each.take(rows[some]) for each in self._sky], self._cosmology)
+        return positions
+
 
 if TYPE_CHECKING:
     from astropy.cosmology import FLRW
@@ -158,7 +204,7 @@ class Loader:
             no_rows = Block({column: np.empty(0, kind) for column, kind in kinds.items()})
             self._add(Rows(path, no_rows, plan, 0), plan)
 
-    def start(self, table: Table, name: str) -> Plan:
+    def start(self, table: Table, name: str) -> SourceColumns:
         plan = self._plan(table)
         if length := table.length(plan.wanted):
             # Growing an array writes to all of it, so room is made for files a little longer.
@@ -170,7 +216,7 @@ class Loader:
         self.rows_by_file.setdefault(name, 0)
         return plan
 
-    def add(self, rows: Rows, plan: Plan, name: str) -> None:
+    def add(self, rows: Rows, plan: SourceColumns, name: str) -> None:
         self.rows_read += rows.count
         self._add(rows, plan)
         self.rows_by_file[name] += rows.count
@@ -200,19 +246,19 @@ class Loader:
         catalog.rows_by_file = self.rows_by_file
         return catalog
 
-    def _plan(self, table: Table) -> Plan:
+    def _plan(self, table: Table) -> SourceColumns:
         source = self.source
         if self.cosmology is None and (source.velocity or len(source.sky or ()) == 3):
             raise InputError(
                 f"{'velocity' if source.velocity else 'sky with a redshift'} needs a cosmology. "
                 "Give one with at least omega_m; in a workflow, that is the table [cosmology]."
             )
-        plan = Plan(table, source)
+        plan = SourceColumns(table, source)
         for message in plan.warnings:
             warn(message)
         return plan
 
-    def _add(self, rows: Rows, plan: Plan) -> None:
+    def _add(self, rows: Rows, plan: SourceColumns) -> None:
         source = self.source
         if source.select:
             rows.keep(rows.passing(source.select))
@@ -228,7 +274,7 @@ class Loader:
         if source.bitweights and rows.count:
             self.words.append(rows.words(source.bitweights, source.word_bits))
 
-    def _add_positions(self, rows: Rows, plan: Plan) -> None:
+    def _add_positions(self, rows: Rows, plan: SourceColumns) -> None:
         source, position = self.source, plan.position
         points = self.positions.room(rows.count)
         if source.sky:
@@ -262,7 +308,9 @@ class Loader:
                 rows.refuse(bad, z[0], "redshift", texts[2:], f"{outside} {remedy}")
         return [ra, dec, *z]
 
-    def _into_box(self, rows: Rows, points: np.ndarray, plan: Plan, sides: np.ndarray) -> None:
+    def _into_box(
+        self, rows: Rows, points: np.ndarray, plan: SourceColumns, sides: np.ndarray
+    ) -> None:
         # Wrapping would fold positions in another unit into a plausible catalogue.
         far = (points < -0.6 * sides) | (points > 1.1 * sides)
         reason = f"is far outside box_size = {sides.tolist()}. Check that both are in Mpc/h"

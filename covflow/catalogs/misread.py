@@ -13,7 +13,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from covflow import files
-from covflow.catalogs.plan import UNNAMED, Plan
+from covflow.catalogs.plan import UNNAMED, SourceColumns
 from covflow.catalogs.reading import integers, operators
 from covflow.catalogs.reading.expressions import Expression, parse_expression
 from covflow.catalogs.reading.formats.layout import ODD_BLANKS
@@ -75,7 +75,7 @@ def misread_before(
 
 
 def _of_table(table: Table, source: Source) -> str | None:
-    plan = Plan(table, source)
+    plan = SourceColumns(table, source)
     table.refuse_unwritten(plan.wanted)
     for use in plan.conversions:
         column = plan.meanings[parse_expression(use.text).bare or ""]
@@ -118,7 +118,7 @@ def _may_pass_nan(node: ast.AST) -> bool:
     return any(isinstance(each, (*_NEGATING, ast.Compare)) for each in inner)
 
 
-def _may_round(expression: Expression, plan: Plan, first: Block) -> bool:
+def _may_round(expression: Expression, plan: SourceColumns, first: Block) -> bool:
     """Judged by the first rows, as identifiers that are too long for float64 all are."""
     columns = [first.values[plan.meanings[name]] for name in expression.needs]
     whole = [np.ma.getdata(column) for column in columns if column.dtype.kind in "iu"]
@@ -130,7 +130,7 @@ def _may_round(expression: Expression, plan: Plan, first: Block) -> bool:
     )
 
 
-def _of_rows(table: Table, plan: Plan, block: Block, start: int) -> str | None:
+def _of_rows(table: Table, plan: SourceColumns, block: Block, start: int) -> str | None:
     rows = Rows(table.path, table.as_declared(block, plan.wanted), plan, start)
     columns = {name: block.values[column] for name, column in plan.meanings.items()}
     cause = "because of missing values, a scale in the file or integers that were rounded"

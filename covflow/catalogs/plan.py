@@ -13,7 +13,7 @@ _POSITION_NAMES = ("pos", "position", "positions", "coordinates", "xyz")
 _ON_SKY: tuple[Quantity, ...] = ("angle", "angle", "redshift")
 
 
-class Plan(Binding):
+class SourceColumns(Binding):
     def __init__(self, table: Table, source: Source) -> None:
         self._path = table.path
         texts = source.sky or source.position or _default_position(table)

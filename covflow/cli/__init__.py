@@ -65,7 +65,7 @@ def _common_options(
 @app.command()
 def init(name: Annotated[str, typer.Argument(help="The file to write.")] = "workflow") -> None:
     """Write a commented workflow file that runs as it stands."""
-    from covflow.workflow.template import write_template
+    from covflow.workflow.file import write_template
 
     with reporting():
         path = write_template(name)
@@ -119,8 +119,7 @@ def status(
     """Say which units are done, missing, failed or damaged."""
     with reporting():
         from covflow.store.imported_xi import find_xi
-        from covflow.store.runs import Run
-        from covflow.store.status import Status
+        from covflow.store.runs import Run, Status
 
         if xi := find_xi(folder):
             mocks = xi.sizes["mock"]

@@ -1,17 +1,17 @@
 """What the commands say when they stop, and their exit status."""
 
 import contextlib
+import functools
 import os
 import re
 import sys
 import textwrap
-import warnings
 from collections.abc import Iterator
-from typing import Any, TextIO
+from typing import TextIO
 
 import typer
 
-from covflow.errors import CovflowWarning, InputError, RunError
+from covflow.errors import InputError, RunError, listening
 
 INCOMPLETE, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -58,18 +58,10 @@ def reporting(left: str = "What was counted is kept; run again to go on.") -> It
 
     `left` says what remains of work that was cut short.
     """
-
-    def show_warning(message: Warning | str, category: type[Warning], *details: Any) -> None:
-        if issubclass(category, CovflowWarning):
-            show(f"Warning: {message}", sys.stderr)
-        else:
-            show_others(message, category, *details)
-
-    show_others = warnings.showwarning
+    # The cache shows each note once.
+    listener = functools.cache(lambda note: show(f"Warning: {note}", sys.stderr))
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("default", CovflowWarning)
-            warnings.showwarning = show_warning  # type: ignore[assignment]
+        with listening(listener):
             yield
     except InputError as error:
         _stop(f"Error: {error}", BAD_INPUT)

@@ -12,7 +12,7 @@ from covflow.catalogs.reading.formats.registry import open_table
 from covflow.catalogs.reading.formats.table import FileOptions, Reading
 from covflow.catalogs.reading.tables import read_columns, read_table
 from covflow.errors import InputError, listing, suggest
-from covflow.exchange.terms import Term, as_grid, bins_of, joined_edges
+from covflow.exchange.terms import ImportedCount, as_grid, bins_of, joined_edges
 from covflow.pairs.bins import AXES
 
 BINNINGS = ("s", "s,mu", "rp,pi", "theta")
@@ -69,7 +69,7 @@ class CorrfuncReader:
     bin_edges: np.ndarray | None  # for the programs that print only the log of an upper edge
     los: str | None
 
-    def read(self, path: str, term: str, mock: str, subset: str) -> Term:
+    def read(self, path: str, term: str, mock: str, subset: str) -> ImportedCount:
         edges, pairs, mean_weight = self._table(path)
         bins = bins_of(path, edges, self.los or "midpoint")
         is_weighted = bool(mean_weight.any())
@@ -81,7 +81,7 @@ class CorrfuncReader:
         has_weights = is_weighted and bool((mean_weight[pairs > 0] != 1).any())
         if first != second:
             norm = totals[0] * totals[1]
-            return Term(path, bins, counts, norm, False, points, is_weighted=has_weights)
+            return ImportedCount(path, bins, counts, norm, False, points, is_weighted=has_weights)
 
         squares = self.sizes.get(f"{first}_squared", mock, subset) if is_weighted else totals[0]
         # In two dimensions, Corrfunc 2.5 adds the self pairs to npairs but not to the weights.
@@ -95,7 +95,7 @@ class CorrfuncReader:
                     f"there. Check {self.sizes.path}, and give the counts unaltered."
                 )
         norm = (totals[0] ** 2 - squares) / 2
-        return Term(path, bins, counts / 2, norm, True, points, is_weighted=has_weights)
+        return ImportedCount(path, bins, counts / 2, norm, True, points, is_weighted=has_weights)
 
     def _table(self, path: str) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
         """The edges, the number of pairs and their mean weight."""

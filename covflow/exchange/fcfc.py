@@ -13,7 +13,7 @@ import numpy as np
 
 from covflow.catalogs.reading.tables import decode_text, read_table
 from covflow.errors import InputError, warn
-from covflow.exchange.terms import Term, as_grid, bins_of, joined_edges
+from covflow.exchange.terms import ImportedCount, as_grid, bins_of, joined_edges
 from covflow.files import open_binary
 from covflow.pairs.bins import AXES
 
@@ -21,7 +21,7 @@ _BINARY = re.compile(rb"# Created by FCFC[^\n]*format = 0\n")
 _SCHEMES = (("s",), ("s", "mu"), ("rp", "pi"))
 
 
-def read_fcfc(path: str, *, los: str | None, in_box: bool) -> Term:
+def read_fcfc(path: str, *, los: str | None, in_box: bool) -> ImportedCount:
     """`los` and `in_box` are what the user said. The program that wrote the file overrules them."""
     with open_binary(path) as file:
         content = file.read()
@@ -46,7 +46,7 @@ def read_fcfc(path: str, *, los: str | None, in_box: bool) -> Term:
     return replace(term, bins=bins_of(path, term.bins.edges, los or usual))
 
 
-def _text(path: str, text: str) -> Term:
+def _text(path: str, text: str) -> ImportedCount:
     tracers = re.search(r"Numbers? of tracers:\s+(\d+)(?:\s+and\s+(\d+))?", text)
     norm = re.search(r"total number of pairs\):\s+([0-9]+(\.[0-9]*)?([eE][-+]?[0-9]+)?)\s*\n", text)
     if not (tracers and norm):
@@ -78,7 +78,7 @@ def _text(path: str, text: str) -> Term:
         whole = np.round(2 * counts) / 2
         is_weighted = not np.allclose(counts, whole, rtol=1e-8, atol=0)
         counts = counts if is_weighted else whole
-    return Term(
+    return ImportedCount(
         path,
         bins_of(path, edges, "z"),
         counts,
@@ -90,7 +90,7 @@ def _text(path: str, text: str) -> Term:
     )
 
 
-def _binary(path: str, stream: io.BytesIO) -> Term:
+def _binary(path: str, stream: io.BytesIO) -> ImportedCount:
     def record(kind: str) -> np.ndarray:
         marker = stream.read(8)
         data = stream.read(*struct.unpack("<Q", marker))
@@ -106,7 +106,7 @@ def _binary(path: str, stream: io.BytesIO) -> Term:
     edges = {dim: np.linspace(0, 1, shape[1] + 1) if dim == "mu" else record(real) for dim in dims}
     totals, (norm,), _, counts = record(number), record("<f8"), record("<f8"), record(number)
     orders = 1 if is_cross else 2
-    return Term(
+    return ImportedCount(
         path,
         bins_of(path, edges, "z"),
         counts.reshape(shape[::-1]).T / orders,

@@ -11,11 +11,10 @@ from covflow.errors import InputError, listing, suggest
 from covflow.exchange import corrfunc, xi_tables
 from covflow.exchange.assembly import Unit, assemble
 from covflow.exchange.fcfc import read_fcfc
-from covflow.exchange.lsstypes_counts import read_lsstypes_counts
-from covflow.exchange.lsstypes_xi import holds_xi, read_lsstypes_xi
+from covflow.exchange.lsstypes import holds_xi, read_lsstypes_counts, read_lsstypes_xi
 from covflow.exchange.matching import SUBSET, Files, match_mocks, match_regions, match_terms
 from covflow.exchange.pycorr import read_pycorr
-from covflow.exchange.terms import Term
+from covflow.exchange.terms import ImportedCount
 from covflow.files import Location, locate
 from covflow.pairs.bins import LINES_OF_SIGHT
 from covflow.store.counts import STORE_NAME
@@ -147,7 +146,7 @@ def _save_tables(folder: Folder, xi: xr.Dataset, output: Location) -> str:
 
 def _import_terms(
     program: str,
-    read: Callable[[str, str, str, str], Term],
+    read: Callable[[str, str, str, str], ImportedCount],
     patterns: Patterns,
     output: Location,
     box: Sequence[float],

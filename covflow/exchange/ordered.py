@@ -12,9 +12,9 @@ import numpy as np
 import xarray as xr
 
 from covflow.errors import InputError
-from covflow.exchange.terms import INSTEAD, TERMS, ByPatch, Term, have_same_edges
+from covflow.exchange.terms import INSTEAD, TERMS, ByPatch, ImportedCount, have_same_edges
 from covflow.pairs.bins import TIED_SIGHTS, Bins
-from covflow.store.schema import ACROSS, WITHIN, Statistic
+from covflow.store.schema import ACROSS, WITHIN, StoredStatistic
 
 
 class Count(NamedTuple):
@@ -52,7 +52,7 @@ def term_of(
     sizes: tuple[float, float],
     is_weighted: bool | None,
     jackknife: Jackknife | None = None,
-) -> Term:
+) -> ImportedCount:
     """`sizes` are the numbers of points, or 0. `is_weighted` is None unless the file says."""
     pairs, norm, orders = count.pairs, float(count.norm.max()), 2 if is_auto else 1
     if not _is_uniform(count.norm):  # as with bitwise weights
@@ -62,7 +62,7 @@ def term_of(
         is_weighted = not math.isclose(norm, sizes[0] * (sizes[1] - is_auto), rel_tol=1e-13)
     halves = np.round(2 * pairs) / 2
     is_weighted = is_weighted or not np.allclose(pairs, halves, rtol=1e-12, atol=0)
-    return Term(
+    return ImportedCount(
         path,
         bins,
         (pairs if is_weighted else halves) / orders,
@@ -92,7 +92,7 @@ def _by_patch(jackknife: Jackknife, orders: int) -> ByPatch | None:
     )
 
 
-def without_mirrored(terms: dict[str, Term]) -> dict[str, Term]:
+def without_mirrored(terms: dict[str, ImportedCount]) -> dict[str, ImportedCount]:
     """Less the RD or SD of one tracer, if it follows from DR or DS."""
     for name in {"rd", "sd"} & terms.keys():
         if terms["dd"].is_auto and is_mirrored(terms[name[::-1]], terms[name]):
@@ -100,7 +100,9 @@ def without_mirrored(terms: dict[str, Term]) -> dict[str, Term]:
     return terms
 
 
-def with_terms_of(model: Collection[str], terms: dict[str, Term]) -> dict[str, Term]:
+def with_terms_of(
+    model: Collection[str], terms: dict[str, ImportedCount]
+) -> dict[str, ImportedCount]:
     """Where RD was counted apart, rounding moves the odd pair to another bin in some files only."""
     terms = dict(terms)
     for name in [name for name in ("rd", "sd") if name[::-1] in terms and terms["dd"].is_auto]:
@@ -114,11 +116,11 @@ def with_terms_of(model: Collection[str], terms: dict[str, Term]) -> dict[str, T
     return terms
 
 
-def _mirrored(dr: Term) -> Term:
+def _mirrored(dr: ImportedCount) -> ImportedCount:
     return dr.mapped(lambda pairs: _swapped(pairs, dr.bins))
 
 
-def is_mirrored(dr: Term, rd: Term) -> bool:
+def is_mirrored(dr: ImportedCount, rd: ImportedCount) -> bool:
     if not have_same_edges(dr.bins, rd.bins):
         return False
     # Weighted sums of the same pairs differ by rounding.
@@ -132,7 +134,9 @@ def _swapped(dr: np.ndarray, bins: Bins) -> np.ndarray:
     return dr[..., ::-1] if symmetric and bins.los not in TIED_SIGHTS else dr
 
 
-def ordered_terms(counts: xr.Dataset, statistic: Statistic, *, is_auto: bool) -> dict[str, Term]:
+def ordered_terms(
+    counts: xr.Dataset, statistic: StoredStatistic, *, is_auto: bool
+) -> dict[str, ImportedCount]:
     """The terms of one mock, with pairs in both orders, signed bins and both cross terms.
 
     `counts` have no dimension but those of the bins and the patches.
@@ -165,7 +169,7 @@ def ordered_terms(counts: xr.Dataset, statistic: Statistic, *, is_auto: bool) ->
     return ordered
 
 
-def _stored(counts: xr.Dataset, name: str, bins: Bins) -> Term:
+def _stored(counts: xr.Dataset, name: str, bins: Bins) -> ImportedCount:
     by_patch = None
     if name + WITHIN in counts:
         parts = (name + WITHIN, name + ACROSS)
@@ -175,7 +179,7 @@ def _stored(counts: xr.Dataset, name: str, bins: Bins) -> Term:
             np.array([counts[f"{part}_norm"] for part in parts]),
         )
     pairs, norm = counts[name].transpose(*bins.dims).values, float(counts[f"{name}_norm"])
-    return Term(name.upper(), bins, pairs, norm, False, by_patch=by_patch)
+    return ImportedCount(name.upper(), bins, pairs, norm, False, by_patch=by_patch)
 
 
 def _signed(bins: Bins) -> Bins:
@@ -192,7 +196,7 @@ def _signed(bins: Bins) -> Bins:
     return Bins(**edges, los=bins.los, theta_min=bins.theta_min)
 
 
-def _sizes(terms: dict[str, Term]) -> dict[str, int]:
+def _sizes(terms: dict[str, ImportedCount]) -> dict[str, int]:
     """The numbers of points of one unweighted tracer, by their letter in the names of terms."""
     galaxies = round(math.sqrt(2 * terms["dd"].norm) + 0.5)
     if galaxies * (galaxies - 1) != 2 * terms["dd"].norm:

@@ -10,14 +10,14 @@ import numpy as np
 from covflow.errors import InputError, listing
 from covflow.exchange.ordered import Count, estimator_of, term_of, terms_for, without_mirrored
 from covflow.exchange.pickles import load_pickled_dictionary
-from covflow.exchange.terms import INSTEAD, Term, bins_of
+from covflow.exchange.terms import INSTEAD, ImportedCount, bins_of
 from covflow.pairs.bins import TIED_SIGHTS
 
 _MODES = {"s": ("s",), "smu": ("s", "mu"), "rppi": ("rp", "pi"), "theta": ("theta",)}
 _PATCH_PARTS = ("auto", "cross12", "cross21")
 
 
-def read_pycorr(path: str) -> dict[str, Term]:
+def read_pycorr(path: str) -> dict[str, ImportedCount]:
     """The terms of a saved estimator; `rd` only where it does not follow from `dr`."""
     state = load_pickled_dictionary(path)
     if "D1D2" not in state and "wcounts" in state:
@@ -39,7 +39,7 @@ def _count(state: dict[str, Any]) -> Count:
     return Count(np.array(state["wcounts"], float), np.array(state["wnorm"], float))
 
 
-def _term(path: str, state: dict[str, Any]) -> Term:
+def _term(path: str, state: dict[str, Any]) -> ImportedCount:
     if state["mode"] not in _MODES:
         raise InputError(
             f"{path}: the mode is {state['mode']!r:.40}, not one of {listing(_MODES)}. {INSTEAD}"
@@ -69,7 +69,7 @@ def _term(path: str, state: dict[str, Any]) -> Term:
     return term
 
 
-def pycorr_file(terms: Mapping[str, Term]) -> bytes:
+def pycorr_file(terms: Mapping[str, ImportedCount]) -> bytes:
     """What `ordered_terms` gives, as `TwoPointCorrelationFunction.save` writes it."""
     period = terms["rr"].period
     state: dict[str, Any] = {"name": estimator_of(terms)}

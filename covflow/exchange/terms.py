@@ -22,7 +22,7 @@ class ByPatch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Term:
+class ImportedCount:
     """One of `TERMS`. Auto pairs are taken once, and no point is paired with itself."""
 
     path: str

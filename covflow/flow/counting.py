@@ -15,7 +15,7 @@ from covflow.flow.monitor.monitoring import monitoring
 from covflow.flow.monitor.progress import Display, Tracker
 from covflow.flow.part import Part
 from covflow.flow.tasks import Batch, then_collect
-from covflow.measure.held import forget_catalogues
+from covflow.measure.loaded import forget_catalogues
 from covflow.messages import say
 from covflow.store.folder import Folder, StorageError
 from covflow.store.lease import Lease
@@ -48,7 +48,7 @@ def count(
         watch = WorkerWatch(client, cluster.patience, *checks)
         watch.threads()
         for part in parts:
-            if part.needs_look:
+            if part.needs_inspection:
                 say("Checking the first mock on a worker.")
                 attempt, _ = part.trial()
                 part.note(watch.result(client.submit(then_collect, attempt, pure=False)))

@@ -19,11 +19,10 @@ from covflow.cluster.waiting import (
     WorkerWatch,
     in_background,
 )
-from covflow.errors import RunError, warn
+from covflow.errors import Note, RunError, warn
 from covflow.flow import tasks
 from covflow.flow.monitor.progress import Tracker
-from covflow.flow.relay import MOST_SHOWN
-from covflow.flow.tasks import DD, Batch, MockWork, Piece, Report, Unit
+from covflow.flow.tasks import DD, MOST_NOTES, Batch, MockWork, Piece, Report, Unit
 from covflow.messages import say
 
 TASK_SECONDS = 1.0  # small units are batched up to this, as a task costs milliseconds
@@ -31,6 +30,7 @@ TASKS_PER_THREAD = 4
 MOST_UNITS_PER_TASK = 500
 MOST_DEATHS = 3  # in a row, of workers that had nothing to do but one mock
 _LEAST_HOPELESS_BATCHES = 10
+_MORE_NOTES = Note("more-notes", "The workers have more warnings, which are not shown.")
 
 
 @dataclass(eq=False)
@@ -59,7 +59,7 @@ class Graph:
         self._deaths: collections.Counter[str] = collections.Counter()
         self._dead_workers: set[str] = set()  # which the scheduler may still list
         self._lost_in_a_row = 0
-        self._warned: set[str] = set()
+        self._warned: set[Note] = set()
         self._run_token, self._serial = uuid.uuid4().hex[:8], itertools.count()
 
     def run(self, work: list[MockWork], watch: WorkerWatch) -> None:
@@ -151,11 +151,10 @@ class Graph:
 
     def _record(self, report: Report) -> None:
         self._tracker.record(report)
-        for message in report.warnings:
-            if message not in self._warned and len(self._warned) <= MOST_SHOWN:
-                self._warned.add(message)
-                is_last = len(self._warned) > MOST_SHOWN
-                warn("The workers have more warnings, which are not shown." if is_last else message)
+        for note in report.notes:
+            if note not in self._warned and len(self._warned) <= MOST_NOTES:
+                self._warned.add(note)
+                warn(_MORE_NOTES if len(self._warned) > MOST_NOTES else note)
 
     def _withdraw(self, flight: _Flight) -> list[MockWork]:
         """Stop waiting for a batch, and return what is left of it."""

@@ -6,11 +6,11 @@ from collections.abc import Callable
 from covflow.errors import warn
 from covflow.flow.plan import preflight
 from covflow.flow.reconcile import plan_changes, shared_files
-from covflow.measure.first_look import Learnt, look_at
+from covflow.measure.inspection import Inspection, inspect_a_mock
 from covflow.measure.job import Job
 from covflow.messages import say
 from covflow.store.ledger import Ledger
-from covflow.store.summaries import FirstLook, gather_summaries
+from covflow.store.summaries import CatalogueFacts, gather_summaries
 from covflow.workflow.resolved import catalogues
 
 
@@ -37,19 +37,19 @@ class Part:
         shared = [path for paths in shared_files(workflow, inputs).values() for path in paths]
         shared += [link for path in shared for link in ledger.files[path].links or ()]
         self.shared_records = {path: ledger.files[path] for path in shared}
-        self.look: FirstLook | None = None
-        self.needs_look = bool(self.work) or self._lacks_a_look()
+        self.facts: CatalogueFacts | None = None
+        self.needs_inspection = bool(self.work) or self._lacks_facts()
 
-    def trial(self) -> tuple[Callable[[], Learnt], bool]:
+    def trial(self) -> tuple[Callable[[], Inspection], bool]:
         """The loading of a first mock, and whether the driver can do it."""
         sample = preflight.sample_mocks([each.files for each in self.work] or self.mocks)
         # Without patches no mock can be cut, so one must load then too.
         lacks_patches = bool(self.job.jackknife and not self.job.jackknife.patches)
         must_load = self.is_new or (lacks_patches and bool(self.work))
-        attempt = functools.partial(look_at, self.job, sample, must_load=must_load)
+        attempt = functools.partial(inspect_a_mock, self.job, sample, must_load=must_load)
         return attempt, preflight.fits_in_driver(self.job, sample[0])
 
-    def _lacks_a_look(self) -> bool:
+    def _lacks_facts(self) -> bool:
         """Format 1 did not note the size of a shared random file, or compare pooled files."""
         manifest, first = self.store.manifest, self.mocks[0]
         unknown = manifest.statistics.keys() - manifest.shared_pairs
@@ -59,31 +59,30 @@ class Part:
             *self.job.randoms.shared.values(),
         )
         is_pooled = any(len(paths) > 1 for paths in catalogues)
-        is_unseen = is_pooled and not FirstLook.read(self.store.run_folder).points
+        is_unseen = is_pooled and not CatalogueFacts.read(self.store.run_folder).points
         return is_unseen or any(map(manifest.shares_random_file, unknown))
 
-    def look_in_driver(self) -> None:
+    def inspect_in_driver(self) -> None:
         """Look at a first mock now if it is small, so that its errors need no queue."""
-        if self.needs_look:
+        if self.needs_inspection:
             attempt, is_small = self.trial()
             if is_small:
                 self.note(attempt())
 
-    def note(self, learnt: Learnt) -> None:
+    def note(self, inspection: Inspection) -> None:
         """Warn now, and again in every report: few read the top of a long run's log."""
-        for message in learnt.warnings:
-            warn(message)
-        self.ledger.input_warnings = learnt.warnings or self.ledger.input_warnings
-        self.look, self.needs_look = learnt.look, False
-        learnt.enter(self.store.manifest)  # whose jackknife is also the job's
+        warn(*inspection.notes)
+        self.ledger.input_warnings = list(map(str, inspection.notes)) or self.ledger.input_warnings
+        self.facts, self.needs_inspection = inspection.facts, False
+        inspection.enter(self.store.manifest)  # whose jackknife is also the job's
 
     def begin(self) -> None:
         self.changes.apply()
         for each in self.work:
             self.ledger.failures.pop(each.files.name, None)
         self.ledger.save(self.store.run_folder)
-        if self.look:
-            self.look.save(self.store.run_folder)
+        if self.facts:
+            self.facts.save(self.store.run_folder)
         if not self.work:
             total = self.changes.total_units
             say(f"All {total:,} units are in {self.store.folder}: nothing to count.")

@@ -12,7 +12,7 @@ import numpy as np
 from covflow.errors import InputError, listing
 from covflow.flow.misread import misread_mocks
 from covflow.flow.tasks import DD, MockWork
-from covflow.measure.stored import stored_statistic
+from covflow.measure.terms import stored_statistic
 from covflow.messages import say
 from covflow.settings import Settings
 from covflow.store import schema

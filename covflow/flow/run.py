@@ -5,12 +5,11 @@ import functools
 from typing import TYPE_CHECKING
 
 from covflow.analysis.outcome import Outcome, reduce_stores
-from covflow.errors import InputError, warn
+from covflow.errors import InputError, listening, warn
 from covflow.files import Location
 from covflow.flow.part import Part
 from covflow.flow.plan import preflight
-from covflow.flow.relay import each_once
-from covflow.measure.held import forget_catalogues
+from covflow.measure.loaded import forget_catalogues
 from covflow.store.chunks import DAMAGED
 from covflow.store.folder import Folder
 from covflow.store.lease import Lease, lease
@@ -48,17 +47,18 @@ def execute(
     workflow: Workflow, client: "Client | None", output: Location | None, *, recount_changed: bool
 ) -> Outcome:
     folder = Folder(workflow.run_folder(output))
-    with each_once():
+    # The checks and a worker may well come upon the same thing.
+    with listening(functools.cache(warn)):
         checked = preflight.check_run(workflow, output)
         with lease(folder) as held:
             parts = [Part(each, recount_changed) for each in checked]
             try:
                 for part in parts:
-                    part.look_in_driver()
+                    part.inspect_in_driver()
             finally:
                 forget_catalogues()
             begin = functools.partial(_begin, workflow, parts, folder, held)
-            if any(part.work or part.needs_look for part in parts):
+            if any(part.work or part.needs_inspection for part in parts):
                 from covflow.flow.counting import count  # distributed is slow to import
 
                 count(parts, workflow.cluster, client, held, begin)

@@ -8,16 +8,16 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from covflow.errors import InputError, RunError
-from covflow.flow.relay import Caught, catching
+from covflow.errors import InputError, Note, RunError, listening
+from covflow.measure.checks import summarise
 from covflow.measure.job import Job
 from covflow.measure.loaded import LoadedMock
-from covflow.measure.summary import summarise
 from covflow.store.counts import UnitWriter
 from covflow.store.ledger import FileRecord, Timing, fingerprint
 from covflow.store.summaries import write_summary
 from covflow.workflow.inputs import MockFiles
 
+MOST_NOTES = 20  # from the workers, that are shown
 _CHECK_SECONDS = 1.0
 _SHARED_CHECK_SECONDS = 10
 _COLLECTED_BYTES = 2**26  # a smaller mock is not worth the time of a search for garbage
@@ -39,7 +39,11 @@ class Report:
     failures: dict[str, str] = field(default_factory=dict)
     timings: dict[str, Timing] = field(default_factory=dict)
     files: dict[str, FileRecord] = field(default_factory=dict)
-    warnings: Caught = field(default_factory=dict)
+    notes: list[Note] = field(default_factory=list)
+
+    def hear(self, note: Note) -> None:
+        if note not in self.notes and len(self.notes) <= MOST_NOTES:
+            self.notes.append(note)
 
     @contextlib.contextmanager
     def attempt(self, kind: str, mock: str) -> Iterator[Timing]:
@@ -103,7 +107,7 @@ def load(batch: Batch) -> LoadedBatch:
     batch.writer.check_identity()
     loaded = LoadedBatch(batch, {}, {}, Report())
     report = loaded.report
-    with catching(report.warnings):
+    with listening(report.hear):
         for work in batch.work:
             with report.attempt("load", work.files.name):
                 stamps, digests = work.files.stamps(), dict[str, str]()
@@ -131,7 +135,7 @@ def count(loaded: LoadedBatch, piece: Piece) -> list[Report]:
     job, writer, report = loaded.batch.job, loaded.batch.writer, Report()
     rows = {work.files.name: work.row for work in loaded.batch.work}
     checked_at, checked_mock = -_CHECK_SECONDS, ""
-    with catching(report.warnings):
+    with listening(report.hear):
         for name, subset in piece.units:
             if name not in loaded.mocks:
                 # A load that was done again, after a worker was lost, has no other way to report.

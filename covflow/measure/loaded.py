@@ -1,15 +1,24 @@
-"""The catalogues of one mock, in memory."""
+"""The catalogues of a mock in memory: reading them, and keeping those that the next will need."""
 
 import functools
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from covflow.catalogs.catalog import Catalog
+from covflow.catalogs.loading import load_catalogs
+from covflow.catalogs.survey.cosmology import Cosmology
 from covflow.catalogs.survey.patches import Patches
 from covflow.pairs.count import PairCounter
 from covflow.pairs.indexed import Indexed
 from covflow.pairs.patch_counts import Patched, index_patches
+from covflow.workflow.ensemble import Ensemble
+from covflow.workflow.inputs import Paths
+from covflow.workflow.keys import Files
 
 
 class Points:
@@ -66,3 +75,74 @@ class LoadedMock:
         points = 3 * sum(len(points.catalog) for points in self.galaxies.values())
         points += sum(map(len, [*self.own_randoms.values(), *self.parents.values()]))
         return 32 * points + sum(rows.nbytes for rows in self.random_rows.values())
+
+
+def read_together(
+    ensemble: Ensemble,
+    wanted: Mapping[str, tuple[Files, Paths]],
+    digests: dict[str, str] | None = None,
+    *,
+    deferred: bool = False,
+) -> dict[str, Catalog]:
+    """A catalogue for each name. Names with equal keys and files share one.
+
+    `digests` gains those of the files. `deferred` points get their positions when they are picked.
+    """
+    sources: dict[Paths, list[Files]] = defaultdict(list)
+    for keys, paths in wanted.values():
+        if keys not in sources[paths]:
+            sources[paths].append(keys)
+    loaded = {
+        paths: load_catalogs(
+            list(map(ensemble.as_read, each)),
+            paths,
+            ensemble.cosmology,
+            deferred=deferred,
+            digests=digests,
+        )
+        for paths, each in sources.items()
+    }
+    return {
+        name: loaded[paths][sources[paths].index(keys)] for name, (keys, paths) in wanted.items()
+    }
+
+
+def with_properties(
+    catalog: Catalog, names: frozenset[str], cosmology: Cosmology | None
+) -> Catalog:
+    wanted = names - set(catalog.properties)
+    if wanted & {"distance", "redshift"}:
+        distance = np.linalg.norm(catalog.positions, axis=1)
+        catalog.properties.setdefault("distance", distance)
+        if "redshift" in wanted and cosmology:
+            catalog.properties["redshift"] = cosmology.redshift(distance)
+    return catalog
+
+
+class _Latest:
+    """What a process has made for one owner, kept until another asks."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._owner: object = None
+        self._made: dict[object, Any] = {}
+
+    def get(self, owner: object, key: object, make: Callable[[], Any]) -> Any:
+        with self._lock:
+            if owner != self._owner:
+                self._owner, self._made = owner, {}
+            made = self._made
+            if key not in made:
+                made[key] = make()
+            return made[key]
+
+    def forget(self) -> None:
+        self._made = {}
+
+
+SHARED_RANDOMS, PARENTS = _Latest(), _Latest()
+
+
+def forget_catalogues() -> None:
+    SHARED_RANDOMS.forget()
+    PARENTS.forget()

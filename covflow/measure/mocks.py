@@ -7,11 +7,8 @@ from typing import Any
 from covflow.catalogs.catalog import Catalog
 from covflow.catalogs.loading import load_catalog
 from covflow.errors import InputError, listing
-from covflow.measure.held import PARENTS
-from covflow.measure.loaded import LoadedMock, Points
-from covflow.measure.properties import with_properties
+from covflow.measure.loaded import PARENTS, LoadedMock, Points, read_together, with_properties
 from covflow.measure.randoms import RandomSupply
-from covflow.measure.reading import read_together
 from covflow.workflow.ensemble import Ensemble
 from covflow.workflow.inputs import MockFiles
 

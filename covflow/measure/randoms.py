@@ -8,10 +8,7 @@ import numpy as np
 from covflow.catalogs.catalog import Catalog
 from covflow.catalogs.mocks.subsets import disjoint_rows, subset_size
 from covflow.errors import InputError, listing
-from covflow.measure.held import SHARED_RANDOMS
-from covflow.measure.loaded import LoadedMock
-from covflow.measure.properties import with_properties
-from covflow.measure.reading import read_together
+from covflow.measure.loaded import SHARED_RANDOMS, LoadedMock, read_together, with_properties
 from covflow.workflow.ensemble import Ensemble
 from covflow.workflow.inputs import SHIFTED, MockFiles, Paths
 from covflow.workflow.keys import Files

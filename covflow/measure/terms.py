@@ -1,12 +1,14 @@
-"""The counts that a statistic is made of, such as DD and DR."""
+"""The counts that a statistic is made of, such as DD and DR, and how the store describes them."""
 
 import enum
 from dataclasses import dataclass, replace
 
 from covflow.pairs.bins import TIED_SIGHTS
+from covflow.pairs.periodic import period_lengths
+from covflow.store import schema
 from covflow.store.schema import SQUARED
-from covflow.workflow.ensemble import Ensemble
-from covflow.workflow.statistics import Statistic
+from covflow.workflow.ensemble import Ensemble, Statistic
+from covflow.workflow.keys import Upweights
 
 
 class Role(enum.Enum):
@@ -49,3 +51,30 @@ def terms_of(statistic: Statistic, ensemble: Ensemble) -> tuple[Term, ...]:
     if ensemble.randoms.squared_weights:
         terms += [replace(term, is_squared=True) for term in terms]
     return tuple(terms)
+
+
+def stored_statistic(
+    statistic: Statistic, ensemble: Ensemble, upweights: Upweights | None
+) -> schema.StoredStatistic:
+    bins, terms, has_subsets = statistic.bins, terms_of(statistic, ensemble), ensemble.subsets > 0
+    tracers = [ensemble.tracers[name] for name in statistic.tracers]
+    sources = [keys for t in tracers for keys in (t.mocks, t.randoms, t.shifted) if keys]
+    is_weighted = ensemble.fibres or upweights or any(k.weight or k.bitweights for k in sources)
+    notes = {"weighted": float(bool(is_weighted))}
+    if ensemble.randoms.dilution:
+        notes["dilution"] = ensemble.randoms.dilution
+    if ensemble.randoms.shared and len(tracers) == 2:
+        notes["shared_randoms"] = 1
+    if len(tracers) == 1 and any(term.per_subset and term.second is Role.DATA for term in terms):
+        notes["one_tracer"] = 1
+    return schema.StoredStatistic(
+        edges={dim: edges.tolist() for dim, edges in bins.edges.items()},
+        los=bins.los,
+        mock_terms=[term.name for term in terms if not term.per_subset],
+        subset_terms=[term.name for term in terms if term.per_subset],
+        m_a=ensemble.m_a if has_subsets else None,
+        analytic_period=None if has_subsets else period_lengths(ensemble.period, bins).tolist(),
+        components=statistic.basis.size if statistic.basis else None,
+        notes=notes,
+        theta_min=bins.theta_min,
+    )

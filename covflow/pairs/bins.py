@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,14 +14,35 @@ from covflow.settings import MOST_BINS, as_chosen
 
 TIED_SIGHTS = ("firstpoint", "endpoint")
 LINES_OF_SIGHT = (*AXES, "midpoint", *TIED_SIGHTS)
-LIMITS = {
-    "s": (0, math.inf),
-    "mu": (-1, 1),
-    "rp": (0, math.inf),
-    "pi": (-math.inf, math.inf),
-    "theta": (0, 180),
-}
 Period = float | Sequence[float | None] | None
+
+
+class Axis(NamedTuple):
+    """A coordinate that pairs are binned in."""
+
+    symbol: str
+    unit: str
+    least: float
+    most: float
+    power: int | None = None  # for a separation: the volume within it grows as this power
+
+    @property
+    def label(self) -> str:
+        return f"{self.symbol} [{self.unit}]" if self.unit else self.symbol
+
+    def volumes(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """Of bins, up to a factor."""
+        return high ** (self.power or 1) - low ** (self.power or 1)
+
+
+BIN_AXES = {
+    "s": Axis("s", "Mpc/h", 0, math.inf, power=3),
+    "mu": Axis("μ", "", -1, 1),
+    "rp": Axis("rₚ", "Mpc/h", 0, math.inf, power=2),
+    "pi": Axis("π", "Mpc/h", -math.inf, math.inf),
+    "theta": Axis("θ", "deg", 0, 180, power=2),
+}
+SEPARATIONS = tuple(name for name, axis in BIN_AXES.items() if axis.power)
 
 
 class Bins:
@@ -122,7 +143,7 @@ def checked_edges(name: str, values: ArrayLike) -> np.ndarray:
         raise InputError(
             f"{name} edges must increase, but {edges[first + 1]:g} follows {edges[first]:g}."
         )
-    low, high = LIMITS[name]
+    low, high = BIN_AXES[name].least, BIN_AXES[name].most
     if name == "mu":
         # np.arange(0, 1.01, 0.01) and its like miss 1 by a rounding error.
         edges[np.abs(edges - high) < 1e-12] = high

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from covflow.errors import listing
-from covflow.pairs.bins import LIMITS
+from covflow.pairs.bins import BIN_AXES
 
 
 def bin_coords(dataset: xr.Dataset) -> dict[str, tuple[str, np.ndarray]]:
@@ -41,7 +41,7 @@ def bin_labels(dataset: xr.Dataset) -> list[str]:
     """
     labels = []
     for row, description in enumerate(_descriptions(dataset)):
-        parts = [_interval(description, axis) for axis in ("ell", *LIMITS) if axis in description]
+        parts = [_interval(description, axis) for axis in ("ell", *BIN_AXES) if axis in description]
         prefix = f"{description['statistic']}: " if "statistic" in description else ""
         labels.append(prefix + (" ".join(parts) or f"bin {row}"))
     return labels

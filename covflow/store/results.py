@@ -14,7 +14,7 @@ import xarray as xr
 
 from covflow.errors import InputError, warn
 from covflow.files import Location, folder_of, is_s3, is_url, locate, resolve, zarr_store
-from covflow.pairs.bins import LIMITS
+from covflow.pairs.bins import BIN_AXES
 from covflow.store.folder import Folder, StorageError
 from covflow.store.outdated import OUTDATED, flagged, is_outdated
 
@@ -27,7 +27,7 @@ _FULL_PRECISION = "%.17g"
 _LABELS = [
     "statistic",
     "ell",
-    *(axis + end for axis in LIMITS for end in ("", "_low", "_high")),
+    *(axis + end for axis in BIN_AXES for end in ("", "_low", "_high")),
 ]
 _OPTIONAL_COLUMNS = {
     "observed": "xi of the observed catalogue",

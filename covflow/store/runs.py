@@ -1,13 +1,18 @@
-"""The stores of a run as a whole."""
+"""The stores of a run as a whole, and how far they have got."""
 
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
-from covflow.errors import InputError, suggest
+import numpy as np
+
+from covflow.errors import InputError, listing, suggest
 from covflow.files import Location, locate
+from covflow.store.chunks import DAMAGED, DONE
 from covflow.store.counts import CountStore, Progress
 from covflow.store.folder import Folder
-from covflow.store.lease import lease
+from covflow.store.lease import holder, lease
+from covflow.store.ledger import Ledger
 from covflow.store.regions import OBSERVED, read_regions, region_folder
 
 
@@ -71,3 +76,99 @@ def pack_store(path: Location) -> tuple[int, int]:
             store.remove_partial_files()
             store.pack()
         return before, sum(map(files, stores))
+
+
+@dataclass(frozen=True)
+class Status:
+    """Each unit is done, damaged, failed (its mock has a recorded cause) or missing."""
+
+    mocks: int
+    complete_mocks: int
+    subsets: int
+    units: int
+    done: int
+    missing: int
+    failed: int
+    damaged: int
+    failures: dict[str, str]
+    damaged_mocks: list[str]
+    running: str | None
+    imported: bool
+    regions: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, store: CountStore, progress: Progress) -> Self:
+        rows = store.rows()
+        states = progress.states[list(rows.values()), : 1 + store.subsets]
+        done, damaged = states == DONE, states == DAMAGED
+        causes = Ledger.read(store.run_folder).failures
+        has_failed = np.array([name in causes for name in rows]) & ~done.all(axis=1)
+        neither = ~done & ~damaged
+        return cls(
+            mocks=len(rows),
+            complete_mocks=int(done.all(axis=1).sum()),
+            subsets=store.subsets,
+            units=states.size,
+            done=int(done.sum()),
+            missing=int(neither[~has_failed].sum()),
+            failed=int(neither[has_failed].sum()),
+            damaged=int(damaged.sum()),
+            failures={
+                name: causes[name] for name, bad in zip(rows, has_failed, strict=True) if bad
+            },
+            damaged_mocks=[name for name, bad in zip(rows, damaged, strict=True) if bad.any()],
+            imported="imported from" in store.manifest.settings,
+            running=holder(store.run_folder),
+        )
+
+    @classmethod
+    def of_run(cls, run: Run, progress: Mapping[str | None, Progress]) -> Self:
+        """The sums over the regions. A mock is complete once it is so in all of them."""
+        parts = {name: cls.of(store, progress[name]) for name, store in run.stores.items()}
+        if None in parts:
+            return parts[None]
+        complete = [
+            {name for name, row in store.rows().items() if done[row, : 1 + store.subsets].all()}
+            for store, done in ((run.stores[key], progress[key].done) for key in run.stores)
+        ]
+        failures: dict[str, str] = {}
+        for region, part in parts.items():
+            for name, cause in part.failures.items():
+                failures[name] = f"{failures.get(name, '')} In {region}: {cause}".lstrip()
+        sums: dict[str, Any] = {
+            key: sum(getattr(part, key) for part in parts.values())
+            for key in ("units", "done", "missing", "failed", "damaged")
+        }
+        return replace(
+            next(iter(parts.values())),
+            **sums,
+            complete_mocks=len(set.intersection(*complete)),
+            failures=failures,
+            damaged_mocks=list({name: 0 for part in parts.values() for name in part.damaged_mocks}),
+            running=holder(run.folder),
+            regions=tuple(filter(None, parts)),
+        )
+
+    @property
+    def is_complete(self) -> bool:
+        return self.done == self.units
+
+    def lines(self) -> list[str]:
+        lines = [
+            f"{self.complete_mocks:,} of {self.mocks:,} mocks are complete, "
+            f"with {self.subsets} random subsets each.",
+            f"Units: {self.done:,} done, {self.missing:,} missing, {self.failed:,} failed, "
+            f"{self.damaged:,} damaged.",
+        ]
+        if self.regions:
+            lines.append(f"These are the sums over the regions {listing(self.regions, 20)}.")
+        lines += [f"Mock {name} failed: {cause}" for name, cause in self.failures.items()]
+        if self.damaged_mocks:
+            lines.append(f"Mocks with damaged units: {listing(self.damaged_mocks, 20)}.")
+        if self.running:
+            lines.append(f"The run is in progress, as {self.running}.")
+        elif not self.is_complete and self.imported:
+            lines.append("Import the counts again, into a new folder.")
+        elif not self.is_complete:
+            lines.append("Run the workflow again to count the rest.")
+        return lines

@@ -23,7 +23,7 @@ import pydantic
 
 from covflow.catalogs.survey.patches import Patches
 from covflow.errors import InputError
-from covflow.pairs.bins import LIMITS, Bins, bin_coordinates
+from covflow.pairs.bins import BIN_AXES, Bins, bin_coordinates
 from covflow.pairs.periodic import pair_fractions
 from covflow.store.chunks import ZSTD_LEVEL, UnitArray
 from covflow.store.folder import Folder
@@ -39,7 +39,7 @@ WITHIN, ACROSS = "_within", "_across"  # after a term: its pairs in one patch, a
 OBSERVATION = "#"  # between the name of a mock and the number of its observation
 
 
-class Statistic(pydantic.BaseModel):
+class StoredStatistic(pydantic.BaseModel):
     """One set of bins on one tracer or pair of tracers."""
 
     edges: dict[str, list[float]]
@@ -115,7 +115,7 @@ class Jackknife(pydantic.BaseModel):
 
 
 class Manifest(pydantic.BaseModel):
-    statistics: dict[str, Statistic]
+    statistics: dict[str, StoredStatistic]
     settings: dict[str, Any]  # by workflow key, all that the counts depend on
     inputs: dict[str, str]  # by workflow key, the fingerprint of files that all mocks share
     has_fingerprints: bool  # whether each mock has files of its own
@@ -286,7 +286,9 @@ def _add_unit_array(
     from zarr.codecs import Crc32cCodec, ZstdCodec
 
     packing = array.shard_shape
-    edges = [f"{d}_{side}" for d in variable.unit_sizes if d in LIMITS for side in ("low", "high")]
+    edges = [
+        f"{d}_{side}" for d in variable.unit_sizes if d in BIN_AXES for side in ("low", "high")
+    ]
     root.create_array(
         variable.path,
         shape=(*leading, *array.unit_shape),

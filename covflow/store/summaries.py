@@ -22,7 +22,7 @@ class MockSummary(pydantic.BaseModel):
     own_randoms: dict[str, Signature] = {}  # by pool: its size, and the moments of its first rows
 
 
-class FirstLook(pydantic.BaseModel):
+class CatalogueFacts(pydantic.BaseModel):
     """What one mock shows of the whole workflow."""
 
     objections: list[str] = []  # each makes every xi wrong

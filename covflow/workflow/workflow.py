@@ -20,8 +20,14 @@ from covflow.settings import Integer, Settings
 from covflow.store.regions import OBSERVED, region_folder
 from covflow.store.schema import MAIN
 from covflow.workflow.cluster_settings import ClusterSettings
-from covflow.workflow.conflicts import refuse_conflicts
-from covflow.workflow.ensemble import Ensemble
+from covflow.workflow.ensemble import (
+    Ensemble,
+    Statistic,
+    StatisticKeys,
+    refuse_conflicts,
+    split_in_redshift,
+)
+from covflow.workflow.file import read_toml, with_absolute_paths
 from covflow.workflow.inheritance import (
     COMPANIONS,
     Table,
@@ -48,12 +54,8 @@ from covflow.workflow.observed import (
     observed_keys,
     subsets_for,
 )
-from covflow.workflow.paths import with_absolute_paths
-from covflow.workflow.redshift_bins import split_in_redshift
 from covflow.workflow.reduce_settings import Projection, ReduceSettings
 from covflow.workflow.regions import check_distinct, check_names, for_region
-from covflow.workflow.statistics import Statistic, StatisticKeys
-from covflow.workflow.toml import read_toml
 
 # Names become folders in the store, beside those of its arrays.
 _NAME = re.compile(r"(?!(?:mock|fingerprint|main)$)[A-Za-z][A-Za-z0-9_-]{0,63}")

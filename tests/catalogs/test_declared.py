@@ -319,7 +319,7 @@ def test_hdf5_values_that_were_never_written(tmp_path):
 @pytest.mark.parametrize("kind", ["fits", "hdf5", "csv"])
 def test_deferred_catalogues_in_one_pass_equal_those_read_alone(tmp_path, monkeypatch, kind):
     monkeypatch.setattr("covflow.catalogs.reading.formats.table.BLOCK_ROWS", 64)
-    monkeypatch.setattr("covflow.catalogs.loaded._ROWS_AT_ONCE", 37)
+    monkeypatch.setattr("covflow.catalogs.loading._ROWS_AT_ONCE", 37)
     rng, paths = np.random.default_rng(1), [tmp_path / "a", tmp_path / "b"]
     for path, rows in zip(paths, (200, 500), strict=True):
         ra, dec, z, w = rng.random((4, rows)) * [[360], [90], [1], [1]]

@@ -8,7 +8,6 @@ import signal
 import subprocess
 import time
 import tomllib
-import warnings
 from functools import partial
 
 import psutil
@@ -16,7 +15,7 @@ import pytest
 
 import covflow
 from covflow import CovflowWarning, InputError, RunError
-from covflow.errors import warn
+from covflow.errors import Note, warn
 from covflow.flow import graph, tasks
 from covflow.measure.job import Job
 from covflow.store import chunks
@@ -314,20 +313,16 @@ def test_each_warning_of_the_workers_is_shown_once(tmp_path, run, monkeypatch):
     original = Job.load
 
     def load(job, files, *rest):
-        warn("of every mock, and so of the checks too")
+        warn(Note("every", "Of every mock, and so of the checks too."))
         if files.name in ("3", "4"):
-            warn("of two mocks")
-            warnings.warn("overflow", RuntimeWarning, stacklevel=1)
+            warn(Note("two", "Of two mocks."))
         return original(job, files, *rest)
 
     monkeypatch.setattr(Job, "load", load)
     with pytest.warns(CovflowWarning) as caught:
         run(write_workflow(tmp_path))
-    assert [str(each.message) for each in caught if each.category is CovflowWarning] == [
-        "of every mock, and so of the checks too",
-        "of two mocks",
-        "RuntimeWarning on a worker: overflow",
-    ]
+    ours = [each.message for each in caught if each.category is CovflowWarning]
+    assert [each.code for each in ours] == ["every", "two"]
 
 
 def test_a_run_that_has_lost_its_lease_stops(tmp_path, run, store, monkeypatch):

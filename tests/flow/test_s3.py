@@ -14,8 +14,7 @@ from covflow.analysis.outcome import reduce_folder
 from covflow.store.counts import CountStore
 from covflow.store.folder import Folder
 from covflow.store.lease import holder, lease
-from covflow.store.runs import pack_store
-from covflow.store.status import Status
+from covflow.store.runs import Status, pack_store
 from tests.workflows import contents, from_files, write_points, write_workflow
 
 pytest.importorskip("s3fs")

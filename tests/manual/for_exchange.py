@@ -4,7 +4,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
-from covflow.exchange.lsstypes_file import leaf, lsstypes_file, tree
+from covflow.exchange.lsstypes import leaf, lsstypes_file, tree
 from tests.exchange import foreign
 from tests.manual.pages import blocks
 

@@ -9,7 +9,7 @@ import numpy as np
 
 import covflow
 from covflow.exchange.assembly import assemble
-from covflow.exchange.terms import Term
+from covflow.exchange.terms import ImportedCount
 from covflow.pairs.periodic import pair_fractions
 from covflow.store.counts import CountStore
 from covflow.store.folder import Folder
@@ -25,8 +25,8 @@ def unit(seed):
     expected = PAIRS * pair_fractions(BINS, np.array(SIDES)) * (1 + xi)
     counts = np.random.default_rng(seed).poisson(expected).astype(float)
     return {
-        "dd": Term(str(seed), BINS, counts, PAIRS, True),
-        "rr": Term(str(seed), BINS, counts, PAIRS, True, period=SIDES),
+        "dd": ImportedCount(str(seed), BINS, counts, PAIRS, True),
+        "rr": ImportedCount(str(seed), BINS, counts, PAIRS, True, period=SIDES),
     }
 
 

@@ -6,7 +6,7 @@ import pytest
 from covflow import CovflowWarning
 from covflow.analysis.outcome import reduce_folder
 from covflow.flow.plan import preflight
-from covflow.measure.first_look import look_at
+from covflow.measure.inspection import inspect_a_mock
 from covflow.measure.job import Job
 from covflow.workflow.workflow import load_workflow
 from tests.workflows import from_files, write_points, write_workflow
@@ -21,7 +21,7 @@ def mismatches(tmp_path):
         workflow = load_workflow(write_workflow(tmp_path, mocks=mocks, **changes))
         inputs = preflight.checked_inputs(workflow)
         job = Job.of(workflow, inputs.shared_randoms, workflow.path + str(changes))
-        return " ".join(look_at(job, inputs.mocks, must_load=True).warnings)
+        return " ".join(map(str, inspect_a_mock(job, inputs.mocks, must_load=True).notes))
 
     return found
 

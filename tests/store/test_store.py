@@ -19,7 +19,7 @@ from tests.workflows import contents
 
 
 def make_store(folder, mocks=5, subsets=3):
-    statistic = schema.Statistic(
+    statistic = schema.StoredStatistic(
         edges={"s": [0, 1, 2, 4], "mu": [0, 0.5, 1]},
         los="z",
         mock_terms=["dd"],

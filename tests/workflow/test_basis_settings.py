@@ -7,7 +7,7 @@ import covflow
 from covflow import InputError
 from covflow.analysis.outcome import reduce_folder
 from covflow.continuous import amplitudes, bao_basis, splines, top_hats
-from covflow.workflow.basis_settings import BasisChoice
+from covflow.workflow.reduce_settings import BasisChoice
 from covflow.workflow.workflow import load_workflow
 from tests.workflows import write_workflow
 

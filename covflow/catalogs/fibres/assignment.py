@@ -8,12 +8,45 @@ import numpy as np
 import pydantic
 
 from covflow.catalogs.catalog import Catalog
-from covflow.catalogs.fibres import transfers
 from covflow.catalogs.fibres.collisions import Collisions, CollisionScale, Period
 from covflow.catalogs.fibres.selection import OBSERVED, Selector
 from covflow.catalogs.seeding import random_stream
 from covflow.errors import InputError
 from covflow.settings import Count, Positive
+
+# These three give the number of targets that each observed one stands for, once it has been handed
+# those that were missed (Bianchi & Percival 2017, Appendix A).
+
+
+def nearest_neighbour(collisions: Collisions, observed: np.ndarray) -> np.ndarray:
+    """The nearest observed target takes it, whether or not they are in one group."""
+    rows = np.flatnonzero(observed)
+    _, nearest = collisions.tree(rows).query(collisions.points[~observed])
+    return observed + np.bincount(rows[nearest], minlength=len(observed))
+
+
+def memory_dependent(selector: Selector, rivals: np.ndarray) -> np.ndarray:
+    """The target that won its fibre takes it, and hands it on if it loses in its turn."""
+    heirs = np.where(rivals == OBSERVED, np.arange(len(rivals)), rivals)
+    while (rivals[heirs] != OBSERVED).any():
+        heirs = heirs[heirs]
+    numbers = np.ones(selector.size)
+    numbers[selector.collided] = np.bincount(heirs, minlength=len(heirs))
+    return numbers
+
+
+def equally_distributed(collisions: Collisions, observed: np.ndarray) -> np.ndarray:
+    """Its friends that are one step nearer to an observed target share it equally."""
+    givers, takers = np.concatenate([collisions.pairs, collisions.pairs[:, ::-1]]).T
+    reached, steps = observed.copy(), []
+    while (links := reached[takers] & ~reached[givers]).any():
+        steps.append((givers[links], takers[links]))
+        reached[givers[links]] = True
+    numbers = np.ones(len(observed))
+    for giver, taker in reversed(steps):
+        np.add.at(numbers, taker, numbers[giver] / np.bincount(giver)[giver])
+    return numbers * observed
+
 
 Stream = Callable[..., np.random.Generator]
 
@@ -109,11 +142,11 @@ class Fibres(CollisionScale):
             chosen = np.bitwise_count(own_bits).sum(axis=1)
             factors = (self.realisations + self.independent) / (chosen + self.independent)
         elif self.weighting == "nearest-neighbour":
-            factors = transfers.nearest_neighbour(collisions, observed)[observed]
+            factors = nearest_neighbour(collisions, observed)[observed]
         elif self.weighting == "memory-dependent":
-            factors = transfers.memory_dependent(selector, rivals)[observed]
+            factors = memory_dependent(selector, rivals)[observed]
         else:
-            factors = transfers.equally_distributed(collisions, observed)[observed]
+            factors = equally_distributed(collisions, observed)[observed]
         weights = factors if weights is None else factors * weights
         return Catalog(seen.positions, weights, properties=seen.properties)
 

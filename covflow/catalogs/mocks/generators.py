@@ -10,8 +10,7 @@ from pydantic import Field, model_validator
 
 from covflow.catalogs.catalog import Catalog
 from covflow.catalogs.mocks import lognormal
-from covflow.catalogs.mocks.lognormal import AXES, Mesh, Modes
-from covflow.catalogs.mocks.lognormal_xi import mesh_multipoles
+from covflow.catalogs.mocks.lognormal import AXES, FourierModes, Mesh, mesh_multipoles
 from covflow.catalogs.survey.cosmology import Cosmology
 from covflow.catalogs.survey.geometry import BYTES_PER_POINT, Geometry, Lengths, require_memory
 from covflow.catalogs.survey.nz_table import read_nz
@@ -186,7 +185,7 @@ class Generator(Settings):
         scale = self.sigma8 / self._spectrum().sigma8 if self.sigma8 else 1.0
         return self.bias * scale, self.growth_rate * scale
 
-    def _modes(self, mesh: Mesh) -> Modes:
+    def _modes(self, mesh: Mesh) -> FourierModes:
         bias, growth_rate = self._amplitudes()
         return lognormal.modes(mesh, self._spectrum(), bias=bias, growth_rate=growth_rate)
 

@@ -13,12 +13,10 @@ from covflow.catalogs.reading.formats.decoding import line_chunks
 from covflow.catalogs.reading.formats.registry import open_file
 from covflow.catalogs.reading.formats.table import FileOptions
 from covflow.catalogs.survey.cosmology import Cosmology
-from covflow.catalogs.survey.healpix import PixelMask
-from covflow.catalogs.survey.healpix_file import read_healpix
-from covflow.catalogs.survey.mangle import PolygonMask
-from covflow.catalogs.survey.mangle_file import parse_polygons
+from covflow.catalogs.survey.healpix import PixelMask, read_healpix
+from covflow.catalogs.survey.mangle import PolygonMask, parse_polygons
 from covflow.catalogs.survey.nz_table import read_nz
-from covflow.catalogs.survey.radial import Shells, shells_from_table
+from covflow.catalogs.survey.radial import RadialProfile, shells_from_table
 from covflow.catalogs.survey.sky import Sky, Window
 from covflow.catalogs.survey.volumes import Box, Footprint, Volume
 from covflow.errors import InputError
@@ -179,7 +177,7 @@ class Geometry(Settings):
         window = Window(self.ra or Window.ra, self.dec or Window.dec)
         return _sky(window, None if self.mask is None else _read_mask(self.mask, self.mask_column))
 
-    def _shells(self, cosmology: Cosmology | None) -> Shells | None:
+    def _shells(self, cosmology: Cosmology | None) -> RadialProfile | None:
         def distance(redshifts: np.ndarray) -> np.ndarray:
             if cosmology is None:
                 raise InputError("redshifts in [geometry] need [cosmology], with omega_m.")
@@ -187,7 +185,7 @@ class Geometry(Settings):
 
         limits = distance(np.array(self.redshift)) if self.redshift else self.distance
         if self.nz is None:
-            return None if limits is None else Shells(np.array(limits), np.ones(1))
+            return None if limits is None else RadialProfile(np.array(limits), np.ones(1))
         counts = self.nz_kind == "counts"
         rows = read_nz(self.nz, self.nz_columns, counts).rows
         table = shells_from_table(rows, self.nz, distance, counts=counts)

@@ -11,7 +11,7 @@ _THINNEST = 4096  # a table is cut into about this many shells
 
 
 @dataclass(frozen=True, eq=False)
-class Shells:
+class RadialProfile:
     """A density that is constant between each pair of ascending distances in `edges`."""
 
     edges: np.ndarray
@@ -25,16 +25,16 @@ class Shells:
     def __call__(self, distance: np.ndarray) -> np.ndarray:
         return np.pad(self.density, 1)[np.searchsorted(self.edges, distance, "right")]
 
-    def within(self, near: float, far: float) -> "Shells | None":
+    def within(self, near: float, far: float) -> "RadialProfile | None":
         """The populated part of a range of distances, if there is one."""
         edges = np.clip(self.edges, near, far)
         populated = np.flatnonzero((np.diff(edges) > 0) & (self.density > 0))
         if not len(populated):
             return None
         first, last = populated[0], populated[-1] + 1
-        return Shells(edges[first : last + 1], self.density[first:last])
+        return RadialProfile(edges[first : last + 1], self.density[first:last])
 
-    def widened(self, margin: float) -> "Shells":
+    def widened(self, margin: float) -> "RadialProfile":
         """Coarser shells whose density is no less than any within `margin`."""
         steps = int(np.ceil(np.ptp(self.edges) / margin))
         edges = self.edges[0] + margin * np.arange(-1, steps + 2)
@@ -42,7 +42,7 @@ class Shells:
         inner = np.clip(np.searchsorted(self.edges, edges[:-1] - margin) - 1, 0, last)
         outer = np.clip(np.searchsorted(self.edges, edges[1:] + margin) - 1, 0, last)
         highest = [self.density[a : b + 1].max() for a, b in zip(inner, outer, strict=True)]
-        return Shells(edges, np.array(highest))
+        return RadialProfile(edges, np.array(highest))
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Independent distances: the number within r is piecewise linear in r³."""
@@ -52,8 +52,8 @@ class Shells:
 
 def shells_from_table(
     chosen: np.ndarray, path: str, distance: Callable[[np.ndarray], np.ndarray], *, counts: bool
-) -> Shells:
-    """Shells from rows of (z, n), which are interpolated linearly, or of (z_low, z_high, n).
+) -> RadialProfile:
+    """From rows of (z, n), which are interpolated linearly, or of (z_low, z_high, n).
 
     With `counts`, n is a number of objects per unit of redshift or per bin, and otherwise a
     comoving density.
@@ -85,9 +85,11 @@ def shells_from_table(
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     thick = np.diff(edges) > 0
-    shells = Shells(np.append(edges[0], edges[1:][thick]), levels[thick])
+    shells = RadialProfile(np.append(edges[0], edges[1:][thick]), levels[thick])
     if counts:
-        return Shells(shells.edges, shells.density * np.diff(redshifts)[thick] / shells.volumes)
+        return RadialProfile(
+            shells.edges, shells.density * np.diff(redshifts)[thick] / shells.volumes
+        )
     return shells
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from covflow.catalogs.survey.radial import Shells
+from covflow.catalogs.survey.radial import RadialProfile
 from covflow.catalogs.survey.sky import Sky
 
 
@@ -48,7 +48,7 @@ class Footprint:
     """An angular weight times a radial density. The methods are those of `Box`."""
 
     sky: Sky
-    shells: Shells
+    shells: RadialProfile
 
     @property
     def volume(self) -> float:

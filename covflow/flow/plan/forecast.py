@@ -22,7 +22,7 @@ from covflow.flow.plan.storage_trial import StorageCosts, shard_count, try_stori
 from covflow.flow.plan.trial import SampledJob, Trial, run_trial
 from covflow.flow.reconcile import Changes, plan_changes
 from covflow.flow.tasks import DD, MockWork
-from covflow.measure.held import forget_catalogues
+from covflow.measure.loaded import forget_catalogues
 from covflow.store.counts import CountStore
 from covflow.store.folder import Folder
 from covflow.store.lease import holder
@@ -161,10 +161,9 @@ def _plan_store(
         empty.failures.update(trial.failures | check_randoms(job, inspected))
     finally:
         forget_catalogues()
-    for problem in trial.learnt.warnings:
-        warn(problem)
-    trial.learnt.enter(manifest)
-    empty = replace(empty, input_warnings=(*warnings, *trial.learnt.warnings))
+    warn(*trial.inspection.notes)
+    trial.inspection.enter(manifest)
+    empty = replace(empty, input_warnings=(*warnings, *map(str, trial.inspection.notes)))
     work = [each for each in changes.work if each.files.name not in empty.failures]
     if not (work and trial.samples):
         return empty

@@ -17,7 +17,7 @@ from covflow.flow.plan.ensemble import (
     require_every_region,
 )
 from covflow.measure.job import Job
-from covflow.measure.stored import stored_statistic
+from covflow.measure.terms import stored_statistic
 from covflow.store.counts import CountStore
 from covflow.store.folder import Folder
 from covflow.store.regions import has_regions

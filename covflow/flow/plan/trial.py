@@ -10,7 +10,7 @@ import numpy as np
 
 from covflow.catalogs.catalog import Catalog
 from covflow.errors import InputError
-from covflow.measure.first_look import Learnt, look_at
+from covflow.measure.inspection import Inspection, inspect_a_mock
 from covflow.measure.job import Job, UnitValues
 from covflow.measure.loaded import LoadedMock, Points
 from covflow.pairs.count import PairCounter
@@ -95,7 +95,7 @@ class Sample:
 class Trial:
     samples: list[Sample] = field(default_factory=list)
     failures: dict[str, str] = field(default_factory=dict)
-    learnt: Learnt = field(default_factory=Learnt)
+    inspection: Inspection = field(default_factory=Inspection)
     first_load_seconds: float = 0  # with the shared randoms, and what else a process does once
     shared_bytes: int = 0  # the sizes in memory are those of the largest mock
     held_bytes: int = 0
@@ -121,7 +121,7 @@ def run_trial(
 
     next(iter(job.counters.values())).index(Catalog(np.eye(3)))  # compiles, off the clock
     start = time.perf_counter()
-    trial.learnt = look_at(job, ordered[:MOST_MOCKS], must_load=must_load)
+    trial.inspection = inspect_a_mock(job, ordered[:MOST_MOCKS], must_load=must_load)
     trial.first_load_seconds = time.perf_counter() - start
 
     spent, job = 0.0, replace(job, jackknife=None)  # patches are forecast from the whole counts

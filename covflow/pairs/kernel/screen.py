@@ -16,7 +16,7 @@ from covflow.pairs.kernel.axes import ROUNDING, EvenAxis, Located, prepared
 from covflow.pairs.kernel.lanes import Lanes
 
 
-class Block(NamedTuple):
+class FirstLeaf(NamedTuple):
     """One leaf of first points. But for `centre` and `unit`, lengths are in scaled units."""
 
     centre: Any
@@ -39,7 +39,7 @@ class Pair(NamedTuple):
     s2: Lanes
     first_depth: Lanes
     second_depth: Lanes
-    block: Block
+    block: FirstLeaf
 
     def error(self, length: Lanes, of_radius: float = 3, of_length: float = 10) -> Lanes:
         floor = (self.block.radius * (of_radius * ROUNDING) + 1e-15).single()

@@ -12,7 +12,7 @@ from numba import types
 
 from covflow.pairs.kernel.lanes import WIDTH, Lanes, vector_routine
 from covflow.pairs.kernel.plugs import Socket
-from covflow.pairs.kernel.screen import AxisSight, Block, Pair, RpPiMeasure
+from covflow.pairs.kernel.screen import AxisSight, FirstLeaf, Pair, RpPiMeasure
 
 
 class Tile(NamedTuple):
@@ -71,11 +71,11 @@ def _dot(left: Any, right: Any) -> Lanes:
     return left[0] * right[0] + left[1] * right[1] + left[2] * right[2]
 
 
-def _offsets(position: Any, centre: Any, block: Block) -> list[Lanes]:
+def _offsets(position: Any, centre: Any, block: FirstLeaf) -> list[Lanes]:
     return [(value - middle) * block.unit for value, middle in zip(position, centre, strict=True)]
 
 
-def _depth(offsets: list[Lanes], block: Block) -> Lanes:
+def _depth(offsets: list[Lanes], block: FirstLeaf) -> Lanes:
     halfway = [
         middle * block.unit + 0.5 * offset
         for middle, offset in zip(block.centre, offsets, strict=True)
@@ -83,13 +83,13 @@ def _depth(offsets: list[Lanes], block: Block) -> Lanes:
     return (_dot(halfway, offsets) * block.depth_scale).single()
 
 
-def _distance(position: Any, block: Block) -> Lanes:
+def _distance(position: Any, block: FirstLeaf) -> Lanes:
     return _dot(position, position).sqrt() * block.unit
 
 
 @vector_routine
 def gather(
-    tree: Any, start: Lanes, centre: Any, block: Block, needs: Needs, tile: Tile, filled: Lanes
+    tree: Any, start: Lanes, centre: Any, block: FirstLeaf, needs: Needs, tile: Tile, filled: Lanes
 ) -> Lanes:
     """Append to `tile` those of a vector of points that can pair with the block."""
     position = [column.load(start) for column in (tree.x, tree.y, tree.z)]
@@ -121,7 +121,7 @@ def gather(
     return filled + keep.count()
 
 
-def _from_tile(tile: Tile, block: Block, position: Any, start: Lanes) -> Candidates:
+def _from_tile(tile: Tile, block: FirstLeaf, position: Any, start: Lanes) -> Candidates:
     x, y, z, depth, height, row = (column.load(start) for column in tile)
     offsets = _offsets(position, block.centre, block)
     dx, dy, dz = (far - own.single() for far, own in zip((x, y, z), offsets, strict=True))
@@ -129,7 +129,7 @@ def _from_tile(tile: Tile, block: Block, position: Any, start: Lanes) -> Candida
     return Candidates(across2 + dz * dz, across2, dz, depth, height, row)
 
 
-def _is_near(candidates: Candidates, block: Block) -> Lanes:
+def _is_near(candidates: Candidates, block: FirstLeaf) -> Lanes:
     return candidates.s2 < (block.reach * block.reach).single()
 
 
@@ -143,7 +143,7 @@ def _sifted_columns(screen: Screen) -> list[str]:
 
 
 @vector_routine
-def sift(screen: Screen, block: Block, position: Any, start: Lanes, kept: Lanes) -> Lanes:
+def sift(screen: Screen, block: FirstLeaf, position: Any, start: Lanes, kept: Lanes) -> Lanes:
     """Keep those of one vector of the tile that are within reach; return their new number."""
     candidates = _from_tile(screen.tile, block, position, start)
     is_near = _is_near(candidates, block)
@@ -158,14 +158,14 @@ def _sifted(screen: Screen, start: Lanes) -> Candidates:
     return Candidates(*(column.load(start) for column in screen.sifted))
 
 
-def _pair(candidates: Candidates, block: Block, position: Any) -> Pair:
+def _pair(candidates: Candidates, block: FirstLeaf, position: Any) -> Pair:
     own_depth = _depth(_offsets(position, block.centre, block), block)
     s2, across2, dz, depth, _, _ = candidates
     return Pair(across2, dz, s2, own_depth, depth, block)
 
 
 @vector_routine
-def measure(screen: Screen, block: Block, position: Any, start: Lanes) -> Lanes:
+def measure(screen: Screen, block: FirstLeaf, position: Any, start: Lanes) -> Lanes:
     """Note the coordinates in which one vector of candidates is binned, and their errors."""
     pair = _pair(_sifted(screen, start), block, position)
     for column, values in zip(screen.coordinates, screen.measure.coordinates(pair), strict=False):
@@ -174,14 +174,14 @@ def measure(screen: Screen, block: Block, position: Any, start: Lanes) -> Lanes:
     return start
 
 
-class Verdict(NamedTuple):
+class Binned(NamedTuple):
     slots: Lanes
     partners: Lanes
     is_hit: Lanes
     is_doubt: Lanes
 
 
-def _judge(screen: Screen, block: Block, position: Any, start: Lanes) -> Verdict:
+def _judge(screen: Screen, block: FirstLeaf, position: Any, start: Lanes) -> Binned:
     candidates, found = _sifted(screen, start), screen.found
     pair = _pair(candidates, block, position)
     noted = zip(screen.coordinates, screen.measure.coordinates(pair), strict=False)
@@ -194,11 +194,11 @@ def _judge(screen: Screen, block: Block, position: Any, start: Lanes) -> Verdict
         is_certain, may_count = is_certain & stays, may_count & ~goes
     slots = index + (index.lane_numbers() & found.copy_mask) * found.copy_stride
     # The padding, at infinity, is never certain.
-    return Verdict(slots, candidates.row, is_certain & is_inside, may_count & ~is_certain)
+    return Binned(slots, candidates.row, is_certain & is_inside, may_count & ~is_certain)
 
 
 @vector_routine
-def classify(screen: Screen, block: Block, position: Any, start: Lanes) -> Lanes:
+def classify(screen: Screen, block: FirstLeaf, position: Any, start: Lanes) -> Lanes:
     """List one vector of candidates as hits, which they nearly all are; return 1 if any is not."""
     verdict = _judge(screen, block, position, start)
     screen.found.slots[start] = verdict.slots
@@ -206,7 +206,7 @@ def classify(screen: Screen, block: Block, position: Any, start: Lanes) -> Lanes
 
 
 @vector_routine
-def mend(screen: Screen, block: Block, position: Any, start: Lanes, hits: Lanes) -> Lanes:
+def mend(screen: Screen, block: FirstLeaf, position: Any, start: Lanes, hits: Lanes) -> Lanes:
     """Swap the last such vector with the end of the list, and keep only its hits there."""
     slots, partners, is_hit, is_doubt = _judge(screen, block, position, start)
     found, last = screen.found, (hits - WIDTH).at_least(start + WIDTH)
@@ -221,7 +221,7 @@ def mend(screen: Screen, block: Block, position: Any, start: Lanes, hits: Lanes)
     return hits - WIDTH + is_hit.count()
 
 
-def _classify_tile(settings: Any, block: Block, position: Any, filled: int) -> int:
+def _classify_tile(settings: Any, block: FirstLeaf, position: Any, filled: int) -> int:
     screen, kept, flaws = settings[0], 0, 0
     for start in range(0, filled, WIDTH):
         kept = sift(screen, block, position, start, kept)
@@ -242,6 +242,7 @@ def _classify_tile(settings: Any, block: Block, position: Any, filled: int) -> i
 
 _VECTOR = types.UniTuple(types.float64, 3)
 _FIELDS = [
-    _VECTOR if name in ("centre", "half", "direction") else types.float64 for name in Block._fields
+    _VECTOR if name in ("centre", "half", "direction") else types.float64
+    for name in FirstLeaf._fields
 ]
-SCREEN = Socket(_classify_tile, types.NamedTuple(_FIELDS, Block), _VECTOR, types.int64)
+SCREEN = Socket(_classify_tile, types.NamedTuple(_FIELDS, FirstLeaf), _VECTOR, types.int64)

@@ -14,7 +14,7 @@ from covflow.jit import inline, jit
 from covflow.pairs.kernel.exact import ALONG_AXIS, Binning, bin_of_pair
 from covflow.pairs.kernel.lanes import WIDTH
 from covflow.pairs.kernel.plugs import Plug
-from covflow.pairs.kernel.screen import Block
+from covflow.pairs.kernel.screen import FirstLeaf
 from covflow.pairs.kernel.shells import SHELLS
 from covflow.pairs.kernel.tallies import TALLY
 from covflow.pairs.kernel.tiles import SCREEN, Found, Needs, Tile, gather
@@ -120,7 +120,7 @@ def count_leaves(
 
 
 @inline
-def _describe_block(tree: Tree, leaf: int, search: Search, t: float) -> tuple[Block, Any]:
+def _describe_block(tree: Tree, leaf: int, search: Search, t: float) -> tuple[FirstLeaf, Any]:
     """The leaf as the vector code needs it, and its half-widths in the catalogue's units."""
     box, unit = tree.boxes[tree.leaf_nodes[leaf]], search.unit
     low, high = (box[0], box[1], box[2]), (box[3], box[4], box[5])
@@ -144,7 +144,7 @@ def _describe_block(tree: Tree, leaf: int, search: Search, t: float) -> tuple[Bl
         cone_radius = (1 - t) * rp + 1e-3 * cone_slope * (distance + radius + reach) + slack
 
     depth_scale = 1 / (distance + radius + reach)
-    block = Block(
+    block = FirstLeaf(
         centre,
         unit,
         _times(half, unit),

@@ -1,14 +1,13 @@
 """ξ with each patch left out in turn: the realisations of a jackknife."""
 
 import math
-import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from covflow.errors import CovflowWarning, InputError, warn
+from covflow.errors import InputError, listening, warn
 from covflow.reduce.xi.blocks import BLOCK_BYTES, run_here
 from covflow.reduce.xi.shared_file import SHARED_PAIRS
 
@@ -130,7 +129,7 @@ class _Realisations:
             variables |= {term: _in_rows(found[term]), f"{term}_norm": _in_rows(norm)}
         mocks, patches = found["dd"].sizes["mock"], len(self.patches)
         rows = np.arange(mocks * patches)
-        with warnings.catch_warnings(action="ignore", category=CovflowWarning):
+        with listening(lambda note: None):
             # They would repeat those of the whole catalogue for every patch.
             xi = self.measure(self.template.assign(variables).assign_coords(mock=rows))
         values = xi[name].reindex(mock=rows).transpose("mock", ..., "bin").values

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from covflow.errors import InputError
-from covflow.pairs.bins import LIMITS, Bins
+from covflow.pairs.bins import BIN_AXES, Bins
 from covflow.reduce.xi.blocks import run_here
 
 # Edges match to this fraction of a bin's width, so that they survive being printed and typed.
@@ -16,7 +16,7 @@ EDGE_TOLERANCE = 1e-4
 def stored_edges(counts: xr.Dataset) -> dict[str, np.ndarray]:
     """The edges of the bins of a Dataset of counts, by axis."""
     edges = {}
-    for axis in (name for name in LIMITS if name in counts["dd"].dims):
+    for axis in (name for name in BIN_AXES if name in counts["dd"].dims):
         if f"{axis}_low" not in counts or f"{axis}_high" not in counts:
             raise InputError(f"the counts lack their edges, {axis}_low and {axis}_high.")
         low, high = (

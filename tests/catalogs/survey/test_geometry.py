@@ -7,7 +7,7 @@ from scipy import stats
 from covflow import Catalog, InputError
 from covflow.catalogs.survey.cosmology import Cosmology
 from covflow.catalogs.survey.geometry import Geometry
-from covflow.catalogs.survey.radial import Shells
+from covflow.catalogs.survey.radial import RadialProfile
 
 COSMOLOGY = Cosmology(omega_m=0.31)
 
@@ -121,7 +121,7 @@ def test_nz_from_the_mock_carries_its_weights():
 @given(st.integers(0, 1000), st.floats(0.5, 200))
 def test_widened_shells_bound_the_density_nearby(seed, margin):
     rng = np.random.default_rng(seed)
-    shells = Shells(np.sort(rng.uniform(0, 100, 31)), rng.random(30))
+    shells = RadialProfile(np.sort(rng.uniform(0, 100, 31)), rng.random(30))
     r = rng.uniform(0, 100, 2000)
     assert np.all(shells.widened(margin)(r + rng.uniform(-margin, margin, 2000)) >= shells(r))
 

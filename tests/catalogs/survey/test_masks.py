@@ -10,7 +10,7 @@ from scipy import stats
 from covflow import Catalog, CovflowWarning, InputError
 from covflow.catalogs.survey.geometry import Geometry
 from covflow.catalogs.survey.healpix import pixel_directions, pixel_radius, ring_to_faces
-from covflow.catalogs.survey.mangle_file import parse_polygons
+from covflow.catalogs.survey.mangle import parse_polygons
 
 healpix = pytest.importorskip("astropy_healpix")
 

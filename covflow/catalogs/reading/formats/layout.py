@@ -19,7 +19,7 @@ _NUMERAL_START = re.compile(r"[+\-\u2212]?[.,]?[0-9]|\*\*\*")  # Fortran's stars
 
 
 @dataclass
-class Layout:
+class TextLayout:
     delimiter: str
     decimal: Decimal
     first_line: int  # of the rows, from 0
@@ -33,7 +33,7 @@ def is_row(line: str) -> bool:
     return bool(line.strip(' \t,;|"')) and not COMMENT_LINE.match(line)
 
 
-def find_layout(lines: list[str], path: str, options: FileOptions) -> Layout | None:
+def find_layout(lines: list[str], path: str, options: FileOptions) -> TextLayout | None:
     """The layout of a file that begins with `lines`, or None if they hold no numbers."""
     skipped = options.skip_rows or 0
     numbers = [n for n in range(skipped, len(lines)) if is_row(lines[n])][:SAMPLE_ROWS]
@@ -52,7 +52,7 @@ def find_layout(lines: list[str], path: str, options: FileOptions) -> Layout | N
     if options.decimal == delimiter and not any('"' in lines[n] for n in numbers):
         raise InputError(f"{path}: the comma cannot be both the delimiter and the decimal mark.")
     mark = options.decimal or decimal_mark(cell for cells in body for cell in cells)
-    layout = Layout(delimiter, Decimal(mark, bool(options.decimal)), first, len(usual), None)
+    layout = TextLayout(delimiter, Decimal(mark, bool(options.decimal)), first, len(usual), None)
     # A header may also name last columns that are empty in the usual row.
     widest = Counter(len(split_line(lines[n], delimiter)) for n in numbers if n >= first)
     _find_names(layout, lines, skipped, max(widest.most_common(1)[0][0], layout.width))
@@ -124,7 +124,7 @@ def _refuse_numbered_header(body: list[list[str]], where: str, line: int) -> Non
         )
 
 
-def _find_names(layout: Layout, lines: list[str], start: int, widest: int) -> None:
+def _find_names(layout: TextLayout, lines: list[str], start: int, widest: int) -> None:
     """Take the names from the likeliest line above the rows that has one for each column."""
     candidates = []
     for number in range(start, layout.first_line):

@@ -1,4 +1,4 @@
-"""What one loaded mock says about a workflow that would run, but give a wrong ξ."""
+"""What a loaded mock says about a workflow that would run, but give a wrong ξ."""
 
 import itertools
 import math
@@ -6,14 +6,14 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from covflow.catalogs.survey import overlap
+from covflow.catalogs.survey import overlap, pooling
 from covflow.measure.job import Job
 from covflow.measure.loaded import LoadedMock
 from covflow.measure.randoms import RandomSupply
 from covflow.pairs.bins import AXES
-from covflow.workflow.ensemble import Ensemble
+from covflow.store.summaries import MockSummary
+from covflow.workflow.ensemble import Ensemble, Statistic
 from covflow.workflow.inputs import SHIFTED, MockFiles
-from covflow.workflow.statistics import Statistic
 
 _MOST_IN_COMMON = 0.01  # of a subset, with one of another tracer
 
@@ -90,3 +90,24 @@ def _other_sight(ensemble: Ensemble, statistics: Iterable[Statistic]) -> Iterato
             f"The mocks are on the sky, but the line of sight of the bins is the {min(axes)} axis. "
             'Unless that is meant, set los = "midpoint".'
         )
+
+
+def summarise(randoms: RandomSupply, mock: LoadedMock) -> MockSummary:
+    """The whole comparison with the randoms is made only where a glance leaves a doubt."""
+    ensemble = randoms.ensemble
+    mismatches = list(outside_period(ensemble, mock, overlap.GLANCE))
+    if ensemble.subsets and not all(
+        overlap.look_alike(galaxies.catalog, randoms.some(mock, pool, overlap.GLANCE))
+        for name, galaxies in mock.galaxies.items()
+        for pool in pools_of(randoms, name)
+    ):
+        mismatches += unlike_randoms(randoms, mock)
+    as_read = {name: each.catalog for name, each in mock.galaxies.items()}
+    as_read |= mock.parents if ensemble.fibres else {}
+    return MockSummary(
+        name=mock.name,
+        points={name: len(each) for name, each in as_read.items()},
+        signatures={name: pooling.signatures(each) for name, each in as_read.items()},
+        mismatches=mismatches,
+        own_randoms={name: pooling.first_rows(each) for name, each in mock.own_randoms.items()},
+    )

@@ -1,6 +1,5 @@
-"""What is learnt of a workflow from one loaded mock, before any is counted."""
+"""What one loaded mock shows of a workflow, before any is counted."""
 
-import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,15 +7,15 @@ import numpy as np
 from covflow.catalogs.catalog import Catalog
 from covflow.catalogs.survey import pooling
 from covflow.catalogs.survey.patches import PATCH, Patches
-from covflow.errors import CovflowWarning, InputError
+from covflow.errors import InputError, Note, listening
+from covflow.measure.checks import mismatches
 from covflow.measure.job import Job
 from covflow.measure.loaded import LoadedMock
-from covflow.measure.mismatches import mismatches
 from covflow.measure.randoms import RandomSupply, TooFewRandoms
-from covflow.measure.shared_pairs import shared_pairs
-from covflow.pairs.bins import AXES
+from covflow.pairs.bins import AXES, Bins
+from covflow.pairs.indexed import directions
 from covflow.store.schema import Manifest
-from covflow.store.summaries import FirstLook
+from covflow.store.summaries import CatalogueFacts
 from covflow.workflow.inputs import SHIFTED, MockFiles
 
 _POINTS_PER_PATCH, _MOST_POINTS = 500, 200_000
@@ -25,9 +24,9 @@ _SHELLS = 40
 
 
 @dataclass
-class Learnt:
-    warnings: list[str] = field(default_factory=list)
-    look: FirstLook | None = None  # None if no mock could be loaded
+class Inspection:
+    notes: list[Note] = field(default_factory=list)
+    facts: CatalogueFacts | None = None  # None if no mock could be loaded
     patches: Patches | None = None
     shared_pairs: dict[str, tuple[float, bool]] = field(default_factory=dict)
 
@@ -41,38 +40,37 @@ class Learnt:
                 manifest.one_random_file += [name] * is_one_file
 
 
-def look_at(job: Job, mocks: list[MockFiles], *, must_load: bool) -> Learnt:
+def inspect_a_mock(job: Job, mocks: list[MockFiles], *, must_load: bool) -> Inspection:
     """Load the first of `mocks` that can be, with its randoms.
 
     If none loads the workflow is at fault, unless others have been counted before.
     """
     errors = []
     for files in mocks:
+        notes: list[Note] = []
         try:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", CovflowWarning)
+            with listening(notes.append):
                 mock = job.load(files)
-                problems = [str(w.message) for w in caught if w.category is CovflowWarning]
                 job.check_weights(mock)
-                problems += mismatches(job, files, mock)
+                notes += [Note("mismatch", text) for text in mismatches(job, files, mock)]
         except TooFewRandoms:
             raise
         except InputError as error:
             errors.append(error)
         else:
-            return _learn(job, mock, problems)
+            return _inspect(job, mock, notes)
     if must_load:
         raise errors[0]
-    return Learnt()
+    return Inspection()
 
 
-def _learn(job: Job, mock: LoadedMock, problems: list[str]) -> Learnt:
+def _inspect(job: Job, mock: LoadedMock, notes: list[Note]) -> Inspection:
     pools = {name: job.randoms.pool(mock, name) for name in mock.random_rows}
     galaxies = {name: each.catalog for name, each in mock.galaxies.items()}
     objections = [text for each in pools.values() for text in pooling.repeated_files(each)]
     for name, pool in pools.items():
         objections += pooling.unequal_densities(galaxies[name.removesuffix(SHIFTED)], pool)
-    look = FirstLook(
+    facts = CatalogueFacts(
         objections=list(dict.fromkeys(objections)),
         points={f"{name} mocks": len(each) for name, each in galaxies.items()}
         | {_label(name): len(each) for name, each in pools.items()},
@@ -88,8 +86,9 @@ def _learn(job: Job, mock: LoadedMock, problems: list[str]) -> Learnt:
         shown = _randoms_of_all(job.randoms, mock, _SHOWN_POINTS)
         labels = patches.label(shown, job.ensemble.period or ()).tolist()
         places = shown.positions.round(4).tolist()
-        look.patch_points = [(x, y, z, n) for (x, y, z), n in zip(places, labels, strict=True)]
-    return Learnt(problems + look.objections, look, patches, shared_pairs(job, mock))
+        facts.patch_points = [(x, y, z, n) for (x, y, z), n in zip(places, labels, strict=True)]
+    notes += [Note("pooling", text) for text in facts.objections]
+    return Inspection(notes, facts, patches, shared_pairs(job, mock))
 
 
 def _label(pool: str) -> str:
@@ -159,3 +158,62 @@ def _effective_redshifts(job: Job, mock: LoadedMock) -> dict[str, float]:
                 continue
             found[name] = float(np.average(redshifts, weights=pairs))
     return found
+
+
+_SAMPLE = 2000
+_FEWEST_PAIRS = 5000
+
+
+def shared_pairs(job: Job, mock: LoadedMock) -> dict[str, tuple[float, bool]]:
+    """By statistic, the pairs of an unweighted file whose RR would be as noisy, and whether the
+    two tracers of a cross-correlation draw from the same points."""
+    randoms, found = job.randoms, {}
+    for name, statistic in job.statistics.items():
+        pools = [
+            randoms.pool_of(tracer) for tracer in (statistic.tracers[0], statistic.tracers[-1])
+        ]
+        if not all(pool in randoms.shared for pool in pools):
+            continue
+        first, second = (randoms.pool(mock, pool) for pool in pools)
+        ours, theirs = _weights(first), _weights(second)
+        is_one_file = randoms.points_read(pools[0]) == randoms.points_read(pools[1])
+        is_one_file &= randoms.shared[pools[0]] == randoms.shared[pools[1]]
+        norm = ours.sum() * theirs.sum()
+        if is_one_file:
+            norm = (norm - np.sum(ours * theirs)) / 2
+        pairs = abs(norm / _weight_of_a_pair(first, second, statistic.bins))
+        # Rounded, so that the store does not depend on the machine's order of summation.
+        found[name] = float(f"{pairs:.8g}"), is_one_file and len(statistic.tracers) == 2
+    return found
+
+
+def _weights(catalog: Catalog) -> np.ndarray:
+    return np.ones(len(catalog)) if catalog.weights is None else catalog.weights
+
+
+def _weight_of_a_pair(first: Catalog, second: Catalog, bins: Bins) -> float:
+    """Σ w² / Σ w over the pairs in range, whose points have like weights if those follow n(z)."""
+    from scipy.spatial.distance import cdist
+
+    if first.weights is None and second.weights is None:
+        return 1.0
+    rng = np.random.default_rng(0)
+    sides = [
+        each[rng.choice(len(each), min(len(each), _SAMPLE), replace=False)]
+        for each in (first, second)
+    ]
+    positions, reach = [each.positions for each in sides], bins.edges[bins.dims[0]][-1]
+    if bins.dims == ("theta",):
+        positions, reach = list(map(directions, positions)), np.radians(reach)
+    distances = cdist(*positions)
+    distances[distances == 0] = np.inf  # a point and itself
+    enough = min(_FEWEST_PAIRS, distances.size // 2)
+    is_near = distances <= max(reach, np.partition(distances.ravel(), enough)[enough])
+    products = np.outer(*map(_weights, sides))[is_near]
+    # The whole file knows the spread of the weights better than these few points do.
+    spread = np.prod([_spread(a) / _spread(b) for a, b in zip((first, second), sides, strict=True)])
+    return float(spread * np.sum(products**2) / products.sum())
+
+
+def _spread(catalog: Catalog) -> float:
+    return float(np.sum(_weights(catalog) ** 2) / _weights(catalog).sum())
