@@ -16,12 +16,14 @@ import time
 
 import numpy as np
 
-from covflow.analysis.reduction import ReduceSettings, RunFacts, reduce_run
+from covflow.analysis.reduction import reduce_run
 from covflow.reduce.correlation import correlation
+from covflow.report.findings import RunFacts
 from covflow.store.counts import CountStore
 from covflow.store.dataset import open_counts
 from covflow.store.folder import Folder
 from covflow.store.schema import Manifest, StoredStatistic
+from covflow.workflow.reduce_settings import ReduceSettings
 
 S, MU = np.arange(201.0), np.linspace(0, 1, 101)
 SETTINGS = ReduceSettings.parse({"ells": [0, 2, 4], "s": S[20:]})

@@ -1,6 +1,7 @@
 """The base of every table of settings, and its error messages."""
 
 import math
+import os
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, ClassVar, Literal, Self, get_args, get_origin
 
@@ -169,3 +170,18 @@ def _expand_mu(value: Any) -> Any:
 
 Edges = Annotated[tuple[Number, ...], BeforeValidator(_expand_range)]
 MuEdges = Annotated[tuple[Number, ...], BeforeValidator(_expand_mu)]  # or a number of bins
+
+
+def as_written(value: Any) -> Any:
+    """A value that was given in Python, as a workflow file would hold it.
+
+    >>> as_written({"s": np.arange(3), "ells": (0, 2), "m": np.float64(4)})
+    {'s': [0, 1, 2], 'ells': [0, 2], 'm': 4.0}
+    """
+    if isinstance(value, Mapping):
+        return {key: as_written(each) for key, each in value.items() if each is not None}
+    if isinstance(value, list | tuple | range):
+        return list(map(as_written, value))
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return os.fspath(value) if isinstance(value, os.PathLike) else value

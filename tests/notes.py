@@ -15,3 +15,14 @@ def warns(*codes, naming=""):
     ours = [each.message for each in caught if each.category is CovflowWarning]
     assert {each.code for each in ours} == set(codes), ours
     assert any(naming in str(each) for each in ours), ours
+
+
+def codes(result):
+    """Of the notes of a reduction or a run."""
+    return [note.code for note in result.notes]
+
+
+def note(result, code):
+    """The words of its one note with this code."""
+    (found,) = (each for each in result.notes if each.code == code)
+    return str(found)

@@ -17,7 +17,7 @@ from scipy.interpolate import CubicSpline
 import covflow
 from covflow import continuous
 from covflow.continuous import splines, top_hats
-from covflow.report.continuous import plot_continuous_xi
+from covflow.report.plots import plot_continuous_xi
 from covflow.report.style import COLOURS
 from validation.common import Measured, Run, markdown_table, options, run_workflows, save_figure
 

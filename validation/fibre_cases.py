@@ -10,7 +10,7 @@ from scipy import stats
 import covflow
 from covflow.catalogs.fibres import Fibres, assign_fibres, collision_groups
 from covflow.measure.job import Job
-from covflow.reduce.covariance.observations import Parents
+from covflow.reduce.data_vector import Parents
 from covflow.workflow.inputs import MockFiles
 from covflow.workflow.workflow import Workflow
 

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from covflow.report.style import COLOURS, GREY, MARKERS, SEPARATIONS, log_axis
+from covflow.report.style import AXIS_LABELS, COLOURS, GREY, MARKERS, log_axis
 from validation.fibre_cases import ELLS, Case, Recovery
 
 _CURVES = 24
@@ -45,7 +45,7 @@ def _plane(figure: Figure, ax: Axes, case: Case) -> None:
     shape = counts.sizes["rp"], counts.sizes["pi"]
     mesh = ax.pcolormesh(*edges, ratio.reshape(shape).T, cmap="RdBu_r", vmin=0.9, vmax=1.1)
     figure.colorbar(mesh, ax=ax, location="top", extend="both", label="(1 + ξ) / (1 + ξ of parent)")
-    ax.set(xlabel=SEPARATIONS["rp"], ylabel="π [Mpc/h]")
+    ax.set(xlabel=AXIS_LABELS["rp"], ylabel="π [Mpc/h]")
 
 
 def _multipole(ax: Axes, found: Recovery, ell: int) -> None:
@@ -68,5 +68,5 @@ def _offsets(ax: Axes, recoveries: dict[str, Recovery], ell: int, skip: int = 0)
         values = s * found.offset.values[rows], s * found.error.values[rows]
         ax.errorbar(s * 1.015**place, *values, label=label, **style)
     ax.axhline(0, color=GREY, linewidth=0.7)
-    ax.set(xlabel=SEPARATIONS["s"], ylabel="s (ξ − ξ of parent)")
+    ax.set(xlabel=AXIS_LABELS["s"], ylabel="s (ξ − ξ of parent)")
     log_axis(ax, "x")

@@ -7,12 +7,12 @@ from matplotlib.figure import Figure
 
 import covflow
 from covflow.report.plots import plot_convergence, plot_whitening
-from covflow.report.style import COLOURS, GREY, MARKERS, SEPARATIONS, label_bins, log_axis, positive
+from covflow.report.style import AXIS_LABELS, COLOURS, GREY, MARKERS, label_bins, log_axis, positive
 from validation.lc_cases import Case
 from validation.lc_measures import Estimate
 
 LC, SAMPLE, LIMIT = COLOURS[:3]
-S_LABEL = SEPARATIONS["s"]
+S_LABEL = AXIS_LABELS["s"]
 
 
 def _panels(rows: int, columns: int, height: float) -> tuple[Figure, np.ndarray]:

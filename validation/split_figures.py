@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from covflow.report.style import COLOURS, GREY, SEPARATIONS, log_axis, positive
+from covflow.report.style import AXIS_LABELS, COLOURS, GREY, log_axis, positive
 from validation.split_designs import Design, Study
 
 THICKNESS = 100
@@ -18,7 +18,7 @@ def _terms(ax: Axes, study: Study) -> None:
     for name, colour in zip(("p", "p_c", "p_r", "q", "q_r", "t", "t_r"), COLOURS, strict=True):
         ax.plot(study.s, positive(np.diag(budget[name].values)), color=colour, label=name)
     ax.axvline(THICKNESS, color=GREY, linewidth=0.7)
-    ax.set(xlabel=SEPARATIONS["s"], yscale="log", title="Fig. 2: the terms, standard M_r = 50")
+    ax.set(xlabel=AXIS_LABELS["s"], yscale="log", title="Fig. 2: the terms, standard M_r = 50")
     ax.legend(frameon=False, ncols=4)
 
 
@@ -32,7 +32,7 @@ def _differences(ax: Axes, study: Study) -> None:
         ax.plot(s, s**2 * predicted, "--", color=colour, linewidth=1)
     top = (s**2 * study.predicted(shown[-2].design))[s > 20].max()
     ax.set(
-        xlabel=SEPARATIONS["s"], ylabel="s² × difference of variances", ylim=(-top / 4, 1.6 * top)
+        xlabel=AXIS_LABELS["s"], ylabel="s² × difference of variances", ylim=(-top / 4, 1.6 * top)
     )
     ax.set_title("Fig. 3: variance over standard; dashed: theory")
     ax.legend(frameon=False)
@@ -44,7 +44,7 @@ def _scatter(ax: Axes, study: Study) -> None:
         rise = 100 * (np.sqrt(1 + study.predicted(design) / positive(study.limit)) - 1)
         ax.plot(study.s, rise, _DASHES[number % 3], color=_COLOURS[design.kind], label=design.label)
     log_axis(ax, "y")
-    ax.set(xlabel=SEPARATIONS["s"], ylabel="scatter over that of infinite randoms [%]")
+    ax.set(xlabel=AXIS_LABELS["s"], ylabel="scatter over that of infinite randoms [%]")
     ax.set(title="Fig. 4: predicted rise in scatter", ylim=(None, 2000))
     ax.legend(frameon=False, ncols=3, fontsize=8)
 

@@ -1,129 +1,155 @@
 """One piece of advice: the mocks that a usable covariance needs, and what to do with fewer."""
 
 import json
+import math
 import shlex
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray as xr
 
-from covflow.analysis.cures import SPARE_MOCKS, Keys, Shortage
-from covflow.analysis.data_vector import check_statistic, join
+from covflow.analysis.assessment import scatter_method
+from covflow.analysis.data_vector import Counted, join
+from covflow.errors import InputError
+from covflow.pairs.bins import BIN_AXES
 from covflow.reduce.covariance.cell_grid import why_not_fitted
-from covflow.reduce.covariance.fitted import FEWEST_MOCKS
+from covflow.reduce.covariance.fitted import FITTED
+from covflow.reduce.covariance.lc import LC, mocks_for_bins
+from covflow.reduce.covariance.method import Method, Outline
+from covflow.reduce.covariance.methods import METHODS, empirical_estimate, method_of
+from covflow.reduce.covariance.sample import SAMPLE
 from covflow.reduce.covariance.wishart import Design
-from covflow.reduce.inference.verdict import REJECTED_BELOW, mocks_for_bins, mocks_to_pass
-from covflow.report.findings import Findings, RunFacts
+from covflow.reduce.data_vector import has_subsets
+from covflow.reduce.inference.bao_derivatives import FEWEST_BINS
+from covflow.reduce.inference.held_out import held_out_of
+from covflow.reduce.inference.precision import precision_matrix
+from covflow.reduce.inference.verdict import judge
+from covflow.reduce.labels import curves
+from covflow.report.findings import Advice, RunFacts
+from covflow.store.variables import add_part
 from covflow.workflow.reduce_settings import ReduceSettings
 
 if TYPE_CHECKING:  # a reduction need not wait for the kernel, which this imports
     from covflow.workflow.workflow import Workflow
 
-_NAMES = {"lc": "LC", "sample": "the sample covariance"}
+Remedy = tuple[str, dict[str, Any]]  # what it does, and its keys of [reduce]
+
+_SPARE_MOCKS = 20  # beyond the bins, for a corrected sample covariance
+_MARGIN = 0.8  # on the bins that would just pass
+_MOST_TRIALS = 4
 
 
 def advise(
-    found: Findings, xi: xr.Dataset, settings: ReduceSettings, facts: RunFacts, *, is_table: bool
-) -> list[str]:
-    """Lines for a covariance that failed its test. An indented one is a command."""
-    if found.eigenvalues is None:
-        return []
-    if (estimate := found.estimate) is None:
-        return _lines(*_for_a_jackknife(found, xi, settings), facts)
-    if not found.definite and "mocks_needed" not in found.eigenvalues:
-        return ["Advice: leave out repeated mocks, and bins that are combinations of others."]
-    mocks, needed = estimate.attrs["n_mocks"], mocks_to_pass(estimate)
-    shortage = Shortage(
+    results: xr.Dataset,
+    xi: xr.Dataset,
+    settings: ReduceSettings,
+    facts: RunFacts,
+    *,
+    can_rebin: bool,
+) -> Advice | None:
+    """For a covariance that failed its test."""
+    if "eigenvalues" not in results:
+        return None
+    if (estimate := empirical_estimate(results)) is None:
+        return _advice(*_without_mocks(results, xi, settings), facts)
+    if not results["positive_definite"] and "mocks_needed" not in results:
+        return Advice("leave out repeated mocks, and bins that are combinations of others.")
+    mocks, method = estimate.attrs["n_mocks"], method_of(estimate)
+    shortage = TooFewMocks(
         xi,
         mocks,
-        max(needed, mocks),
+        max(method.mocks_to_pass(estimate), mocks),
         settings,
-        estimate.attrs["method"],
-        can_rebin=not is_table,
+        method,
+        can_rebin=can_rebin,
         can_correct="n_observations" not in estimate.attrs,
     )
-    return _lines(_what_is_needed(found, shortage), shortage.cures(), facts)
+    return _advice(_what_is_needed(results, shortage), shortage.remedies(), facts)
 
 
 def advise_on_randoms(
-    found: Findings, xi: xr.Dataset, settings: ReduceSettings, facts: RunFacts
-) -> list[str]:
+    results: xr.Dataset, xi: xr.Dataset, settings: ReduceSettings, facts: RunFacts
+) -> Advice | None:
     """For a covariance that is sound, but not for the randoms of the observed catalogue."""
-    if xi.sizes.get("subset", 1) < 2:
-        return []
-    keys: Keys = {"m": found.cov.attrs["observed_m"]}
-    if settings.method == "sample":
-        keys["method"] = "lc" if why_not_fitted(xi) else "fitted"
-    cure = "make it for the randoms of the observed catalogue", keys
-    return _lines("the counts serve any number of randoms.", [cure], facts)
+    if not has_subsets(xi):
+        return None
+    keys = {"m": results.attrs["observed_m"]}
+    if METHODS.get(settings.method or "") is SAMPLE:
+        keys["method"] = (LC if why_not_fitted(xi) else FITTED).name
+    remedy = "make it for the randoms of the observed catalogue", keys
+    return _advice("the counts serve any number of randoms.", [remedy], facts)
 
 
-def _lines(opening: str, cures: Iterable[tuple[str, Keys]], facts: RunFacts) -> list[str]:
-    lines = [f"Advice: {opening}"]
-    for number, (what, keys) in enumerate(cures):
-        lines += [f"{'Or' if number else 'Without counting again, you can'} {what}:"]
-        lines += [f"  {reduce_command(facts, keys)}"]
-    return lines
+def _advice(need: str, remedies: Iterable[Remedy], facts: RunFacts) -> Advice:
+    return Advice(need, [(what, reduce_command(facts, keys)) for what, keys in remedies])
 
 
-def _what_is_needed(found: Findings, shortage: Shortage) -> str:
-    size, mocks, is_fitted = found.cov.sizes["bin"], shortage.mocks, found.method == "fitted"
-    if shortage.settings.method == "fitted" and mocks < FEWEST_MOCKS:
-        return f"the fitted method needs at least {FEWEST_MOCKS} mocks."
-    if found.recommendation is not None:  # which gives the number for the user's own goal
+def _what_is_needed(results: xr.Dataset, shortage: "TooFewMocks") -> str:
+    size, mocks, method = results.sizes["bin"], shortage.mocks, method_of(results)
+    if (asked := shortage.asked) and mocks < asked.fewest_mocks:
+        return f"the {asked.title} method needs at least {asked.fewest_mocks} mocks."
+    if "recommendation_n_mocks" in results:  # which gives the number for the user's own goal
         return f"there are too few mocks for {size:,} bins."
-    if is_fitted and found.cov.attrs["p_value"] >= REJECTED_BELOW:
+    if method.has_model and not method.misfit(results):
         more = _rounded(4 * mocks)
         return f"the model fits, but the test is noisy. About {more:,} mocks would halve its noise."
     if shortage.needed == mocks:
         return "these mocks would be enough for a Gaussian xi. Look for outlying mocks."
     return (
-        f"{_NAMES[shortage.estimate]} needs about {_rounded(shortage.needed):,} mocks to be usable "
-        f"in {size:,} bins{' without the model' * is_fitted}."
+        f"the {shortage.method.title} covariance needs about {_rounded(shortage.needed):,} mocks "
+        f"to be usable in {size:,} bins{' without the model' * method.has_model}."
     )
 
 
-def _for_a_jackknife(
-    found: Findings, xi: xr.Dataset, settings: ReduceSettings
-) -> tuple[str, list[tuple[str, Keys]]]:
-    opening = "only a covariance from mocks can be tested."
+def _without_mocks(
+    results: xr.Dataset, xi: xr.Dataset, settings: ReduceSettings
+) -> tuple[str, list[Remedy]]:
+    need = "only a covariance from mocks can be tested."
     if not why_not_fitted(xi):
-        opening += f" The fitted method needs {FEWEST_MOCKS} mocks or more."
-        if xi.sizes["mock"] >= FEWEST_MOCKS:
-            return opening, [("use that", {"method": "fitted"})]
-    if found.definite:
-        return opening, []
+        need += f" The fitted method needs {FITTED.fewest_mocks} mocks or more."
+        if xi.sizes["mock"] >= FITTED.fewest_mocks:
+            return need, [("use that", {"method": FITTED.name})]
+    if results["positive_definite"]:
+        return need, []
     # Half as many bins as patches leave an inverse, if a noisy one.
-    patches, size = found.cov.attrs["n_patches"], found.cov.sizes["bin"]
-    cures = Shortage(found.cov, patches, max(2 * size, patches), settings, "sample").wider_bins()
-    return opening, [(f"{what}, for a covariance that has an inverse", k) for what, k in cures]
+    patches, size = results.attrs["n_patches"], results.sizes["bin"]
+    bins = results.drop_vars("xi")  # whose mocks are too few to try wider bins on
+    wider = TooFewMocks(bins, patches, max(2 * size, patches), settings, SAMPLE).wider_bins()
+    return need, [(f"{what}, for a covariance that has an inverse", keys) for what, keys in wider]
 
 
 def plan_advice(workflow: "Workflow", mocks: int) -> list[str]:
     """Whether so many mocks can serve the bins of a checked workflow, and what to do if not."""
     settings, subsets, m_a = workflow.reduce, workflow.ensemble.subsets, workflow.ensemble.m_a
-    if mocks < 2 or settings.method == "jackknife":
+    asked = METHODS.get(settings.method or "")
+    if mocks < 2 or (asked and asked.why_no_test):
         return []
     bins = _bins_of(workflow)
     subject = f"{mocks:,} mocks for {bins.sizes['bin']:,} bins"
-    if settings.method == "fitted" and mocks < FEWEST_MOCKS:
-        return [f"{subject} are too few: the fitted method needs at least {FEWEST_MOCKS}."]
-    if settings.method == "fitted":
-        return [f"{subject} can serve the fitted method, if its model passes the test on them."]
-    estimate = settings.estimate_for(subsets, m_a if subsets else None)
-    design = Design(subsets, m_a, settings.m) if estimate == "lc" else None
+    if asked and mocks < asked.fewest_mocks:
+        return [
+            f"{subject} are too few: the {asked.title} method needs at least {asked.fewest_mocks}."
+        ]
+    if asked and asked.has_model:
+        return [
+            f"{subject} can serve the {asked.title} method, if its model passes the test on them."
+        ]
+    method = scatter_method(settings, subsets, m_a if subsets else None)
+    design = Design(subsets, m_a, settings.m) if method is LC else None
     needed = mocks_for_bins(bins.sizes["bin"], design)
     is_corrected = settings.correction == "percival2022"
-    if mocks >= needed or (is_corrected and mocks >= bins.sizes["bin"] + SPARE_MOCKS):
-        return [f"{subject} are enough for {_NAMES[estimate]}."]
+    if mocks >= needed or (is_corrected and mocks >= bins.sizes["bin"] + _SPARE_MOCKS):
+        return [f"{subject} are enough for the {method.title} covariance."]
     lines = [
-        f"{subject} are {'probably ' * (design is not None)}too few: {_NAMES[estimate]} needs "
-        f"{'up to' if design else 'about'} {_rounded(needed):,} to be usable. The counts serve any "
-        "later choice of [reduce]."
+        f"{subject} are {'probably ' * (design is not None)}too few: the {method.title} covariance "
+        f"needs {'up to' if design else 'about'} {_rounded(needed):,} to be usable. The counts "
+        "serve any later choice of [reduce]."
     ]
     can_rebin = not any(each.projection for each in workflow.statistics.values())
-    cures = Shortage(bins, mocks, needed, settings, estimate, can_rebin).cures()
-    for number, (what, keys) in enumerate(cures):
+    remedies = TooFewMocks(bins, mocks, needed, settings, method, can_rebin).remedies()
+    for number, (what, keys) in enumerate(remedies):
         lines += [f"{'Or' if number else 'With these keys of [reduce], you can'} {what}:"]
         lines += [f"  {key} = {_as_toml(value)}" for key, value in keys.items()]
     return lines
@@ -138,8 +164,105 @@ def _bins_of(workflow: "Workflow") -> xr.Dataset:
         binning = projection.model_copy(
             update={"estimator": None, "poisson_errors": False, "remove_bias": False}
         )
-        parts[name] = check_statistic(outline, statistic.bins.edges, binning, None)
+        parts[name] = Counted(outline, binning, statistic.bins.edges).labels()[0]
     return join(parts)
+
+
+@dataclass(frozen=True)
+class TooFewMocks:
+    """The other choices of [reduce] that make do with them."""
+
+    bins: xr.Dataset  # their labels, and ξ of the mocks if they have been counted
+    mocks: int
+    needed: int
+    settings: ReduceSettings
+    method: Method  # with no model
+    can_rebin: bool = True
+    can_correct: bool = True
+
+    @property
+    def asked(self) -> Method | None:
+        return METHODS.get(self.settings.method or "")
+
+    @property
+    def _without_model(self) -> dict[str, Any]:
+        return {"method": self.method.name} if self.asked and self.asked.has_model else {}
+
+    def remedies(self) -> Iterator[Remedy]:
+        settings, size = self.settings, self.bins.sizes["bin"]
+        if self.asked is not FITTED and not FITTED.why_not(Outline(self.bins, self.mocks)):
+            yield "fit a smooth model to the mocks, which needs far fewer", {"method": FITTED.name}
+        is_plain = not self.method.why_no_correction and settings.correction != "percival2022"
+        if is_plain and self.can_correct and self.mocks >= size + _SPARE_MOCKS:
+            keys = self._without_model
+            keys["correction"], what = "percival2022", "widen the errors to allow for the noise"
+            if not (settings.fits_bao or settings.derivatives or settings.n_parameters):
+                keys["n_parameters"], what = 2, f"{what}, here for a fit of 2 parameters"
+            yield what, keys
+        yield from self.wider_bins()
+
+    def wider_bins(self) -> Iterator[Remedy]:
+        settings, members = self.settings, curves(self.bins)
+        axis = members[0].axis
+        is_fixed = settings.derivatives or settings.reference or settings.triplets
+        if (
+            not self.can_rebin
+            or is_fixed
+            or axis not in self.bins
+            or f"{axis}_low" not in self.bins
+        ):
+            return
+        low, high = (self.bins[f"{axis}_{end}"].values for end in ("low", "high"))
+        edges = np.append(low[members[0].rows], high[members[0].rows[-1]])
+        if not all(np.array_equal(low[curve.rows], edges[:-1]) for curve in members):
+            return  # one option sets the edges of every statistic
+        own = len(edges) - 1
+        allowed = math.floor(_MARGIN * (own * len(members) + 1) * self.mocks / self.needed) - 1
+        if (count := min(allowed // len(members), own // 2)) < 1:
+            return
+        # For each number of bins, the width that loses least of the range.
+        factors = sorted({own // fewer for fewer in range(1, count + 1)})
+        factors = [factor for factor in factors if own // factor <= count][:_MOST_TRIALS]
+        if "xi" in self.bins and self.bins.sizes["mock"]:
+            volumes = BIN_AXES[axis].volumes(edges[:-1], edges[1:])
+            factors = [f for f in factors if self._passes(f, volumes)]
+        if not factors:
+            return
+        edges = edges[:: factors[0]]
+        keys: dict[str, Any] = {axis: _edges_as_key(edges)}
+        keys |= self._without_model
+        what = f"use {(len(edges) - 1) * len(members)} wider bins"
+        if settings.fits_bao and len(edges) <= FEWEST_BINS:
+            if settings.draws or settings.target_inflation:
+                return
+            keys["fit"], what = "none", f"{what}, which are too few for the BAO fit"
+        yield what, keys
+
+    def _passes(self, factor: int, volumes: np.ndarray) -> bool:
+        """The verdict on bins `factor` times as wide. Volumes stand in for the counts of RR."""
+        groups = np.arange(len(volumes) // factor * factor).reshape(-1, factor)
+        weights = volumes[groups] / volumes[groups].sum(axis=1, keepdims=True)
+        rows = np.array([curve.rows[groups] for curve in curves(self.bins)])
+        narrow = self.bins[[name for name in ("xi", "xi_subset") if name in self.bins]]
+        wide = narrow.drop_dims("bin")
+        for name, each in narrow.data_vars.items():
+            merged = (each.transpose(..., "bin").values[..., rows] * weights).sum(axis=-1)
+            wide[name] = each.transpose(..., "bin").dims, merged.reshape(*merged.shape[:-2], -1)
+        try:
+            cov = self.method.estimate(wide, self.settings.m)
+            results = cov.assign(precision=precision_matrix(cov))
+            add_part(results, held_out_of(cov, wide), "held_out")
+        except InputError:
+            return False
+        return judge(results).usable
+
+
+def _edges_as_key(edges: np.ndarray) -> Any:
+    numbers = [float(f"{edge:.10g}") for edge in edges]
+    step = float(f"{(edges[-1] - edges[0]) / (len(edges) - 1):.6g}")
+    if len(edges) > 2 and np.allclose(np.diff(numbers), step, rtol=1e-10, atol=0):
+        return {"start": numbers[0], "stop": numbers[-1], "step": step}
+    return numbers
 
 
 def _rounded(count: int) -> int:
@@ -152,13 +275,16 @@ def _rounded(count: int) -> int:
     return -(-count // unit) * unit
 
 
-def reduce_command(facts: RunFacts, keys: Keys) -> str:
+def reduce_command(facts: RunFacts, keys: Mapping[str, Any]) -> str:
     """The command that repeats this reduction, but with `keys`.
 
     >>> facts = RunFacts(arguments=["my run"], choices={"ells": [0, 2], "repair": "clip"})
     >>> print(reduce_command(facts, {"method": "fitted"}))
     covflow reduce 'my run' --ells 0,2 --method fitted
     """
+    if facts.is_in_memory:
+        changes = "".join(f", {key}={value!r}" for key, value in keys.items())
+        return f"covflow.analyse(xi{', ...' * bool(facts.choices.keys() - keys)}{changes})"
     words = ["covflow", "reduce", *(facts.arguments or ["DIR"])]
     for key, value in ReduceSettings.merged(facts.choices, keys).items():
         words += [f"--{key.replace('_', '-')}", _as_option(value)]

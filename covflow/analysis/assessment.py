@@ -1,28 +1,29 @@
-"""Everything that [reduce] asks to know about a covariance."""
+"""Choosing the method, and working out all that [reduce] asks to know about its covariance."""
 
+import contextlib
 import math
-import re
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from covflow.errors import InputError, listening, warn
+from covflow.errors import InputError, Note, listening
 from covflow.reduce.covariance.accuracy import chi2_n, convergence, efficiency, whitening_test
 from covflow.reduce.covariance.covcov import covcov
 from covflow.reduce.covariance.definite import eigenvalue_check
-from covflow.reduce.covariance.estimates import lc_covariance
-from covflow.reduce.covariance.fitted import empirical_estimate
-from covflow.reduce.covariance.observations import Parents
-from covflow.reduce.covariance.wishart import wishart_sum
+from covflow.reduce.covariance.jackknife import JACKKNIFE
+from covflow.reduce.covariance.lc import LC
+from covflow.reduce.covariance.method import Method, Outline
+from covflow.reduce.covariance.methods import METHODS, empirical_estimate, method_of, noise_of
+from covflow.reduce.covariance.sample import SAMPLE
+from covflow.reduce.data_vector import Parents
 from covflow.reduce.inference.held_out import held_out_of
-from covflow.reduce.inference.parameters import parameter_covariance, signal_axes
+from covflow.reduce.inference.parameters import scatter_of_fits, signal_axes
 from covflow.reduce.inference.precision import precision_matrix, sample_corrections
 from covflow.reduce.inference.recommend import recommend
-from covflow.reduce.labels import name_bins
-from covflow.report.findings import Findings
+from covflow.reduce.labels import is_lc, name_bins
+from covflow.store.variables import add_part
 from covflow.workflow.reduce_settings import ReduceSettings
 
 # The measured convergence makes many covariances; it is repeated while that takes about a second.
@@ -31,173 +32,181 @@ _MOST_REPEATS = 4
 _REJECTED_BELOW = 1e-3
 
 
-def collecting(messages: list[str]) -> Any:
-    return listening(lambda note: messages.append(str(note)))
+def scatter_method(settings: ReduceSettings, subsets: int, m_a: float | None) -> Method:
+    """How the scatter of the mocks' whole ξ gives a covariance, with no model."""
+    if (asked := METHODS.get(settings.method or "")) in (LC, SAMPLE) and asked:
+        return asked
+    is_counted_m = m_a is None or math.isclose(subsets * m_a, settings.m)
+    return SAMPLE if subsets < 2 or is_counted_m else LC
 
 
-@contextmanager
-def optional(what: str) -> Iterator[None]:
+def choose_method(settings: ReduceSettings, outline: Outline) -> Method:
+    """That which is asked for, or the default. Refuses the keys that do not go with it."""
+    if settings.method:
+        method = METHODS[settings.method]
+    elif outline.mocks is not None and outline.mocks < 2 and outline.has_patches:
+        method = JACKKNIFE
+    else:
+        method = scatter_method(settings, outline.subsets, outline.m_a)
+    for needed in [method] * (not method.has_model) + [LC] * settings.has_target:
+        if why := needed.why_not(outline):
+            raise InputError(why)
+    # Beside a model, n_parameters serves the likelihood.
+    misplaced = settings.correction or (settings.n_parameters and not method.has_model)
+    if misplaced and method.why_no_correction:
+        raise InputError(
+            f"{'correction' if settings.correction else 'n_parameters'} is for a sample "
+            f"covariance. {method.why_no_correction} Leave the key out."
+        )
+    if settings.repair and method.why_no_repair:
+        raise InputError(
+            f"repair is for an LC covariance, and {method.why_no_repair}. Leave repair out."
+        )
+    return method
+
+
+@contextlib.contextmanager
+def optional(what: str, notes: list[Note]) -> Iterator[None]:
     """An analysis that these mocks cannot support must not cost the user the covariance."""
     try:
         yield
     except InputError as error:
-        warn(f"There is no {what}. {error}")
+        notes.append(Note(f"no-{what.split()[0]}", f"There is no {what}.", str(error)))
 
 
-def assess(
-    cov: xr.Dataset,
-    xi: xr.Dataset,
-    settings: ReduceSettings,
-    derivatives: xr.DataArray | None,
-    reference: xr.Dataset | None,
-    seconds: Mapping[str, float] | None,
-) -> Findings:
-    """Work out what `cov` and the settings allow; warn of each thing asked for that they do not."""
-    found = Findings(cov)
-    try:
-        found.eigenvalues = eigenvalue_check(cov)
-    except InputError as error:
-        warn(f"Nothing more can be said of this covariance. {error}")
-        return found
-    _add_precision(found, xi, settings, derivatives)
-    if derivatives is not None:
-        _add_fit(found, settings, derivatives)
-    if (estimate := found.estimate) is None:
-        return found
-    found.covcov = xr.Dataset(
-        {"diagonal": covcov(estimate), "elements": covcov(estimate, of="elements")}
-    )
-    not_positive = np.diag(estimate["cov"].values) <= 0
-    if not not_positive.any():
-        _add_accuracy(found, estimate, xi, settings, seconds)
-    elif found.method != "fitted":
-        warn(
-            f"The LC variance is not positive in {name_bins(cov, not_positive)}, "
-            "so the accuracy cannot be stated. More mocks or subsets cure that."
-        )
-    if reference is not None:
-        with optional("test against the reference"):
-            found.whitening = _whitening(estimate, empirical_estimate(reference))
-    if settings.has_target:
-        with optional("recommendation"):
-            found.recommendation = _recommendation(estimate, xi, settings, derivatives, seconds)
-    return found
+class Assessment:
+    """A covariance with the result of each analysis, and a note for each that was not possible."""
 
-
-@contextmanager
-def _without_numbers_of_mocks() -> Iterator[None]:
-    """Each analysis asks for mocks for a goal of its own, and the advice gives one number."""
-    messages: list[str] = []
-    with collecting(messages):
-        yield
-    for message in messages:
-        if not re.search(r"\d mocks", message):
-            warn(message)
-
-
-def _add_accuracy(
-    found: Findings,
-    estimate: xr.Dataset,
-    xi: xr.Dataset,
-    settings: ReduceSettings,
-    seconds: Mapping[str, float] | None,
-) -> None:
-    found.accuracy = math.sqrt(chi2_n(estimate, wishart_sum(estimate)))
-    if found.is_lc:
-        sizes = sorted({*settings.gain_m, settings.m} - {math.inf})
-        if sizes:
-            with optional("table of LC's gain"):
-                found.efficiency = efficiency(estimate, m=sizes, seconds=seconds)
-    else:
-        xi = xi[["xi"]]
-    if len(Parents.of(xi)) >= 4:
-        operations = xi["xi"].size * xi.sizes["bin"] * (1 + xi.sizes.get("subset", 0))
-        repeats = int(np.clip(_CONVERGENCE_OPERATIONS / operations, 1, _MOST_REPEATS))
-        with optional("convergence curve"):
-            found.convergence = convergence(estimate, xi, seconds=seconds, repeats=repeats)
-
-
-def _add_precision(
-    found: Findings, xi: xr.Dataset, settings: ReduceSettings, derivatives: xr.DataArray | None
-) -> None:
-    cov = found.cov
-    parameters = settings.n_parameters if derivatives is None else derivatives.sizes["parameter"]
-    choices: dict[str, Any] = {
-        "correction": settings.correction,
-        "n_parameters": parameters if settings.correction == "percival2022" else None,
-        "repair": settings.repair,
-    }
-    if found.definite or settings.repair:
-        with optional("precision matrix"):
-            found.precision = precision_matrix(cov, **choices)
-    # What the mocks are too few for is left to the verdict.
-    if found.precision is not None and found.method != "jackknife":
-        with suppress(InputError), collecting([]):
-            found.held_out = held_out_of(cov, xi, derivatives, **choices)
-    if parameters and found.method == "sample":
-        with suppress(InputError):
-            found.factors = sample_corrections(cov, n_parameters=parameters)
-
-
-def _add_fit(found: Findings, settings: ReduceSettings, derivatives: xr.DataArray) -> None:
-    model = "bao" if settings.fits_bao else "table"
-    found.fit = xr.Dataset({"derivatives": derivatives}, attrs={"model": model})
-    with optional("parameter covariance"):
-        if found.precision is not None:
-            whitened = np.linalg.cholesky(found.precision.values).T @ derivatives.values
-            _, to_parameters = signal_axes(derivatives.copy(data=whitened))
-            found.fit["quoted_error"] = "parameter", np.linalg.norm(to_parameters, axis=1)
-        if not found.definite:
-            raise InputError("It needs a covariance that is positive definite.")
-        if found.method == "jackknife":
+    def __init__(
+        self,
+        cov: xr.Dataset,
+        xi: xr.Dataset,
+        settings: ReduceSettings,
+        derivatives: xr.DataArray | None = None,
+        reference: xr.Dataset | None = None,
+        seconds: Mapping[str, float] | None = None,
+    ) -> None:
+        self.results, self.notes = cov.copy(), list[Note]()
+        self._cov, self._xi, self._settings = cov, xi, settings
+        self._derivatives, self._seconds = derivatives, seconds
+        try:
+            add_part(self.results, eigenvalue_check(cov))
+        except InputError as error:
+            text = "Nothing more can be said of this covariance."
+            self.notes.append(Note("no-assessment", text, str(error)))
             return
-        with _without_numbers_of_mocks():
-            if settings.draws:
+        self._add_precision()
+        if derivatives is not None:
+            self._add_parameters(derivatives)
+        if (estimate := empirical_estimate(cov)) is None:
+            return
+        self._add_accuracy(estimate)
+        if reference is not None:
+            with optional("test against the reference", self.notes):
+                self._add_whitening(estimate, empirical_estimate(reference) or reference)
+        if settings.has_target:
+            with optional("recommendation", self.notes):
+                self._add_recommendation(estimate)
+
+    def _add_precision(self) -> None:
+        cov, settings, table = self._cov, self._settings, self._derivatives
+        parameters = settings.n_parameters if table is None else table.sizes["parameter"]
+        choices: dict[str, Any] = {
+            "correction": settings.correction,
+            "n_parameters": parameters if settings.correction == "percival2022" else None,
+            "repair": settings.repair,
+        }
+        if self.results["positive_definite"] or settings.repair:
+            with optional("precision matrix", self.notes):
+                precision = precision_matrix(cov, **choices)
+                record = {key: precision.attrs[key] for key in ("correction", "repair")}
+                self.results["precision"] = precision.dims, precision.values, record
+                self.results.attrs |= record
+        # What the mocks are too few for, or the method does not allow, is left to the verdict.
+        if "precision" in self.results:
+            with contextlib.suppress(InputError):
+                add_part(self.results, held_out_of(cov, self._xi, table, **choices), "held_out")
+        if parameters:
+            with contextlib.suppress(InputError):
+                add_part(self.results, sample_corrections(cov, n_parameters=parameters), "factors")
+
+    def _add_parameters(self, table: xr.DataArray) -> None:
+        results, model = self.results, {"model": "bao" if self._settings.fits_bao else "table"}
+        add_part(results, xr.Dataset({"derivatives": table}, attrs=model))
+        with optional("parameter covariance", self.notes):
+            if "precision" in results:
+                whitened = np.linalg.cholesky(results["precision"].values).T @ table.values
+                _, to_parameters = signal_axes(table.copy(data=whitened))
+                results["quoted_error"] = "parameter", np.linalg.norm(to_parameters, axis=1), model
+            if not results["positive_definite"]:
+                raise InputError("It needs a covariance that is positive definite.")
+            if empirical_estimate(self._cov) is None:
+                return
+            try:
+                scatter, notes = scatter_of_fits(self._cov, table, self._settings.draws)
+            except InputError:
                 # With too many draws that have no inverse, first order is still a lower bound.
-                with suppress(InputError):
-                    found.parameters = parameter_covariance(
-                        found.cov, derivatives, draws=settings.draws
-                    )
-            if found.parameters is None:
-                found.parameters = parameter_covariance(found.cov, derivatives)
+                scatter, notes = scatter_of_fits(self._cov, table)
+            add_part(results, scatter, "parameters")
+            # The summary says "at least", and the advice gives the number of mocks.
+            self.notes += [note for note in notes if note.code != "unbounded-inflation"]
 
+    def _add_accuracy(self, estimate: xr.Dataset) -> None:
+        results, settings, xi = self.results, self._settings, self._xi
+        both = {"diagonal": covcov(estimate), "elements": covcov(estimate, of="elements")}
+        add_part(results, xr.Dataset(both), "covcov")
+        if (not_positive := np.diag(estimate["cov"].values) <= 0).any():
+            if not method_of(results).has_model:
+                text = (
+                    f"The LC variance is not positive in {name_bins(results, not_positive)}, so "
+                    "the accuracy cannot be stated."
+                )
+                self.notes.append(Note("negative-variance", text, "More mocks or subsets help."))
+            return
+        results["accuracy"] = math.sqrt(chi2_n(estimate, noise_of(estimate)))
+        if not is_lc(estimate):
+            xi = xi[["xi"]]
+        elif sizes := sorted({*settings.gain_m, settings.m} - {math.inf}):
+            with optional("table of LC's gain", self.notes):
+                gain = efficiency(estimate, m=sizes, seconds=self._seconds)
+                add_part(results, gain, "efficiency")
+        if len(Parents.of(xi)) >= 4:
+            operations = xi["xi"].size * xi.sizes["bin"] * (1 + xi.sizes.get("subset", 0))
+            repeats = int(np.clip(_CONVERGENCE_OPERATIONS / operations, 1, _MOST_REPEATS))
+            with optional("convergence curve", self.notes):
+                curve = convergence(estimate, xi, seconds=self._seconds, repeats=repeats)
+                add_part(results, curve, "convergence")
 
-def _whitening(cov: xr.Dataset, reference: xr.Dataset) -> xr.Dataset:
-    test = whitening_test(cov, reference)
-    ours, theirs = cov.attrs.get("m"), reference.attrs.get("m")
-    if ours and theirs and not math.isclose(ours, theirs):
-        warn(f"The reference is for M = {theirs:g} and this covariance for M = {ours:g}.")
-    if test["p_value"] < _REJECTED_BELOW:
-        warn(
-            "This covariance differs from the reference by more than their noise explains "
-            f"(p = {test['p_value'].item():.1g})."
-        )
-    return test
+    def _add_whitening(self, estimate: xr.Dataset, reference: xr.Dataset) -> None:
+        test = whitening_test(estimate, reference)
+        ours, theirs = estimate.attrs.get("m"), reference.attrs.get("m")
+        if ours and theirs and not math.isclose(ours, theirs):
+            text = f"The reference is for M = {theirs:g} and this covariance for M = {ours:g}."
+            self.notes.append(Note("reference-other-m", text))
+        if test["p_value"] < _REJECTED_BELOW:
+            text = (
+                "This covariance differs from the reference by more than their noise explains "
+                f"(p = {test['p_value'].item():.1g})."
+            )
+            self.notes.append(Note("unlike-reference", text))
+        add_part(self.results, test, "whitening")
 
-
-def _recommendation(
-    cov: xr.Dataset,
-    xi: xr.Dataset,
-    settings: ReduceSettings,
-    derivatives: xr.DataArray | None,
-    seconds: Mapping[str, float] | None,
-) -> xr.Dataset:
-    if settings.mock_cost and seconds is None:
-        raise InputError(
-            "mock_cost is in CPU seconds, and this run has no timings to set beside it. "
-            "Leave it out, or call covflow.recommend with seconds."
-        )
-    remarks: list[str] = []
-    with collecting(remarks):
-        designs = recommend(
-            cov if "A" in cov else lc_covariance(xi, m=settings.m),
-            inflation=settings.target_inflation,
-            accuracy=settings.target_accuracy,
-            derivatives=derivatives,
-            mock_cost=settings.mock_cost,
-            seconds=seconds,
-            max_mocks=settings.max_mocks,
-        )
-    for remark in remarks:  # less the mocks that a better pilot would need
-        warn(remark.partition(" Repeat it with")[0])
-    return designs
+    def _add_recommendation(self, estimate: xr.Dataset) -> None:
+        settings = self._settings
+        if settings.mock_cost and self._seconds is None:
+            raise InputError(
+                "mock_cost is in CPU seconds, and this run has no timings to set beside it. "
+                "Leave it out, or call covflow.recommend with seconds."
+            )
+        # The mocks that a better pilot would need are left out, beside the recommended number.
+        with listening(lambda note: self.notes.append(Note(note.code, note.text))):
+            designs = recommend(
+                estimate if is_lc(estimate) else LC.estimate(self._xi, settings.m),
+                inflation=settings.target_inflation,
+                accuracy=settings.target_accuracy,
+                derivatives=self._derivatives,
+                mock_cost=settings.mock_cost,
+                seconds=self._seconds,
+                max_mocks=settings.max_mocks,
+            )
+        add_part(self.results, designs, "recommendation")

@@ -1,13 +1,13 @@
-"""The statistics of a run as one data vector, for the mocks and for the observed catalogue."""
+"""The statistics of a run as one data vector, whether they are pair counts or tables of ξ."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
-from covflow.analysis.assessment import collecting
-from covflow.analysis.cut_tables import cut_table
-from covflow.errors import InputError, listing, warn
+from covflow.errors import InputError, Note, listening, listing
+from covflow.pairs.bins import SEPARATIONS
 from covflow.reduce.continuous.basis_bins import bin_basis
 from covflow.reduce.correlation import (
     check_amplitude_choices,
@@ -15,46 +15,173 @@ from covflow.reduce.correlation import (
     correlation,
     why_no_b,
 )
+from covflow.reduce.data_vector import join_statistics
 from covflow.reduce.xi.blocks import run_here
-from covflow.reduce.xi.diagnostics import undefined_bins
 from covflow.reduce.xi.estimators import LANDY_SZALAY, Estimator
-from covflow.reduce.xi.joint import join_statistics
 from covflow.reduce.xi.projections import Layout, lay_out
 from covflow.reduce.xi.randoms import triplet_ratio
-from covflow.reduce.xi.rebinning import stored_edges
+from covflow.reduce.xi.rebinning import EDGE_TOLERANCE, stored_edges
 from covflow.workflow.reduce_settings import Projection
 
-Statistics = Mapping[str, tuple[xr.Dataset, Projection]]
+Statistics = Mapping[str, tuple[xr.Dataset, Projection]]  # of counts, or of ξ
+Noted = tuple[xr.Dataset, list[Note]]
 
 _NOT_OF_THE_BINS = ("estimator", "poisson_errors", "remove_bias")
+_CUTS = ("ells", *SEPARATIONS)
 
 
-def check_statistic(
-    counts: xr.Dataset,
-    stored: Mapping[str, np.ndarray],
-    projection: Projection,
-    triplets: xr.Dataset | None,
-) -> xr.Dataset:
-    """The labels of the bins. Refuses what `counts` cannot serve, from their names and attrs."""
-    if not _is_amplitudes(counts, projection):
-        layout = _layout(stored, projection)
-        _estimator(counts, projection, triplets)
-        if triplets is not None:
-            triplet_ratio(triplets, layout, tuple(stored))
-        return _labelled(layout.coordinates)
-    choices = projection.choices({})
-    check_amplitude_choices(choices | {"triplets": triplets})
-    if _estimator(counts, projection, None).name == "hamilton":
-        raise InputError("hamilton is not linear in the counts, so it has no form for a basis.")
-    if "component" not in counts.dims:
-        binned = bin_basis(choices["basis"], stored, choices.get("s", choices.get("theta")))
-        return _labelled(binned.coordinates)
-    if fixed := [key for key in choices if key != "estimator"]:
-        raise InputError(
-            f"the counts are summed over [basis] pair by pair, so {listing(fixed)} cannot be "
-            "chosen in the reduction. Leave that out."
+@dataclass(frozen=True)
+class Counted:
+    """A statistic that is made of pair counts."""
+
+    data: xr.Dataset
+    projection: Projection
+    edges: Mapping[str, np.ndarray]
+    triplets: xr.Dataset | None = None
+
+    def labels(self) -> Noted:
+        """The bins, as ξ of no mock. Refuses what the counts cannot serve, and reads none."""
+        if self._is_amplitudes:
+            return _labelled(self._amplitude_labels()), []
+        layout, _ = self._layout, self._estimator
+        if self.triplets is not None:
+            triplet_ratio(self.triplets, layout, tuple(self.edges))
+        weights, notes = layout.weights, []
+        if weights is not None and np.linalg.matrix_rank(weights, tol=1e-9) < weights.shape[1]:
+            text = (
+                f"{len(weights)} mu bins cannot tell {weights.shape[1]} multipoles apart, so their "
+                "covariance is singular with any number of mocks."
+            )
+            notes.append(Note("too-few-mu-bins", text, "Use more mu bins or fewer ells."))
+        return _labelled(layout.coordinates), notes
+
+    def _amplitude_labels(self) -> Mapping[str, np.ndarray]:
+        choices = self.projection.choices({})
+        check_amplitude_choices(choices | {"triplets": self.triplets})
+        if self._estimator.name == "hamilton":
+            raise InputError("hamilton is not linear in the counts, so it has no form for a basis.")
+        if "component" not in self.data.dims:
+            edges = choices.get("s", choices.get("theta"))
+            return bin_basis(choices["basis"], self.edges, edges).coordinates
+        if fixed := [key for key in choices if key != "estimator"]:
+            raise InputError(
+                f"the counts are summed over [basis] pair by pair, so {listing(fixed)} cannot be "
+                "chosen in the reduction. Leave that out."
+            )
+        return {"component": np.arange(self.data.sizes["component"])}
+
+    def measure(self, *, for_lc: bool = False) -> Noted:
+        predict_b, notes = for_lc and self._can_predict_b, []
+        triplets = self.triplets if predict_b or self.projection.remove_bias else None
+        if self.triplets is not triplets:
+            text = "triplets were not used: they serve remove_bias, and the predicted B of LC."
+            notes.append(Note("unused-triplets", text))
+        choices = self.projection.choices(self.edges)
+        with listening(notes.append):
+            return correlation(self.data, **choices, predict_b=predict_b, triplets=triplets), notes
+
+    @property
+    def _is_amplitudes(self) -> bool:
+        return self.projection.basis is not None or "component" in self.data.dims
+
+    @property
+    def _layout(self) -> Layout:
+        choices = self.projection.choices(self.edges)
+        binning = {key: value for key, value in choices.items() if key not in _NOT_OF_THE_BINS}
+        return lay_out(self.edges, **binning)
+
+    @property
+    def _estimator(self) -> Estimator:
+        return check_estimator(
+            self.data,
+            self.projection.estimator or LANDY_SZALAY,
+            self.projection.poisson_errors,
+            self.projection.remove_bias,
+            has_triplets=self.triplets is not None,
         )
-    return _labelled({"component": np.arange(counts.sizes["component"])})
+
+    @property
+    def _can_predict_b(self) -> bool:
+        # Counts that do not say whether they are weighted were not made by a run.
+        if "weighted" not in self.data.attrs or self._is_amplitudes:
+            return False
+        has_triplets = self.triplets is not None
+        return not why_no_b(self.data, self._estimator, self._layout, has_triplets=has_triplets)
+
+
+@dataclass(frozen=True)
+class Tabulated:
+    """A statistic that is ξ already, so that its bins can be chosen but not merged."""
+
+    data: xr.Dataset
+    projection: Projection
+
+    def labels(self) -> Noted:
+        table = cut_table(self.data, self.projection)
+        return table[["xi"]].isel(mock=[]).drop_vars(["mock", "parent"], errors="ignore"), []
+
+    def measure(self, *, for_lc: bool = False) -> Noted:
+        return cut_table(self.data, self.projection).compute(scheduler=run_here), []
+
+
+class DataVector:
+    """All the statistics of a reduction, end to end."""
+
+    def __init__(self, statistics: Statistics, triplets: xr.Dataset | None = None) -> None:
+        if triplets is not None and len(statistics) > 1:
+            raise InputError(
+                f"triplets describe one statistic, and there are {listing(statistics)}. "
+                "Reduce one at a time, with --statistic."
+            )
+        self.parts: dict[str, Counted | Tabulated] = {}
+        for name, (data, projection) in statistics.items():
+            if "xi" not in data:
+                edges = {} if "component" in data.dims else stored_edges(data)
+                self.parts[name] = Counted(data, projection, edges, triplets)
+            elif triplets is None:
+                self.parts[name] = Tabulated(data, projection)
+            else:
+                raise InputError(
+                    f"statistic {name!r} is a table of xi, and triplets can only be applied to "
+                    "pair counts. Leave that out."
+                )
+
+    @property
+    def can_rebin(self) -> bool:
+        return all(isinstance(part, Counted) for part in self.parts.values())
+
+    def labels(self) -> Noted:
+        found = {name: part.labels() for name, part in self.parts.items()}
+        notes = [note for _, own in found.values() for note in own]
+        return join({name: labels for name, (labels, _) in found.items()}), notes
+
+    def measure(self, *, for_lc: bool) -> tuple[dict[str, xr.Dataset], list[Note]]:
+        measured, notes = {}, []
+        for name, part in self.parts.items():
+            measured[name], own = part.measure(for_lc=for_lc)
+            # The diagnosis names the empty bins, for all the statistics together.
+            own = [note for note in own if note.code not in ("undefined-xi", "undefined-subset")]
+            notes += [note.about(name) for note in own] if len(self.parts) > 1 else own
+        return measured, notes
+
+    def measure_observed(
+        self, observed: Mapping[str, xr.Dataset]
+    ) -> tuple[dict[str, xr.Dataset], list[Note]]:
+        """ξ of the real catalogue, for each statistic that has its counts."""
+        measured, notes = {}, []
+        for name, part in self.parts.items():
+            if name not in observed:
+                continue
+            triplets = getattr(part, "triplets", None) if part.projection.remove_bias else None
+            vector = DataVector({name: (observed[name], part.projection)}, triplets)
+            try:
+                measured[name], own = vector.parts[name].measure()
+            except InputError as error:
+                own = [Note("no-observed-xi", f"it has no xi, since {error}")]
+            subject = f"Observed catalogue{f', {name}' * (len(self.parts) > 1)}"
+            # Only LC looks at single subsets.
+            notes += [note.about(subject) for note in own if note.code != "undefined-subset"]
+        return measured, notes
 
 
 def _labelled(coordinates: Mapping[str, np.ndarray]) -> xr.Dataset:
@@ -66,122 +193,6 @@ def _labelled(coordinates: Mapping[str, np.ndarray]) -> xr.Dataset:
 
 def join(parts: Mapping[str, xr.Dataset]) -> xr.Dataset:
     return join_statistics(parts) if len(parts) > 1 else next(iter(parts.values()))
-
-
-def _is_amplitudes(counts: xr.Dataset, projection: Projection) -> bool:
-    return projection.basis is not None or "component" in counts.dims
-
-
-def _edges(counts: xr.Dataset) -> dict[str, np.ndarray]:
-    return {} if "component" in counts.dims else stored_edges(counts)
-
-
-def _layout(stored: Mapping[str, np.ndarray], projection: Projection) -> Layout:
-    choices = projection.choices(stored)
-    return lay_out(stored, **{k: v for k, v in choices.items() if k not in _NOT_OF_THE_BINS})
-
-
-def _estimator(
-    counts: xr.Dataset, projection: Projection, triplets: xr.Dataset | None
-) -> Estimator:
-    return check_estimator(
-        counts,
-        projection.estimator or LANDY_SZALAY,
-        projection.poisson_errors,
-        projection.remove_bias,
-        has_triplets=triplets is not None,
-    )
-
-
-def bins_of(statistics: Statistics, triplets: xr.Dataset | None) -> xr.Dataset:
-    """The labels of all the statistics, which are checked without reading any count."""
-    if triplets is not None and len(statistics) > 1:
-        raise InputError(
-            f"triplets describe one statistic, and there are {listing(statistics)}. "
-            "Reduce one at a time, with --statistic."
-        )
-    return join({name: _bins(name, *each, triplets) for name, each in statistics.items()})
-
-
-def _bins(
-    name: str, data: xr.Dataset, projection: Projection, triplets: xr.Dataset | None
-) -> xr.Dataset:
-    if "xi" in data:
-        if triplets is not None:
-            raise InputError(
-                f"statistic {name!r} is a table of xi, and triplets can only be applied to pair "
-                "counts. Leave that out."
-            )
-        return cut_table(data, projection)[["xi"]].isel(mock=[]).drop_vars("mock", errors="ignore")
-    bins = check_statistic(data, _edges(data), projection, triplets)
-    is_binned = not _is_amplitudes(data, projection)
-    weights = _layout(stored_edges(data), projection).weights if is_binned else None
-    if weights is not None and np.linalg.matrix_rank(weights, tol=1e-9) < weights.shape[1]:
-        warn(
-            f"{len(weights)} mu bins cannot tell {weights.shape[1]} multipoles apart, so their "
-            "covariance is singular with any number of mocks. Use more mu bins or fewer ells."
-        )
-    return bins
-
-
-def measure(
-    statistics: Statistics, triplets: xr.Dataset | None, *, for_lc: bool
-) -> dict[str, xr.Dataset]:
-    measured = {}
-    for name, (data, projection) in statistics.items():
-        if "xi" in data:
-            measured[name] = cut_table(data, projection).compute(scheduler=run_here)
-            continue
-        predict_b = for_lc and _can_predict_b(data, projection, triplets)
-        if triplets is not None and not (predict_b or projection.remove_bias):
-            warn("triplets were not used: they serve remove_bias, and the predicted B of LC.")
-        messages: list[str] = []
-        with collecting(messages):
-            measured[name] = _correlation(data, projection, triplets, predict_b=predict_b)
-        # `diagnose` names the empty bins again, for all the statistics together.
-        repeated = undefined_bins(measured[name]) if messages else []
-        for message in messages:
-            if message not in repeated:
-                warn(message if len(statistics) == 1 else f"{name}: {message}")
-    return measured
-
-
-def _can_predict_b(counts: xr.Dataset, projection: Projection, triplets: xr.Dataset | None) -> bool:
-    # Counts that do not say whether they are weighted were not made by a run.
-    if "weighted" not in counts.attrs or _is_amplitudes(counts, projection):
-        return False
-    layout = _layout(stored_edges(counts), projection)
-    estimator = _estimator(counts, projection, triplets)
-    return not why_no_b(counts, estimator, layout, has_triplets=triplets is not None)
-
-
-def _correlation(
-    counts: xr.Dataset, projection: Projection, triplets: xr.Dataset | None, *, predict_b: bool
-) -> xr.Dataset:
-    used = triplets if predict_b or projection.remove_bias else None
-    choices = projection.choices(_edges(counts))
-    return correlation(counts, **choices, predict_b=predict_b, triplets=used)
-
-
-def measure_observed(
-    statistics: Statistics, observed: Mapping[str, xr.Dataset], triplets: xr.Dataset | None
-) -> dict[str, xr.Dataset]:
-    """ξ of the real catalogue, for each statistic that has one."""
-    measured = {}
-    for name in (name for name in statistics if name in observed):
-        messages: list[str] = []
-        with collecting(messages):
-            try:
-                measured[name] = _correlation(
-                    observed[name], statistics[name][1], triplets, predict_b=False
-                )
-            except InputError as error:
-                warn(f"it has no xi, since {error}")
-        for message in messages:
-            # Only LC looks at single subsets.
-            if "xi_subset" not in message:
-                warn(f"Observed catalogue{f', {name}' * (len(statistics) > 1)}: {message}")
-    return measured
 
 
 def with_observed(cov: xr.Dataset, observed: Mapping[str, xr.Dataset]) -> xr.Dataset:
@@ -197,3 +208,68 @@ def with_observed(cov: xr.Dataset, observed: Mapping[str, xr.Dataset]) -> xr.Dat
         if "m_a" in xi.attrs:
             cov.attrs["observed_m"] = xi.sizes.get("subset", 1) * xi.attrs["m_a"]
     return cov
+
+
+def cut_table(table: xr.Dataset, projection: Projection) -> xr.Dataset:
+    """The bins of `table` in the multipoles and the range of separations that are asked for.
+
+    >>> table = xr.Dataset({"xi": (("mock", "bin"), [[1, 2, 3]])}, {"s": ("bin", [5, 15, 25])})
+    >>> cut_table(table, Projection(s=[10, 30]))["s"].values.tolist()
+    [15, 25]
+    """
+    choices = projection.choices({})
+    if others := [key for key in choices if key not in _CUTS]:
+        raise InputError(
+            f"this is a table of xi, and {listing(others)} can only be applied to pair counts. "
+            "Leave that out."
+        )
+    for key, wanted in choices.items():
+        label = "ell" if key == "ells" else key
+        if label in table.coords:
+            rows = _of_ells(table, wanted) if key == "ells" else _within(table, key, wanted)
+            table = table.isel(bin=rows)
+        elif len(wanted):
+            raise InputError(
+                f"the bins of this table of xi have no {label}, so {key} cannot choose among "
+                "them. Leave it out, or import the table with that label."
+            )
+    return table
+
+
+def _of_ells(table: xr.Dataset, ells: Sequence[int]) -> np.ndarray:
+    own = table["ell"].values
+    if not ells or len(set(ells)) < len(ells) or not set(ells) <= set(own):
+        raise InputError(
+            f"ells must be among the multipoles of the table, {listing(dict.fromkeys(own))}, "
+            f"each once, and not {list(ells)}."
+        )
+    return np.concatenate([np.flatnonzero(own == ell) for ell in ells])
+
+
+def _within(table: xr.Dataset, axis: str, edges: Sequence[float]) -> np.ndarray:
+    """Two edges are the ends of a range. More must be those of the table's own bins."""
+    centres, wanted = table[axis].values, np.array(edges)
+    rows = np.flatnonzero((wanted[0] <= centres) & (centres <= wanted[-1]))
+    if not len(rows):
+        raise InputError(
+            f"the table has no bin with {axis} from {wanted[0]:g} to {wanted[-1]:g}. Its "
+            f"separations run from {centres.min():g} to {centres.max():g}."
+        )
+    if f"{axis}_low" in table.coords:
+        low, high = (table[f"{axis}_{end}"].values for end in ("low", "high"))
+        own = np.union1d(low, high)
+        distances = np.abs(wanted[:, None] - own)
+        if (off := distances.min(axis=1) > EDGE_TOLERANCE * (high - low).min()).any():
+            nearest = own[distances[off.argmax()].argmin()]
+            raise InputError(
+                f"{axis} edge {wanted[off.argmax()]:.10g} is not an edge of the table. The nearest "
+                f"is {nearest:.10g}."
+            )
+    in_each_bin = np.histogram(np.unique(centres[rows]), wanted)[0]
+    if len(wanted) > 2 and (in_each_bin != 1).any():
+        raise InputError(
+            f"a table of xi can be cut but not rebinned, and these {axis} edges are not those of "
+            f"its bins. Give the two ends, as --{axis} {wanted[0]:g},{wanted[-1]:g}, or import the "
+            "pair counts."
+        )
+    return rows

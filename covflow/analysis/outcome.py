@@ -1,20 +1,25 @@
-"""Reducing a store as its workflow says, and what comes of that."""
+"""Reducing a store or a data vector, and what comes of that."""
+
+from __future__ import annotations
 
 import json
+import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import xarray as xr
 
+from covflow.analysis.named_files import IN_MEMORY
 from covflow.analysis.reduction import Reduction, reduce_run
 from covflow.analysis.reuse import reuse_or_reduce
 from covflow.analysis.run_facts import facts_of
-from covflow.analysis.stored_choices import stored_choices
-from covflow.errors import InputError
-from covflow.files import Location
+from covflow.errors import InputError, Note, suggest, warn
+from covflow.files import Location, folder_of, resolve
 from covflow.report.findings import RunFacts
+from covflow.settings import as_written
+from covflow.store.counts import CountStore
 from covflow.store.dataset import run_counts
 from covflow.store.folder import Folder
 from covflow.store.imported_xi import find_xi
@@ -23,8 +28,9 @@ from covflow.store.outdated import note_results, sources_of
 from covflow.store.regions import has_regions
 from covflow.store.runs import Run, Status
 from covflow.store.schema import MAIN
+from covflow.workflow.file import with_absolute_paths
 from covflow.workflow.inheritance import has_mocks, has_observed
-from covflow.workflow.reduce_settings import ReduceSettings
+from covflow.workflow.reduce_settings import Projection, ReduceSettings
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,9 +43,87 @@ class Outcome:
     covariance: xr.Dataset | None  # as `open_covariance` gives it; None from fewer than two mocks
     warnings: list[str]
     summary: str
+    notes: Sequence[Note] = ()  # the warnings, with their codes
 
     def __repr__(self) -> str:
         return self.summary
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is asked of a reduction, beyond what the workflow says."""
+
+    choices: Mapping[str, Any] = field(default_factory=dict)  # keys of [reduce]
+    names: Sequence[str] = ()  # of statistics
+    region: str | None = None
+    output: Location | None = None
+    objects: Mapping[str, Any] = field(default_factory=dict)  # in place of files, by key
+    writes: bool = True
+    may_reuse: bool = False
+
+    def arguments(self, source: str) -> list[str]:
+        """Those of `covflow reduce`, less the keys."""
+        words = [source, *(word for name in self.names for word in ("--statistic", name))]
+        for option, value in (("--region", self.region), ("--output", self.output)):
+            words += [option, str(value)] if value else []
+        return words
+
+
+def analyse(
+    source: Location | xr.Dataset,
+    output: Location | None = None,
+    *,
+    statistic: str | Sequence[str] = (),
+    region: str | None = None,
+    **keys: Any,
+) -> xr.Dataset:
+    """Make a covariance, test it and give the verdict, as `covflow reduce` does.
+
+    Parameters
+    ----------
+    source
+        A run's folder, or a Dataset: of ξ, as `correlation` returns it or with just `xi`
+        (mock, bin) and the labels of the bins, or of counts.
+    output
+        A folder for the result files and the report. Without one, nothing is written.
+    statistic, region
+        Only this part of a run; `statistic` may be a list.
+    **keys
+        Keys of [reduce], which replace those of a run's workflow. `derivatives` may be an array
+        (bin, parameter), and `reference` and `triplets` may be Datasets.
+
+    Returns
+    -------
+    Dataset
+        What `open_covariance` would give. Its attrs hold `usable`, `verdict` and `summary`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> xi = xr.Dataset({"xi": (("mock", "bin"), np.random.default_rng(0).normal(size=(500, 4)))})
+    >>> analyse(xi).attrs["usable"], analyse(xi.isel(mock=slice(9))).attrs["usable"]
+    (1, 0)
+    """
+    choices, objects = {}, {}
+    for key, value in keys.items():
+        if value is None:
+            continue
+        if key not in ReduceSettings.PATH_KEYS:
+            choices[key] = as_written(value)
+        elif isinstance(value, str | os.PathLike):
+            choices[key] = resolve(value)
+        else:
+            choices[key], objects[key] = IN_MEMORY, value
+    names = [statistic] if isinstance(statistic, str) else statistic
+    request = Request(choices, names, region, output, objects, writes=output is not None)
+    outcome, results = _reduce_source(source, request)
+    if results is None:
+        raise InputError(outcome.summary)
+    if not outcome.is_complete:
+        text = "The run is not complete, and only its complete mocks were reduced."
+        warn(Note("incomplete-mocks", text, "`covflow status` says what is missing."))
+    warn(*outcome.notes)
+    return results
 
 
 def reduce_folder(
@@ -50,45 +134,59 @@ def reduce_folder(
     output: Location | None = None,
     region: str | None = None,
 ) -> Outcome:
-    """Reduce the counts that a folder holds, or else the tables of ξ imported into it."""
-    arguments = [str(path), *(word for name in names for word in ("--statistic", name))]
-    for option, value in (("--region", region), ("--output", output)):
-        arguments += [option, str(value)] if value else []
-    xi = None if region or has_regions(Folder(path)) else find_xi(path)
-    if xi is None:
-        run = Run.open(path, region)
-        return reduce_stores(run, choices=choices, names=names, output=output, arguments=arguments)
-    if names:
-        raise InputError(f"{path} holds one table of xi for each mock. Leave --statistic out.")
-    settings, folder = ReduceSettings.parse(choices or {}), Folder(output or path)
-    title = Folder(path).location.rpartition("/")[2]
-    facts = RunFacts(title=title, arguments=arguments, choices=choices or {})
-    reduction = reduce_run(folder.location, {MAIN: (xi, settings.projection)}, settings, facts)
-    return _outcome(folder, reduction, [], True, {})
+    """`analyse` for the command, which writes beside the counts unless there is an `output`."""
+    return _reduce_source(path, Request(choices or {}, names, region, output))[0]
 
 
-def reduce_stores(
-    run: Run,
-    *,
-    choices: Mapping[str, Any] | None = None,
-    names: Sequence[str] = (),
-    output: Location | None = None,
-    arguments: Sequence[str] = (),
-    may_reuse: bool = False,
-) -> Outcome:
-    """Reduce the complete mocks. `choices` are keys of [reduce] that replace the workflow's.
+def _reduce_source(
+    source: Location | xr.Dataset, request: Request
+) -> tuple[Outcome, xr.Dataset | None]:
+    if isinstance(source, xr.Dataset):
+        if "xi" not in source and "dd" not in source:
+            raise InputError("the Dataset to analyse must have xi (mock, bin), or pair counts.")
+        data, folder, facts = source, Folder(request.output or "."), RunFacts(is_in_memory=True)
+    elif not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"analyse takes a run's folder or a Dataset, not a {type(source).__name__}."
+        )
+    elif request.region or has_regions(Folder(source)) or (table := find_xi(source)) is None:
+        return _reduce_stores(Run.open(source, request.region), request, str(source))
+    else:
+        folder, title = Folder(request.output or source), Folder(source).location.rpartition("/")[2]
+        data, facts = table, RunFacts(title=title, arguments=request.arguments(str(source)))
+    if request.names or request.region:
+        raise InputError("this is one data vector for each mock. Leave statistic and region out.")
+    settings = ReduceSettings.parse(request.choices)
+    reduction = reduce_run(
+        folder.location if request.writes else None,
+        {MAIN: (data, settings.projection)},
+        settings,
+        replace(facts, choices=request.choices),
+        objects=request.objects,
+    )
+    return _outcome(folder, reduction, [], True, {}), reduction.dataset
 
-    `may_reuse` is for a run, which makes none of those choices and has checked every count.
-    """
-    written, folder = json.loads(run.first.manifest.workflow), Folder(output or run.folder.location)
-    ledger = Ledger.read(run.first.run_folder)
-    settings, projections = stored_choices(run.first, ledger, choices=choices, names=names)
+
+def reduce_stores(run: Run, *, may_reuse: bool = False) -> Outcome:
+    """As the workflow says. `may_reuse` is for a run that has checked every count."""
+    return _reduce_stores(run, Request(may_reuse=may_reuse), _as_typed(run.folder))[0]
+
+
+def _reduce_stores(run: Run, request: Request, typed: str) -> tuple[Outcome, xr.Dataset | None]:
+    written = json.loads(run.first.manifest.workflow)
+    folder, ledger = (
+        Folder(request.output or run.folder.location),
+        Ledger.read(run.first.run_folder),
+    )
+    settings, projections = stored_choices(
+        run.first, ledger, choices=request.choices, names=request.names
+    )
     sources, progress = sources_of(run), run.progress(verify=True)
     status = Status.of_run(run, progress)
     lines = [] if status.is_complete else status.lines()
     if not status.complete_mocks:
         summary = "\n".join([*lines, "There is nothing to reduce yet."])
-        return Outcome(folder.location, False, status.failures, None, [], summary)
+        return Outcome(folder.location, False, status.failures, None, [], summary), None
 
     statistics = {
         name: (run_counts(run, name, progress), projection)
@@ -100,27 +198,33 @@ def reduce_stores(
         lacking = []
     elif not has_mocks(written):
         observed, lacking = {name: counts for name, (counts, _) in statistics.items()}, []
-    is_beside = folder.location == run.folder.location
+    is_beside = request.writes and folder.location == run.folder.location
     facts = replace(
         facts_of(run, real, status.failures),
         sources=sources | ({"counts_beside": "yes"} if is_beside else {}),
-        arguments=arguments or [_as_typed(run.folder)],
-        choices=choices or {},
+        arguments=request.arguments(typed),
+        choices=request.choices,
     )
-    is_complete = status.is_complete and not lacking
-    reduce = partial(reduce_run, folder.location, statistics, settings, facts, observed=observed)
-    if may_reuse and is_complete:
+    is_complete, place = (
+        status.is_complete and not lacking,
+        folder.location if request.writes else None,
+    )
+    reduce = partial(
+        reduce_run, place, statistics, settings, facts, observed=observed, objects=request.objects
+    )
+    if request.may_reuse and is_complete:
         reduction = reuse_or_reduce(run, [settings, *projections.values()], facts, reduce)
     else:
         reduction = reduce()
-    if not is_beside:
+    if request.writes and not is_beside:
         note_results(run.folder, folder)
-    if status.running and not status.is_complete and not output:
+    if status.running and not status.is_complete and is_beside:
         now = Status.of_run(run, run.progress())
         if now.done > status.done and (now.is_complete or not now.running):
             # The run ended meanwhile, and these results may have replaced its fuller ones.
-            return reduce_stores(run, choices=choices, names=names, arguments=arguments)
-    return _outcome(folder, reduction, lines + lacking, is_complete, status.failures)
+            return _reduce_stores(run, request, typed)
+    outcome = _outcome(folder, reduction, lines + lacking, is_complete, status.failures)
+    return outcome, reduction.dataset
 
 
 def _as_typed(folder: Folder) -> str:
@@ -150,4 +254,30 @@ def _outcome(
     files = ", ".join(path.rpartition("/")[2] for path in reduction.files)
     summary = "\n".join([*lines, *reduction.lines, f"Results in {folder}: {files}"])
     covariance = reduction.dataset if "cov" in reduction.dataset else None
-    return Outcome(folder.location, is_complete, failures, covariance, reduction.warnings, summary)
+    warnings = list(map(str, reduction.notes))
+    return Outcome(
+        folder.location, is_complete, failures, covariance, warnings, summary, reduction.notes
+    )
+
+
+def stored_choices(
+    store: CountStore,
+    ledger: Ledger,
+    *,
+    choices: Mapping[str, Any] | None = None,
+    names: Sequence[str] = (),
+) -> tuple[ReduceSettings, dict[str, Projection]]:
+    """[reduce] and each statistic's projection, with `choices` in place of their keys."""
+    written, changes = json.loads(store.manifest.workflow), dict(choices or {})
+    folder = folder_of(ledger.workflow_path or store.folder.location)
+    common = written.get("reduce", {})
+    settings = with_absolute_paths(ReduceSettings.changed(common, changes), folder)
+    projections = {}
+    for name in names or store.manifest.statistics:
+        if name not in store.manifest.statistics:
+            hint = suggest(name, store.manifest.statistics)
+            raise InputError(f"{store.folder} has no statistic {name!r}. {hint}")
+        keys = written.get("statistics", {}).get(name, {}).get("reduce", common) | changes
+        projection = Projection.parse({k: keys[k] for k in keys if k in Projection.model_fields})
+        projections[name] = with_absolute_paths(projection, folder)
+    return settings, projections

@@ -1,64 +1,46 @@
-"""From the counts of a run to the results in its folder."""
+"""From a data vector and the choices of [reduce] to the results, with their verdict and report."""
 
+import contextlib
 import math
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from covflow.analysis.advice import advise, advise_on_randoms
-from covflow.analysis.assessment import assess, collecting
-from covflow.analysis.data_vector import (
-    Statistics,
-    bins_of,
-    check_statistic,
-    join,
-    measure,
-    measure_observed,
-    with_observed,
-)
-from covflow.analysis.inputs import Inputs
-from covflow.analysis.jackknives import beside, jackknives_of
-from covflow.analysis.random_sizes import compare_random_sizes
-from covflow.errors import InputError, warn
+from covflow.analysis.assessment import Assessment, choose_method, optional, scatter_method
+from covflow.analysis.data_vector import Counted, DataVector, Statistics, join, with_observed
+from covflow.analysis.named_files import NamedFiles
+from covflow.errors import InputError, Note, listening
 from covflow.pairs.bins import Bins
 from covflow.reduce.correlation import count_subsets
-from covflow.reduce.covariance.cell_grid import why_not_fitted
-from covflow.reduce.covariance.estimates import (
-    check_covariance_size,
-    lc_covariance,
-    sample_covariance,
-)
-from covflow.reduce.covariance.fitted import FEWEST_MOCKS, fitted_covariance
-from covflow.reduce.covariance.observations import Parents
+from covflow.reduce.covariance.jackknife import JACKKNIFE
+from covflow.reduce.covariance.lc import LC
+from covflow.reduce.covariance.method import Method, Outline
+from covflow.reduce.covariance.methods import METHODS, empirical_estimate
+from covflow.reduce.covariance.sample import SAMPLE
+from covflow.reduce.data_vector import Parents, check_covariance_size, has_subsets
 from covflow.reduce.inference.bao_derivatives import bao_derivatives, check_bao_bins
 from covflow.reduce.inference.verdict import judge, refusal
-from covflow.reduce.labels import bin_coords
-from covflow.reduce.xi.diagnostics import diagnose
-from covflow.reduce.xi.twins import identical_mocks
+from covflow.reduce.labels import MATRIX, bin_coords, is_lc
+from covflow.reduce.xi.diagnostics import diagnosis, identical_mocks
 from covflow.report.findings import Findings, RunFacts
 from covflow.report.page import render_report
 from covflow.report.summary import summarise
 from covflow.store.results import write_results
+from covflow.store.variables import add_part, described
 from covflow.workflow.reduce_settings import Projection, ReduceSettings
 
-__all__ = [
-    "Projection",
-    "ReduceSettings",
-    "Reduction",
-    "RunFacts",
-    "check_data_vector",
-    "check_reduction",
-    "reduce_run",
-]
+_MOST_WRONG = 0.1  # of an error bar, for having another M than the measurement
 
 
 @dataclass(frozen=True)
 class Reduction:
     dataset: xr.Dataset  # as in covariance.zarr; from one mock it has no `cov`
     lines: list[str]  # what was found, in plain words
-    warnings: list[str]  # for the caller to show: none of them has been raised
+    notes: list[Note]  # for the caller to show: none of them has been raised
     files: list[str]
 
 
@@ -81,180 +63,266 @@ def check_reduction(
     tracer; per-pair counts have `components`.
     Returns the number of bins of the statistic; pass the sum to `check_data_vector`.
     """
-    inputs = Inputs.read(settings)
+    files = NamedFiles.read(settings)
     names = terms or (("dd", "dr", "rr") if subsets else ("dd", "rr"))
-    outline = xr.Dataset(dict.fromkeys(names, 0), attrs=notes)
+    counts = xr.Dataset(dict.fromkeys(names, 0), attrs=notes)
     if components:
-        outline.coords["component"] = range(components)
-    labels = check_statistic(outline, bins.edges, projection, inputs.triplets)
+        counts.coords["component"] = range(components)
+    labels, _ = Counted(counts, projection, bins.edges, files.triplets).labels()
     check_covariance_size(labels.sizes["bin"])
-    if settings.method_for(subsets, m_a, mocks=mocks, has_jackknife=has_jackknife) == "fitted":
-        _check_fitted(labels, mocks)
+    outline = Outline(labels, mocks, subsets, m_a, has_jackknife)
+    if why := choose_method(settings, outline).why_not(outline):
+        raise InputError(why)
     if settings.fits_bao:
         check_bao_bins(labels)
-    inputs.check_part(labels)
+    files.check_part(labels)
     return labels.sizes["bin"]
-
-
-def _check_fitted(labels: xr.Dataset, mocks: int | None) -> None:
-    why = why_not_fitted(labels)
-    if not why and mocks is not None and mocks < FEWEST_MOCKS:
-        why = f"it needs at least {FEWEST_MOCKS} mocks, and there are {mocks}"
-    if why:
-        raise InputError(
-            f'method = "fitted" cannot be used: {why}. Leave method out; `covflow reduce` can '
-            "choose it later, without counting again."
-        )
 
 
 def check_data_vector(settings: ReduceSettings, bins: int) -> None:
     """Refuse what does not go with all the statistics together, `bins` in all."""
     check_covariance_size(bins)
-    Inputs.read(settings).check_size(bins)
+    NamedFiles.read(settings).check_size(bins)
 
 
 def reduce_run(
-    folder: str,
+    folder: str | None,
     statistics: Statistics,
     settings: ReduceSettings,
     facts: RunFacts,
     *,
     observed: Mapping[str, xr.Dataset] | None = None,
+    objects: Mapping[str, Any] | None = None,
 ) -> Reduction:
     """Reduce the counts, or the ready ξ, of each statistic and replace the results in `folder`.
 
-    `observed` has the counts of the real catalogue, by statistic.
-    Bad input is refused before any count is read, and leaves the earlier results as they were.
+    `observed` has the counts of the real catalogue, by statistic, and `objects` what stands in for
+    the files of `settings`. Bad input is refused before any count is read, and leaves the earlier
+    results as they were.
     """
-    messages: list[str] = []
-    with collecting(messages):
-        xi, found = _find(statistics, settings, facts, observed or {})
-        mismatch = compare_random_sizes(found.cov, xi, settings)
-    # Only LC looks at single subsets, so only there do their empty bins matter.
-    found.diagnostics = diagnose(xi if found.is_lc else _pooled(xi), found.estimate)
-    objections = facts.objections or identical_mocks(xi)
-    every_warning = [
-        *objections,
-        *facts.input_warnings,
-        *found.diagnostics.attrs["warnings"],
-        *messages,
-    ]
-    found.warnings = list(dict.fromkeys(every_warning))
-    found.verdict = refusal(objections[0]) if objections else judge(found.flattened())
-    if not (found.verdict.usable or objections):
-        is_table = any("xi" in data for data, _ in statistics.values())
-        found.advice = advise(found, xi, settings, facts, is_table=is_table)
-    elif found.verdict.usable and mismatch:
-        found.verdict = refusal(mismatch)
-        found.advice = advise_on_randoms(found, xi, settings, facts)
-
-    lines = summarise(found, facts)
-    results = _results(found, xi, statistics, facts)
-    results.attrs |= {"summary": lines, "settings": settings.model_dump_json(exclude_none=True)}
+    notes: list[Note] = []
+    with listening(notes.append):  # to the readers of files
+        reducer = _Reducer(statistics, settings, facts, observed or {}, objects, notes)
+        found = reducer.findings()
+    lines = summarise(found)
+    results = found.results.assign_attrs(
+        found.verdict.attributes(),
+        warnings=list(map(str, found.notes)),
+        warning_codes=[note.code for note in found.notes],
+        summary=lines,
+        settings=settings.model_dump_json(exclude_none=True),
+        **facts.sources,
+    )
     if settings.n_parameters:
         results.attrs["n_parameters"] = settings.n_parameters
-    files = write_results(folder, results, render_report(found, facts, results.attrs["settings"]))
-    return Reduction(results, lines, found.warnings, files)
+    results, files = described(results), []
+    if folder is not None:
+        files = write_results(folder, results, render_report(found, results.attrs["settings"]))
+    return Reduction(results, lines, list(found.notes), files)
 
 
-def _find(
-    statistics: Statistics,
-    settings: ReduceSettings,
-    facts: RunFacts,
-    observed: Mapping[str, xr.Dataset],
-) -> tuple[xr.Dataset, Findings]:
-    """ξ of the mocks, and its covariance with every analysis."""
-    inputs = Inputs.read(settings)
-    bins = bins_of(statistics, inputs.triplets)
-    check_covariance_size(bins.sizes["bin"])
-    derivatives = inputs.derivatives_on(bins)
-    counted = [data for data, _ in statistics.values()]
-    widest = max(counted, key=count_subsets)
-    subsets, m_a = count_subsets(widest), widest.attrs.get("m_a")
-    has_jackknife = any("patch" in data.dims for data in (*counted, *observed.values()))
-    method = settings.method_for(
-        subsets, m_a, mocks=widest.sizes.get("mock", 1), has_jackknife=has_jackknife
-    )
-    estimate = settings.estimate_for(subsets, m_a)
+class _Reducer:
+    """The steps of one reduction, which add to its `notes`."""
 
-    parts = measure(statistics, inputs.triplets, for_lc=estimate == "lc")
-    has_mocks = not all(observed.get(name) is data for name, (data, _) in statistics.items())
-    real = measure_observed(statistics, observed, inputs.triplets) if has_mocks else parts
-    xi = join(parts)
-    if settings.fits_bao:
-        with _unless_inherited("fit", facts, "There is no BAO fit."):
-            derivatives = bao_derivatives(xi, inputs.spectrum)
+    def __init__(
+        self,
+        statistics: Statistics,
+        settings: ReduceSettings,
+        facts: RunFacts,
+        observed: Mapping[str, xr.Dataset],
+        objects: Mapping[str, Any] | None,
+        notes: list[Note],
+    ) -> None:
+        self.statistics, self.settings, self.facts, self.notes = statistics, settings, facts, notes
+        self.files = NamedFiles.read(settings, objects)
+        self.vector = DataVector(statistics, self.files.triplets)
+        labels = self._noted(self.vector.labels())
+        check_covariance_size(labels.sizes["bin"])
+        self.derivatives = self.files.derivatives_on(labels)
 
-    cov = _covariance(xi, estimate, settings.m) if len(Parents.of(xi)) > 1 else None
-    if method == "fitted":
-        with _unless_inherited("method", facts, "No model was fitted."), collecting([]):
-            cov = fitted_covariance(xi, m=settings.m if estimate == "lc" else None)
-    cut = {"observed": join(real)} if len(real) == len(parts) else {}
-    m = settings.m if cov is None or method == "jackknife" else cov.attrs.get("m", settings.m)
-    jackknives = jackknives_of(cut | ({"mocks": xi} if has_mocks else {}), m)
-    compared = beside(jackknives, cov)
-    mean = {"mean": xi["xi"].variable.mean("mock", skipna=False)}
-    if method == "jackknife" and jackknives:
-        cov = next(iter(jackknives.values())).assign(mean)
+        counted = [data for data, _ in statistics.values()]
+        widest = max(counted, key=count_subsets)
+        subsets, m_a = count_subsets(widest), widest.attrs.get("m_a")
+        has_patches = any("patch" in data.dims for data in (*counted, *observed.values()))
+        outline = Outline(labels, widest.sizes.get("mock", 1), subsets, m_a, has_patches)
+        self.method: Method = choose_method(settings, outline)
+        self.scatter = scatter_method(settings, subsets, m_a)
 
-    if cov is None:
-        named = {"estimator": xi.attrs["estimator"]} if "estimator" in xi.attrs else {}
-        found = Findings(xr.Dataset(mean, bin_coords(xi), {"n_mocks": 1} | named))
+        parts = self._noted(self.vector.measure(for_lc=self.scatter is LC))
+        self.has_mocks = not all(observed.get(n) is data for n, (data, _) in statistics.items())
+        self.real = self._noted(self.vector.measure_observed(observed)) if self.has_mocks else parts
+        self.xi = join(parts)
+
+    def _noted(self, found: tuple[Any, list[Note]]) -> Any:
+        self.notes += found[1]
+        return found[0]
+
+    def findings(self) -> Findings:
+        xi, settings, facts = self.xi, self.settings, self.facts
+        results = self._results()
+        estimate = empirical_estimate(results)
+        # Only LC looks at single subsets, so only there do their empty bins matter.
+        uses_subsets = estimate is not None and is_lc(estimate)
+        checked = xi if uses_subsets else xi.drop_vars("xi_subset", errors="ignore")
+        suspects, of_bins = diagnosis(checked, estimate)
+        add_part(results, suspects)
+        results["xi"] = xi["xi"].variable.transpose("mock", "bin")
+        if "parent" in xi.coords:
+            results.coords["parent"] = xi["parent"].variable
+
+        objections, advice = [*facts.objections] or identical_mocks(xi), None
+        other_m = self._compare_random_sizes(results)
+        verdict = refusal(objections[0].code, str(objections[0])) if objections else judge(results)
+        if not (verdict.usable or objections):
+            advice = advise(results, xi, settings, facts, can_rebin=self.vector.can_rebin)
+        elif verdict.usable and other_m:
+            verdict = refusal("other-m", other_m)
+            advice = advise_on_randoms(results, xi, settings, facts)
+        notes = {
+            str(note): note for note in (*objections, *facts.input_notes, *of_bins, *self.notes)
+        }
+        bases = {
+            name if len(self.statistics) > 1 else "": projection.basis.build()
+            for name, (_, projection) in self.statistics.items()
+            if projection.basis
+        }
+        return Findings(results, facts, verdict, advice, [*notes.values()], self.has_mocks, bases)
+
+    def _results(self) -> xr.Dataset:
+        xi, settings = self.xi, self.settings
+        if settings.fits_bao:
+            with self._unless_inherited("fit", "There is no BAO fit."):
+                self.derivatives = bao_derivatives(xi, self.files.spectrum)
+        cov = self.scatter.estimate(xi, settings.m) if len(Parents.of(xi)) > 1 else None
+        if self.method not in (self.scatter, JACKKNIFE):
+            with self._unless_inherited("method", "No model was fitted."):
+                cov = self.method.estimate(xi, settings.m)
+        jackknives = self._jackknives(cov)
+        compared = _beside(jackknives, cov)
+        mean = {"mean": xi["xi"].variable.mean("mock", skipna=False)}
+        if self.method is JACKKNIFE and jackknives:
+            cov = next(iter(jackknives.values())).assign(mean)
+
+        if cov is None:
+            named = {"estimator": xi.attrs["estimator"]} if "estimator" in xi.attrs else {}
+            results = xr.Dataset(mean, bin_coords(xi), {"n_mocks": 1} | named)
+        else:
+            seconds, reference = _seconds(self.facts, count_subsets(xi)), self.files.reference
+            assessment = Assessment(cov, xi, settings, self.derivatives, reference, seconds)
+            results = self._noted((assessment.results, assessment.notes))
+        add_part(results, compared, "jackknife")
+        return with_observed(results.assign(self._beside_the_mean(results)), self.real)
+
+    def _jackknives(self, cov: xr.Dataset | None) -> dict[str, xr.Dataset]:
+        """Of each ξ that was cut into patches, for the M of the covariance where LC reaches it."""
+        cut = {"observed": join(self.real)} if len(self.real) == len(self.statistics) else {}
+        cut |= {"mocks": self.xi} if self.has_mocks else {}
+        m, found = self.settings.m, {}
+        if cov is not None and self.method is not JACKKNIFE:
+            m = cov.attrs.get("m", m)
+        for name, xi in cut.items():
+            if "xi_jackknife" in xi:
+                with optional(f"jackknife of the {name}", self.notes):
+                    found[name] = JACKKNIFE.estimate(xi, m if has_subsets(xi) else None)
+        return found
+
+    def _beside_the_mean(self, results: xr.Dataset) -> dict[str, Any]:
+        xi, variables = self.xi, {}
+        if "poisson_error" in xi:
+            squares = xi["poisson_error"].variable ** 2
+            variables["poisson_error"] = squares.mean("mock", skipna=False) ** 0.5
+        if "predicted_B" in xi and is_lc(results) and self.method is not JACKKNIFE:
+            variables["predicted_B"] = xi["predicted_B"].variable
+        imported = {name: data.attrs.get("z_eff") for name, (data, _) in self.statistics.items()}
+        if known := {name: z for name, z in (imported | dict(self.facts.redshifts)).items() if z}:
+            names = xi["statistic"].values if len(imported) > 1 else [*imported] * xi.sizes["bin"]
+            variables["z_eff"] = xr.Variable("bin", [known.get(name, math.nan) for name in names])
+        return variables
+
+    @contextlib.contextmanager
+    def _unless_inherited(self, key: str, consequence: str) -> Iterator[None]:
+        """Refuse a key that was just asked for. One of the workflow must not cost the results."""
+        try:
+            yield
+        except InputError as error:
+            if key in self.facts.choices:
+                raise
+            cause = f"{str(error)[0].upper()}{str(error)[1:]}"
+            self.notes.append(Note(f"{key}-left-out", consequence, cause))
+
+    def _compare_random_sizes(self, cov: xr.Dataset) -> str | None:
+        """Note if the covariance is for another M, and return the cause if that makes it wrong.
+
+        A measurement that is at hand decides. Without one, `m` stands for it.
+        """
+        xi, settings = self.xi, self.settings
+        ours, subsets = cov.attrs.get("m"), xi.sizes.get("subset", 1)
+        if not ours or "cov" not in cov:
+            return None
+        measured, subject = cov.attrs.get("observed_m"), "The observed xi"
+        if not measured and xi.sizes["mock"] == 1:
+            measured, subject = subsets * xi.attrs.get("m_a", 0), "xi"
+        ignores_m = METHODS.get(settings.method or "") is SAMPLE
+        is_deliberate = ignores_m and "m" not in settings.model_fields_set
+        wanted = measured or (ours if is_deliberate else settings.m)
+        if math.isclose(ours, wanted):
+            return None
+
+        if subsets < 2:
+            remedy = (
+                f"Count with subsets = 2, from which LC gives the covariance for M = {wanted:g}."
+            )
+        elif ignores_m:
+            remedy = f'Set method = "lc" or "fitted", with m = {wanted:g}, for that covariance.'
+        else:
+            remedy = f"Set m = {wanted:g} for the covariance that goes with it."
+        if not measured:
+            text = (
+                f"This is the covariance for the M = {ours:g} randoms per galaxy that were "
+                f"counted, not for m = {wanted:g}, and their noise differs."
+            )
+            self.notes.append(Note("other-m", text, remedy))
+            return None
+        text = (
+            f"{subject} was measured with M = {measured:g}, and this covariance is for "
+            f"M = {ours:g} randoms per galaxy."
+        )
+        self.notes.append(Note("other-m", text, remedy))
+        if abs((ratio := _ratio_of_errors(cov, xi, ours, measured)) - 1) <= _MOST_WRONG:
+            return None
+        return (
+            f"it is for M = {ours:g} randoms per galaxy and xi was measured with {measured:g}, so "
+            f"its error bars are about {ratio:.2f} times the true ones"
+        )
+
+
+def _ratio_of_errors(cov: xr.Dataset, xi: xr.Dataset, ours: float, measured: float) -> float:
+    """In the median bin. One subset says nothing of B, so shot noise stands in."""
+    variance = np.diag(cov["cov"].values)
+    if xi.sizes.get("subset", 1) > 1:
+        scatter = xi["xi_subset"].variable.var("subset", ddof=1, skipna=False)
+        b = xi.attrs["m_a"] * scatter.mean("mock", skipna=False).values
     else:
-        seconds = _seconds(facts, count_subsets(xi))
-        found = assess(cov, xi, settings, derivatives, inputs.reference, seconds)
-    found.cov = with_observed(found.cov.assign(_beside_the_mean(xi, found)), real)
-    found.jackknife, found.has_mocks = compared, has_mocks
-    found.bases = {
-        name if len(statistics) > 1 else "": projection.basis.build()
-        for name, (_, projection) in statistics.items()
-        if projection.basis
-    }
-    return xi, found
+        b = 3 * variance / (1 + 3 / ours)
+    true = variance + b * (1 / measured - 1 / ours)
+    known = (variance > 0) & (true > 0)
+    return float(np.median(variance[known] / true[known]) ** 0.5) if known.any() else 1.0
 
 
-def _results(
-    found: Findings, xi: xr.Dataset, statistics: Statistics, facts: RunFacts
-) -> xr.Dataset:
-    results = found.flattened().assign(xi=xi["xi"].variable.transpose("mock", "bin"))
-    if "parent" in xi.coords:
-        results.coords["parent"] = xi["parent"].variable
-    imported = {name: data.attrs.get("z_eff") for name, (data, _) in statistics.items()}
-    if redshifts := {name: z for name, z in (imported | dict(facts.redshifts)).items() if z}:
-        names = xi["statistic"].values if len(statistics) > 1 else [*statistics] * xi.sizes["bin"]
-        results["z_eff"] = "bin", [redshifts.get(name, math.nan) for name in names]
-    return results.assign_attrs(facts.sources)
-
-
-def _beside_the_mean(xi: xr.Dataset, found: Findings) -> dict[str, xr.Variable]:
-    variables = {}
-    if "poisson_error" in xi:
-        variables["poisson_error"] = (xi["poisson_error"].variable ** 2).mean(
-            "mock", skipna=False
-        ) ** 0.5
-    if found.is_lc and "predicted_B" in xi:
-        variables["predicted_B"] = xi["predicted_B"].variable
-    return variables
-
-
-def _pooled(xi: xr.Dataset) -> xr.Dataset:
-    return xi.drop_vars("xi_subset", errors="ignore")
-
-
-def _covariance(xi: xr.Dataset, estimate: str, m: float) -> xr.Dataset:
-    with collecting([]):  # the only warning is of NaN bins, which `diagnose` explains better
-        return lc_covariance(xi, m=m) if estimate == "lc" else sample_covariance(xi)
-
-
-@contextmanager
-def _unless_inherited(key: str, facts: RunFacts, consequence: str) -> Iterator[None]:
-    """Refuse a key that was just asked for. One of the workflow must not cost the covariance."""
-    try:
-        yield
-    except InputError as error:
-        if key in facts.choices:
-            raise
-        warn(f"{consequence} {str(error)[0].upper()}{str(error)[1:]}")
+def _beside(jackknives: Mapping[str, xr.Dataset], of_mocks: xr.Dataset | None) -> xr.Dataset:
+    """Each matrix, and the ratio of its variances to those from the scatter of the mocks."""
+    if not jackknives:
+        return xr.Dataset()
+    found = xr.Dataset(attrs={"patches": next(iter(jackknives.values())).attrs["n_patches"]})
+    for name, jackknife in jackknives.items():
+        found[name] = MATRIX, jackknife["cov"].values
+        if of_mocks is not None:
+            variance = np.diag(of_mocks["cov"].values)
+            ratio = np.diag(jackknife["cov"].values) / np.where(variance > 0, variance, np.nan)
+            found[f"{name}_ratio"] = "bin", ratio
+    if "mocks" in jackknives:
+        found.attrs["cut_mocks"] = jackknives["mocks"].attrs["n_mocks"]
+    return found
 
 
 def _seconds(facts: RunFacts, subsets: int) -> dict[str, float] | None:

@@ -35,14 +35,14 @@ def reuse_or_reduce(
     if last and (last.inputs, last.outputs) == (inputs, _outputs_digest(run)):
         say(f"The results in {run.folder} are up to date.")
         results = open_covariance(run.folder.location)
-        return Reduction(results, last.lines, last.warnings, last.files)
+        return Reduction(results, last.lines, last.notes, last.files)
     done = reduce()
     if "cov" in done.dataset:
         ledger.last_reduction = LastReduction(
             inputs=inputs,
             outputs=_outputs_digest(run),
             lines=done.lines,
-            warnings=done.warnings,
+            notes=done.notes,
             files=done.files,
         )
         with contextlib.suppress(StorageError):  # the results are whole without it

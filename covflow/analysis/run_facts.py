@@ -1,32 +1,163 @@
-"""What the report says about a run, besides what is found from its counts."""
+"""What is known of a run besides its counts, and whether its mocks are independent and alike."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 import tomli_w
 
-from covflow.analysis.ensemble_checks import Ensemble
+from covflow.catalogs.survey.pooling import copies
+from covflow.errors import Note, listing
 from covflow.report.findings import RunFacts
+from covflow.store.counts import CountStore
 from covflow.store.ledger import Ledger
 from covflow.store.runs import Run
-from covflow.store.schema import MAIN
-from covflow.store.summaries import CatalogueFacts
+from covflow.store.schema import MAIN, parent_of
+from covflow.store.summaries import CatalogueFacts, MockSummary, read_summaries
+
+_FEWEST_TO_COMPARE = 5
+_PLENTY = 10  # randoms for each galaxy, whose own noise is 1% of the shot noise
+_SCATTERS = 8  # by which the size of a mock stands out from the others'
+
+
+class StoredMocks:
+    """The mocks of one store, as they were summarised when they were counted."""
+
+    def __init__(self, store: CountStore) -> None:
+        self.store, self.facts = store, CatalogueFacts.read(store.run_folder)
+        found = read_summaries(store.run_folder)
+        # The observations of a mock are all made from the same files.
+        name = parent_of if store.manifest.has_parents else str
+        self.rows = {name(mock): row for mock, row in store.rows().items()}
+        self.summaries = {name(mock): found[mock] for mock in store.rows() if mock in found}
+
+    def objections(self) -> list[Note]:
+        """Faults that make the covariance wrong."""
+        pooled = [Note("pooling", text) for text in self.facts.objections]
+        return [*self._copies(), *pooled, *self._mismatches()]
+
+    def _copies(self) -> Iterator[Note]:
+        groups: list[list[tuple[str, str]]] = []
+        for tracer in {tracer: 0 for each in self.summaries.values() for tracer in each.points}:
+            groups += copies(_signatures(self.summaries, tracer))
+        within = {tuple(path for _, path in g): 0 for g in groups if len({m for m, _ in g}) == 1}
+        for paths in within:
+            text = f"{' and '.join(paths)} hold the same points, and are pooled into one catalogue."
+            yield Note("pooling", text, "Leave out all but one.")
+        copied = {
+            " = ".join(f"{mock} ({path.rpartition('/')[2]})" for mock, path in group): 0
+            for group in groups
+            if len({mock for mock, _ in group}) > 1
+        }
+        if copied := copied or self._equal_files():
+            yield Note(
+                "copies",
+                "The mocks are not independent, as some hold the same points: "
+                f"{listing(copied, 5)}.",
+                "Leave out all but one of each.",
+            )
+
+    def _equal_files(self) -> dict[str, int]:
+        """Mocks that have no summary still have the digest of their files."""
+        if len(self.summaries) == len(self.rows) or not self.store.manifest.has_fingerprints:
+            return {}
+        if any(key.endswith("generator") for key in self.store.manifest.settings):
+            return {}  # its files are only randoms
+        groups: dict[bytes | None, list[str]] = {}
+        digests = self.store.fingerprints(list(self.rows.values()))
+        for name, digest in zip(self.rows, digests, strict=True):
+            groups.setdefault(digest, []).append(name)
+        return {" = ".join(names): 0 for digest, names in groups.items() if digest and names[1:]}
+
+    def _mismatches(self) -> Iterator[Note]:
+        faulty = {name: each.mismatches for name, each in self.summaries.items() if each.mismatches}
+        if faulty:
+            first = next(iter(faulty.values()))[0]
+            yield Note(
+                "mismatch",
+                f"{len(faulty):,} of {len(self.rows):,} catalogues do not match their randoms or "
+                f"their box: {listing(faulty)}. For {first}",
+            )
+
+    def notes(self, observed: "StoredMocks | None") -> Iterator[Note]:
+        yield from self._same_randoms()
+        for tracer in {tracer: 0 for each in self.summaries.values() for tracer in each.points}:
+            yield from self._odd_sizes(tracer)
+            if observed:
+                signed = _signatures(self.summaries, tracer)
+                signed |= {
+                    ("", p): s for (_, p), s in _signatures(observed.summaries, tracer).items()
+                }
+                for group in copies(signed):
+                    if group[-1][0] == "" and group[0][0]:
+                        yield observed_among_mocks(group[-1][1], group[0][0])
+
+    def _same_randoms(self) -> Iterator[Note]:
+        """Copies of one file have its noise in common, and are not corrected as it would be."""
+        owners: dict[tuple, list[str]] = {}
+        for name, each in self.summaries.items():
+            for pool, signature in each.own_randoms.items():
+                if signature[0] < _PLENTY * each.points.get(pool, signature[0]):
+                    owners.setdefault((pool, signature), []).append(name)
+        if len(names := max(owners.values(), key=len, default=[])) > 1:
+            yield Note(
+                "same-randoms",
+                f"The mocks {listing(names)} have the same randoms in files of their own, so the "
+                "noise of those is missing from the covariance.",
+                "Give each mock other randoms, or name one file without {mock}, whose noise is "
+                "then added.",
+            )
+
+    def _odd_sizes(self, tracer: str) -> Iterator[Note]:
+        sizes = np.array([each.points[tracer] for each in self.summaries.values()])
+        if len(sizes) < _FEWEST_TO_COMPARE:
+            return
+        median = np.median(sizes)
+        # A few mocks may be alike by chance, so their scatter is taken with a margin.
+        scatter = 1.5 * np.median(np.abs(sizes - median)) * (1 + 10 / len(sizes))
+        limit = max(_SCATTERS * max(scatter, np.sqrt(median)), 0.05 * median)
+        named = zip(self.summaries, sizes.tolist(), strict=True)
+        if odd := [f"{name} ({size:,})" for name, size in named if abs(size - median) > limit]:
+            of = "" if tracer == MAIN else f" of {tracer}"
+            yield Note(
+                "odd-sizes",
+                f"A typical mock has {median:,.0f} points{of}, and these have far fewer or more: "
+                f"{listing(odd)}.",
+                "Check that their files are whole.",
+            )
+
+
+def observed_among_mocks(path: str, mock: str) -> Note:
+    return Note(
+        "observed-among-mocks",
+        f"The observed catalogue {path} is also the mock {mock}, so the data are not independent "
+        "of their covariance.",
+        "Narrow mocks.files.",
+    )
+
+
+def _signatures(summaries: Mapping[str, MockSummary], tracer: str) -> dict[tuple[str, str], tuple]:
+    return {
+        (mock, path): signature
+        for mock, each in summaries.items()
+        for path, signature in each.signatures.get(tracer, {}).items()
+    }
 
 
 def facts_of(run: Run, observed: Run | None, failures: Mapping[str, str]) -> RunFacts:
-    warnings: list[str] = []
-    objections: list[str] = []
+    notes: list[Note] = []
+    objections: list[Note] = []
     catalogues: dict[str, str] = {}
     seconds: dict[str, float] = {}
     looks: list[dict[str | None, CatalogueFacts]] = [{}, {}]
     for region, store in run.stores.items():
-        mocks, real = Ensemble(store), Ensemble(observed.stores[region]) if observed else None
-        warnings += _within(region, mocks.warnings(real))
+        mocks, real = StoredMocks(store), StoredMocks(observed.stores[region]) if observed else None
+        notes += _within(region, mocks.notes(real))
         for is_real, ensemble in enumerate(filter(None, (mocks, real))):
-            ledger, looks[is_real][region] = Ledger.read(ensemble.store.run_folder), ensemble.look
-            warnings += ledger.workflow_warnings
-            warnings += _within(region, [w for w in ledger.input_warnings if _is_new(w, ensemble)])
+            ledger, looks[is_real][region] = Ledger.read(ensemble.store.run_folder), ensemble.facts
+            notes += [Note("workflow", text) for text in ledger.workflow_warnings]
+            of_inputs = [text for text in ledger.input_warnings if _is_new(text, ensemble)]
+            notes += _within(region, [Note("input", text) for text in of_inputs])
             objections += _within(region, ensemble.objections())
             for label, text in ledger.catalogues.items():
                 name = " ".join(filter(None, [region, "observed" * is_real, label]))
@@ -39,7 +170,7 @@ def facts_of(run: Run, observed: Run | None, failures: Mapping[str, str]) -> Run
         workflow=tomli_w.dumps(json.loads(run.first.manifest.workflow)),
         versions=run.first.manifest.versions[-1],
         failed=failures,
-        input_warnings=warnings,
+        input_notes=notes,
         objections=objections,
         redshifts=_redshifts(looks[0].values()) | _redshifts(looks[1].values()),
         regions=run.regions,
@@ -50,23 +181,23 @@ def facts_of(run: Run, observed: Run | None, failures: Mapping[str, str]) -> Run
     )
 
 
-def _within(region: str | None, messages: Iterable[str]) -> list[str]:
-    return [text if region is None else f"In {region}: {text}" for text in messages]
+def _within(region: str | None, notes: Iterable[Note]) -> list[Note]:
+    return [note if region is None else note.about(f"In {region}") for note in notes]
 
 
-def _is_new(warning: str, ensemble: Ensemble) -> bool:
+def _is_new(warning: str, ensemble: StoredMocks) -> bool:
     """An objection says it already if it is about a mock that has been summarised."""
     said = (text for each in ensemble.summaries.values() for text in each.mismatches)
-    return warning not in ensemble.look.objections and warning not in said
+    return warning not in ensemble.facts.objections and warning not in said
 
 
-def _size(label: str, ensemble: Ensemble) -> str:
+def _size(label: str, ensemble: StoredMocks) -> str:
     tracer, _, table = label.rpartition(" ")
     tracer, table = tracer or MAIN, table.replace("galaxies", "mocks")
     sizes = [each.points[tracer] for each in ensemble.summaries.values()]
     if table == "mocks" and len(sizes) > 1:
         return f"; {np.mean(sizes):,.0f} points on average"
-    size = ensemble.look.points.get(f"{tracer} {table}")
+    size = ensemble.facts.points.get(f"{tracer} {table}")
     return "" if size is None else f"; {size:,} points{' in one mock' * (label.endswith('mocks'))}"
 
 

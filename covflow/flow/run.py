@@ -38,8 +38,7 @@ def run(
     outcome = execute(load_workflow(workflow), client, output, recount_changed=recount_changed)
     for name, cause in outcome.failures.items():
         warn(f"Mock {name} failed: {cause}")
-    for message in outcome.warnings:
-        warn(message)
+    warn(*outcome.notes)
     return outcome
 
 

@@ -1,5 +1,7 @@
 """ξ of every mock, from its stored pair counts."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -7,7 +9,7 @@ from typing import Any
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from covflow.errors import InputError, listing, warn
+from covflow.errors import InputError, Note, listing, warn
 from covflow.reduce.continuous.amplitudes import amplitudes
 from covflow.reduce.continuous.bases import Functions
 from covflow.reduce.labels import name_mocks
@@ -15,10 +17,9 @@ from covflow.reduce.xi.blocks import for_each_block
 from covflow.reduce.xi.count_noise import SQUARED, is_symmetric, weighted_without_squares
 from covflow.reduce.xi.diagnostics import undefined_bins
 from covflow.reduce.xi.estimators import ESTIMATORS, LANDY_SZALAY, Estimator, choose_estimator
-from covflow.reduce.xi.measurement import Measurement, Plan
-from covflow.reduce.xi.predicted_b import MOST_CELL_PAIRS, cell_pairs
+from covflow.reduce.xi.measurement import Measurement, Recipe
 from covflow.reduce.xi.projections import Layout, lay_out
-from covflow.reduce.xi.randoms import triplet_ratio
+from covflow.reduce.xi.randoms import MOST_CELL_PAIRS, cell_pairs, triplet_ratio
 from covflow.reduce.xi.realisations import jackknife_variables
 from covflow.reduce.xi.rebinning import stored_edges
 from covflow.reduce.xi.regions import POOLED, combine_regions
@@ -47,13 +48,9 @@ def correlation(
 ) -> xr.Dataset:
     """The correlation function of each complete mock in `counts`.
 
-    The `estimator` is "landy-szalay", (dd − 2 dr + rr) / rr, or "hamilton", "davis-peebles",
-    "hewett" or "natural". Each term is the counts summed over the subsets divided by their summed
-    norms (the split randoms of Keihänen et al. 2019). Landy–Szalay is dd / rr − 1 without randoms,
-    and (dd − 2 ds + ss) / rr with shifted ones. `s`, `mu`, `rp`, `pi` and `theta` are any subset of
-    the stored edges, and `mu` may be a number of bins from 0 to 1. Counts are added before ξ is
-    formed. Counts with a dimension `region` are normalised within each region, and the regions
-    are weighted by their DD norms.
+    Each term is the counts summed over the subsets divided by their summed norms (the split
+    randoms of Keihänen et al. 2019). Counts with a dimension `region` are normalised within each
+    region, and the regions are weighted by their DD norms.
 
     | Counts in | Choice          | Statistic                                         |
     | --------- | --------------- | ------------------------------------------------- |
@@ -64,19 +61,45 @@ def correlation(
     | rp, pi    | `pi`            | ξ(r_p, π); with `pi_max` too, w_p from those bins |
     | theta     |                 | w(θ)                                              |
 
-    `rp_min` leaves the cells that reach into r_p < rp_min out of the multipoles. With a `basis`, or
-    from per-pair counts, the bins are the amplitudes of the Continuous-Function Estimator.
+    Parameters
+    ----------
+    counts
+        What `open_counts` returns.
+    ells
+        The multipoles.
+    s, mu, rp, pi, theta
+        Any subset of the stored edges; `mu` may be a number of bins from 0 to 1. Counts are added
+        before ξ is formed.
+    pi_max
+        The limit of the integral for w_p.
+    rp_min
+        Leaves the cells that reach below this r_p out of the multipoles.
+    basis
+        Functions of the separation, whose amplitudes take the place of bins, as they do for
+        per-pair counts (the Continuous-Function Estimator).
+    estimator
+        "landy-szalay", (dd − 2 dr + rr) / rr, which is dd / rr − 1 without randoms and
+        (dd − 2 ds + ss) / rr with shifted ones; or "hamilton", "davis-peebles", "hewett",
+        "natural".
+    poisson_errors
+        Adds `poisson_error` (mock, bin) (Kilbinger 2014).
+    remove_bias
+        Takes off the bias that a finite number of randoms gives Landy–Szalay.
+    predict_b
+        Adds `predicted_B` (bin), the diagonal of LC's B in theory.
+    triplets
+        The result of `pair_and_triplet_fractions`, for the edge terms of the last two.
 
-    The result has `xi` (mock, bin) from all subsets pooled, `xi_subset` (mock, subset, bin) from
-    each alone, and coordinates that say what each bin is. Where RR is empty, ξ is NaN and a
-    warning says so. Counts in patches also give `xi_jackknife` (cut_mock, patch, bin) and
-    `xi_jackknife_subset`, for `jackknife_covariance`.
+    Returns
+    -------
+    Dataset
+        `xi` (mock, bin) from all subsets pooled, `xi_subset` (mock, subset, bin) from each alone,
+        and coordinates that say what each bin is. Where RR is empty, ξ is NaN and a warning says
+        so. Counts in patches also give `xi_jackknife` (cut_mock, patch, bin) and
+        `xi_jackknife_subset`.
 
-    `poisson_errors` adds `poisson_error` (mock, bin) (Kilbinger 2014). `remove_bias` takes off the
-    bias that a finite number of randoms gives Landy–Szalay, and `predict_b` adds `predicted_B`
-    (bin), the diagonal of LC's B in theory. Those two have edge terms only if given `triplets`,
-    the result of `pair_and_triplet_fractions`.
-
+    Examples
+    --------
     >>> counts = xr.Dataset(
     ...     {"dd": (("mock", "s"), [[6, 6]]), "dd_norm": ("mock", [40]),
     ...      "rr": ("s", [0.05, 0.15]), "rr_norm": 1.0},
@@ -133,7 +156,7 @@ def _measure(
         *chosen.terms,
         *(t[::-1] for t in chosen.terms if chosen.name != "davis-peebles"),
     }
-    plan = Plan(
+    recipe = Recipe(
         chosen,
         layout,
         stored,
@@ -147,10 +170,10 @@ def _measure(
         remove_bias=bool(remove_bias),
         predict_b=predict_b,
     )
-    _check_size(counts.sizes["mock"], plan.subsets, layout.size)
+    _check_size(counts.sizes["mock"], recipe.subsets, layout.size)
 
-    measurement = Measurement(plan, counts)
-    for_each_block(_variables(counts, plan), measurement.add)
+    measurement = Measurement(recipe, counts)
+    for_each_block(_variables(counts, recipe), measurement.add)
     complete = measurement.complete
     if not complete.any():
         raise InputError(
@@ -158,11 +181,11 @@ def _measure(
             "subsets that are done with counts.isel(subset=...)."
         )
     if not complete.all():
-        warn(f"Left out {name_mocks(counts, ~complete)}, whose counts are not complete.")
+        text = f"Left out {name_mocks(counts, ~complete)}, whose counts are not complete."
+        warn(Note("incomplete-mocks", text))
 
     xi = measurement.dataset()
-    for message in undefined_bins(xi):
-        warn(message)
+    warn(*undefined_bins(xi))
     return xi
 
 
@@ -200,11 +223,12 @@ def _lacks_squares(counts: xr.Dataset) -> bool:
 def _dilution(counts: xr.Dataset, estimator: Estimator) -> float:
     dilution = float(counts.attrs.get("dilution", 1))
     if dilution < 1 and "rr" in estimator.terms:
-        warn(
+        text = (
             f"RR was counted on randoms diluted to {dilution:.3g}, so its edge terms do not cancel "
             "those of DR: xi is noisier, and more correlated between bins, than with split randoms "
             "of the same cost. A covariance from these counts is that of the diluted estimator."
         )
+        warn(Note("diluted-randoms", text))
     return dilution
 
 
@@ -262,15 +286,17 @@ def why_no_b(
     return next((reason for reason, applies in reasons.items() if applies), None)
 
 
-def _variables(counts: xr.Dataset, plan: Plan) -> dict[str, xr.Variable]:
+def _variables(counts: xr.Dataset, recipe: Recipe) -> dict[str, xr.Variable]:
     """Counts as (mock, subset, *bins) and norms as (mock, subset); DD has one subset."""
-    axes, variables = tuple(plan.stored), {}
-    for term in plan.terms:
+    axes, variables = tuple(recipe.stored), {}
+    for term in recipe.terms:
         # DD has an axis of its own, so that it is not copied for each subset.
         subset = "pooled" if term == "dd" else "subset"
         leading = {"mock": counts.sizes["mock"], subset: counts.sizes.get(subset, 1)}
         names = {term: axes, f"{term}_norm": ()}
-        if (plan.poisson_errors or plan.remove_bias or plan.predict_b) and term + SQUARED in counts:
+        if (
+            recipe.poisson_errors or recipe.remove_bias or recipe.predict_b
+        ) and term + SQUARED in counts:
             names[term + SQUARED] = axes
         if term + POOLED in counts:
             once = {"mock": counts.sizes["mock"], "pooled": 1}

@@ -1,12 +1,15 @@
-"""Names for the bins and mocks of a statistic, in messages, tables and plots."""
+"""The labels of the bins and mocks of a statistic: matching, grouping and naming them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
-from covflow.errors import listing
-from covflow.pairs.bins import BIN_AXES
+from covflow.errors import InputError, listing
+from covflow.pairs.bins import BIN_AXES, SEPARATIONS
+
+MATRIX = ("bin", "bin2")
 
 
 def bin_coords(dataset: xr.Dataset) -> dict[str, tuple[str, np.ndarray]]:
@@ -85,7 +88,7 @@ def curves(dataset: xr.Dataset) -> list[Curve]:
     """Split the bins into curves, in the order in which they first appear."""
     members: dict[tuple, list[int]] = {}
     for row, description in enumerate(_descriptions(dataset)):
-        axis = next((name for name in ("s", "rp", "theta") if name in description), "bin")
+        axis = next((name for name in SEPARATIONS if name in description), "bin")
         across = next((name for name in ("mu", "pi") if name in description), None)
         ell = int(description["ell"]) if "ell" in description else None
         label = f"ℓ = {ell}" if ell is not None else ""
@@ -94,3 +97,50 @@ def curves(dataset: xr.Dataset) -> list[Curve]:
         key = (str(description.get("statistic", "")), axis, ell, across, label)
         members.setdefault(key, []).append(row)
     return [Curve(*key, rows=np.array(rows)) for key, rows in members.items()]  # type: ignore[misc]
+
+
+def statistics_of(data: xr.Dataset) -> Iterator[tuple[str, np.ndarray, xr.Dataset]]:
+    """The name, rows and data of each statistic, without the labels that do not apply to it."""
+    names = data["statistic"].values if "statistic" in data.coords else [""] * data.sizes["bin"]
+    for name in dict.fromkeys(names):
+        rows = np.flatnonzero(np.asarray(names, dtype=object) == name)
+        part = data.isel(bin=rows, bin2=rows, missing_dims="ignore")
+        unused = [key for key in bin_coords(part) if part[key].isnull().all()]
+        yield str(name), rows, part.drop_vars(unused)
+
+
+def require_same_bins(cov: xr.Dataset, other: xr.Dataset, subject: str) -> None:
+    """Refuse `other` if its bins differ from those of `cov` in number or in a shared label."""
+    if other.sizes.get("bin") != cov.sizes["bin"]:
+        raise InputError(
+            f"{subject} has {other.sizes.get('bin', 0)} bins and the covariance "
+            f"{cov.sizes['bin']}. Make the same selection of bins in both."
+        )
+    their_labels = bin_coords(other)
+    for name, (_, ours) in bin_coords(cov).items():
+        if name not in their_labels:
+            continue
+        theirs = their_labels[name][1]
+        numeric = ours.dtype.kind in "fiu" and theirs.dtype.kind in "fiu"
+        same = np.isclose(ours, theirs, atol=0, equal_nan=True) if numeric else ours == theirs
+        if not same.all():
+            raise InputError(
+                f"{subject} and the covariance differ in {name!r} at {name_bins(cov, ~same)}. "
+                "Put them on the same bins, in the same order."
+            )
+
+
+def bin_volumes(dataset: xr.Dataset) -> np.ndarray:
+    """The volume of each bin's shell, up to a factor; 1 where its edges are not known."""
+    volumes = np.ones(dataset.sizes["bin"])
+    for name in SEPARATIONS:
+        if {f"{name}_low", f"{name}_high"} <= set(dataset.coords):
+            edges = (dataset[f"{name}_{end}"].values for end in ("low", "high"))
+            shells = BIN_AXES[name].volumes(*edges)
+            volumes = np.where(np.isfinite(shells), shells, volumes)
+    return volumes
+
+
+def is_lc(cov: xr.Dataset) -> bool:
+    """Whether Linear Construction made it, whatever was then done with it."""
+    return "B" in cov

@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
+import xarray as xr
 
-from covflow.reduce.inference.verdict import REJECTED_BELOW
-from covflow.reduce.labels import curves
-from covflow.report.findings import Findings, RunFacts
-from covflow.report.summary import analyses, today, what_was_made
-from covflow.report.tables import tables_of
+from covflow.reduce.covariance.methods import empirical_estimate
+from covflow.reduce.covariance.misfit import REJECTED_BELOW
+from covflow.reduce.labels import curves, is_lc
+from covflow.report.findings import Findings
+from covflow.report.summary import analyses, bao_parameters, today, what_was_made
+from covflow.store.variables import part_of
 
 _INCHES, _DOTS_PER_INCH = (5.6, 4.0), 130
 
@@ -25,7 +27,7 @@ class Picture(NamedTuple):
     source: str
 
 
-def render_report(found: Findings, facts: RunFacts, settings: str = "") -> str:
+def render_report(found: Findings, settings: str = "") -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("covflow.report", "."),
         autoescape=True,
@@ -33,29 +35,29 @@ def render_report(found: Findings, facts: RunFacts, settings: str = "") -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    usable, (headline, _, reason) = found.verdict.usable, found.verdict.reason.partition(": ")
-    grade = "bad" if not usable else "check" if found.warnings else "good"
+    usable, _, headline, reason = found.verdict
+    grade = "bad" if not usable else "check" if found.notes else "good"
     return environment.get_template("report.html.jinja").render(
-        facts=facts,
+        facts=found.facts,
         grade=grade,
         headline=headline,
         reason=reason[:1].upper() + reason[1:],
-        lines=[what_was_made(found, facts), *analyses(found)],
+        lines=[what_was_made(found), *analyses(found)],
         advice=found.advice,
         date=today(),
         has_mocks=found.has_mocks,
-        warnings=found.warnings,
-        pictures=[Picture(title, text, _draw(plot)) for title, text, plot in _plots(found, facts)],
-        tables=list(tables_of(found)),
-        outliers=_outliers(found),
+        warnings=found.notes,
+        pictures=[Picture(title, text, _draw(plot)) for title, text, plot in _plots(found)],
+        tables=list(tables_of(found.results)),
+        outliers=_outliers(found.results),
         settings=settings,
     )
 
 
-def _plots(found: Findings, facts: RunFacts) -> Iterator[tuple[str, str, Callable]]:
+def _plots(found: Findings) -> Iterator[tuple[str, str, Callable]]:
     from covflow.report import checks, plots
 
-    cov = found.cov
+    cov, facts = found.results, found.facts
     shown = "The mean of the mocks." if "cov" in cov else ""
     if "observed" in cov:
         shown = "Points are the observed catalogue, and lines the mean of the mocks."
@@ -69,10 +71,11 @@ def _plots(found: Findings, facts: RunFacts) -> Iterator[tuple[str, str, Callabl
             yield "Correlation function", band, partial(_plot_curve, found, name)
         else:
             yield "Correlation function", shown, partial(plots.plot_xi, cov, statistic=name)
-    lc = found.estimate if found.is_lc else None
-    fitted = cov if found.method == "fitted" else None
+    estimate = empirical_estimate(cov)
+    lc = estimate if estimate is not None and is_lc(estimate) else None
+    fitted = cov if "model" in cov else None
     misfits = fitted is not None and fitted.attrs["p_value"] < REJECTED_BELOW
-    jackknife = found.jackknife
+    jackknife = part_of(cov, "jackknife")
     compared = jackknife is not None and any("ratio" in str(name) for name in jackknife)
     catalogue: list[tuple[str, str, Callable, Any]] = [
         (
@@ -124,32 +127,32 @@ def _plots(found: Findings, facts: RunFacts) -> Iterator[tuple[str, str, Callabl
             "Error of the covariance",
             "The noise of each variance, from having only so many mocks, for Gaussian ξ.",
             plots.plot_covcov,
-            None if found.covcov is None or fitted is not None else cov,
+            cov if "covcov_diagonal" in cov and fitted is None else None,
         ),
         (
             "Eigenvalues",
             "The covariance can be inverted only if all of them are positive.",
             plots.plot_eigenvalues,
-            found.eigenvalues if fitted is None else None,
+            cov if "eigenvalues" in cov and fitted is None else None,
         ),
         (
             "Convergence",
             "Measured points compare the covariances of two disjoint sets of that many mocks."
             + " No model is fitted to them." * (fitted is not None),
             plots.plot_convergence,
-            found.convergence,
+            part_of(cov, "convergence"),
         ),
         (
             "Inflation",
             "What the noise of the covariance adds to the scatter of each fitted parameter.",
             plots.plot_inflation,
-            found.parameters if fitted is None else None,
+            part_of(cov, "parameters") if fitted is None else None,
         ),
         (
             "Against the reference",
             "White noise of unit variance if the two differ by chance alone.",
             plots.plot_whitening,
-            found.whitening,
+            part_of(cov, "whitening"),
         ),
     ]
     for title, caption, plot, data in catalogue:
@@ -158,9 +161,9 @@ def _plots(found: Findings, facts: RunFacts) -> Iterator[tuple[str, str, Callabl
 
 
 def _plot_curve(found: Findings, statistic: str, ax: Any) -> None:
-    from covflow.report.continuous import plot_continuous_xi
+    from covflow.report.plots import plot_continuous_xi
 
-    cov, basis = found.cov, found.bases[statistic]
+    cov, basis = found.results, found.bases[statistic]
     if statistic:
         rows = np.flatnonzero(cov["statistic"].values == statistic)
         cov = cov.isel(bin=rows, bin2=rows, missing_dims="ignore")
@@ -189,10 +192,94 @@ def _draw(plot: Callable) -> str:
     return f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
 
 
-def _outliers(found: Findings) -> list[tuple[str, float]] | None:
+def _outliers(results: xr.Dataset) -> list[tuple[str, float]] | None:
     """Names and scores, worst first; None where the mocks are too few to tell."""
-    if found.diagnostics is None or "outlier" not in found.diagnostics:
+    if "outlier" not in results:
         return None
-    scores = found.diagnostics["outlier_score"][found.diagnostics["outlier"].values]
+    scores = results["outlier_score"][results["outlier"].values]
     pairs = zip(scores["mock"].values.tolist(), scores.values.tolist(), strict=True)
     return sorted(pairs, key=lambda pair: -pair[1])
+
+
+_MOST_DESIGNS = 8
+
+
+class PageTable(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    note: str = ""
+
+
+def _parameters(results: xr.Dataset) -> Iterator[PageTable]:
+    if "quoted_error" not in results:
+        return
+    columns = {
+        "parameter": [str(name) for name in results["parameter"].values],
+        "quoted error": [f"{error:.3g}" for error in results["quoted_error"].values],
+    }
+    note = "The errors are those of a linear fit of all the parameters to one catalogue."
+    if "parameters_inflation" in results:
+        columns["inflation"] = [
+            f"{each - 1:.1%}" for each in results["parameters_inflation"].values
+        ]
+    if "held_out_quoted_over_true" in results:
+        ratios, errors = (
+            results[f"held_out_quoted_over_true{end}"].values for end in ("", "_error")
+        )
+        pairs = zip(ratios, errors, strict=True)
+        columns["quoted over true error"] = [f"{ratio:.2f} ± {error:.2f}" for ratio, error in pairs]
+        note += " The true error is the scatter of such fits to held-out mocks."
+    if bao_parameters(results):
+        note += (
+            " Alpha is the BAO scale over that of the template, b is the bias and beta the strength"
+            " of redshift-space distortions. The broadband terms are a0 + a1 / s + a2 / s²."
+        )
+    rows = [list(row) for row in zip(*columns.values(), strict=True)]
+    yield PageTable("Errors of the parameters", list(columns), rows, note)
+
+
+def tables_of(results: xr.Dataset) -> Iterator[PageTable]:
+    yield from _parameters(results)
+    if gain := part_of(results, "efficiency"):
+        costs = [f"{name} cost per mock [{gain.attrs['cost_unit']}]" for name in ("sample", "LC")]
+        columns = np.column_stack([gain[key].values for key in ("m", "chi2_2", "cost", "gain")])
+        yield PageTable(
+            "Gain of LC at equal accuracy",
+            ["M", "sample noise", "LC noise", *costs, "gain"],
+            [[_number(value) for value in row] for row in columns],
+            "The noise is the mean squared error of an element, relative to the diagonal, times "
+            "the number of mocks less one. The gain is the ratio of cost × noise. It is lower "
+            "where shot noise dominates, and where mocks are so small that fixed costs outweigh "
+            "the counting.",
+        )
+    if factors := part_of(results, "factors"):
+        yield PageTable(
+            "Corrections for a sample covariance",
+            ["name", "factor", "multiplies"],
+            [
+                [str(name), f"{factor.item():.4f}", factor.attrs["multiplies"]]
+                for name, factor in factors.data_vars.items()
+            ],
+        )
+    if designs := part_of(results, "recommendation"):
+        best = designs.isel(design=slice(_MOST_DESIGNS))
+        names = {
+            "n_mocks": "mocks",
+            "n_subsets": "subsets",
+            "m_a": "size of a subset",
+            "cost": f"cost [{best.attrs['cost_unit']}]",
+            "limited_by": "what sets the number of mocks",
+        }
+        cells = ([_number(value) for value in best[key].values.tolist()] for key in best.data_vars)
+        yield PageTable(
+            "The cheapest runs that reach the target",
+            [names.get(str(key), str(key)) for key in best.data_vars],
+            [list(row) for row in zip(*cells, strict=True)],
+        )
+
+
+def _number(value: object) -> str:
+    if not isinstance(value, int | float):
+        return str(value)
+    return f"{value:,.0f}" if value >= 1000 else f"{value:.4g}"

@@ -1,5 +1,7 @@
 """Plots of covflow's Datasets. Each draws on `ax`, or on a new figure, and returns the axes."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np
@@ -10,14 +12,15 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
 from covflow.errors import InputError, suggest
+from covflow.reduce.continuous.amplitudes import continuous_xi
+from covflow.reduce.continuous.bases import Functions
 from covflow.reduce.covariance.covcov import covcov
 from covflow.reduce.labels import Curve, curves
-from covflow.report.continuous import plot_continuous_xi
 from covflow.report.style import (
+    AXIS_LABELS,
     COLOURS,
     GREY,
     MARKERS,
-    SEPARATIONS,
     along_bins,
     axes,
     label_bins,
@@ -52,8 +55,15 @@ _SCALED = {
 def plot_xi(data: xr.Dataset, ax: Axes | None = None, *, statistic: str | None = None) -> Axes:
     """The mean multipoles, wedges, w_p or w(θ), with the error of one mock.
 
-    `data` is a covariance, or the result of `correlation` for the mean alone. Of a joint one,
-    `statistic` names the part to draw. An observed ξ takes the error bars, over the mocks' line.
+    Parameters
+    ----------
+    data
+        A covariance, or the result of `correlation` for the mean alone. An observed ξ takes the
+        error bars, over the line of the mocks.
+    ax
+        The axes to draw on; by default those of a new figure.
+    statistic
+        The part of a joint statistic to draw.
     """
     shown = _curves_of(data, statistic)
     mean = data["mean"].values if "mean" in data else data["xi"].mean("mock", skipna=False).values
@@ -69,7 +79,7 @@ def plot_xi(data: xr.Dataset, ax: Axes | None = None, *, statistic: str | None =
     if len(shown) > len(COLOURS) and first.across:
         across = np.concatenate([data[first.across].values[curve.rows] for curve in shown])
         shades = ScalarMappable(Normalize(across.min(), across.max()), colormaps["viridis"])
-        ax.figure.colorbar(shades, ax=ax, label="μ" if first.across == "mu" else "π [Mpc/h]")
+        ax.figure.colorbar(shades, ax=ax, label=AXIS_LABELS[first.across])
     for number, curve in enumerate(shown):
         x = separation[curve.rows]
         scale = x**power
@@ -99,7 +109,7 @@ def plot_xi(data: xr.Dataset, ax: Axes | None = None, *, statistic: str | None =
     steps = np.diff(separation[first.rows])
     if len(steps) > 1 and steps[-1] > 3 * steps[0] > 0 and separation[first.rows[0]] > 0:
         log_axis(ax, "x")
-    ax.set(xlabel=SEPARATIONS[first.axis], ylabel=label, title=plain(first.statistic))
+    ax.set(xlabel=AXIS_LABELS[first.axis], ylabel=label, title=plain(first.statistic))
     if first.label and not shades:
         ax.legend(edgecolor="none")
     return ax
@@ -118,7 +128,15 @@ def _curves_of(data: xr.Dataset, statistic: str | None) -> list[Curve]:
 
 
 def plot_correlation_matrix(cov: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """C_ij / √(C_ii C_jj), with a block for each multipole; grey where it is not defined."""
+    """C_ij / √(C_ii C_jj), with a block for each multipole; grey where it is not defined.
+
+    Parameters
+    ----------
+    cov
+        A covariance.
+    ax
+        The axes to draw on; by default those of a new figure.
+    """
     _require(cov, "cov", "lc_covariance or sample_covariance")
     ax = axes(ax)
     sigma = np.sqrt(positive(np.diag(cov["cov"].values)))
@@ -136,7 +154,15 @@ def plot_correlation_matrix(cov: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 
 def plot_a_and_b(lc: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """The diagonals of A, from the galaxies, and of B, from the randoms, with its prediction."""
+    """The diagonals of A, from the galaxies, and of B, from the randoms, with its prediction.
+
+    Parameters
+    ----------
+    lc
+        An LC covariance.
+    ax
+        The axes to draw on; by default those of a new figure.
+    """
     _require(lc, "A", "lc_covariance")
     ax = axes(ax)
     for number, (name, label) in enumerate((("A", "A: galaxies"), ("B", "B: randoms at M = 1"))):
@@ -153,7 +179,15 @@ def plot_a_and_b(lc: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 
 def plot_variance_against_m(lc: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """A + B / M on the diagonal, relative to the chosen M: the median bin and the middle 80%."""
+    """A + B / M on the diagonal, relative to the chosen M: the median bin and the middle 80%.
+
+    Parameters
+    ----------
+    lc
+        An LC covariance.
+    ax
+        The axes to draw on; by default those of a new figure.
+    """
     _require(lc, "A", "lc_covariance")
     ax = axes(ax)
     m, m_a, subsets = (lc.attrs[key] for key in ("m", "m_a", "n_subsets"))
@@ -178,7 +212,15 @@ def plot_variance_against_m(lc: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 
 def plot_covcov(cov: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """The relative error of each variance, beside that of a sample covariance of as many mocks."""
+    """The relative error of each variance, beside that of a sample covariance of as many mocks.
+
+    Parameters
+    ----------
+    cov
+        A covariance whose noise is known.
+    ax
+        The axes to draw on; by default those of a new figure.
+    """
     _require(cov, "cov", "lc_covariance or sample_covariance")
     ax = axes(ax)
     error = np.sqrt(np.diag(covcov(cov).values)) / positive(np.diag(cov["cov"].values))
@@ -196,7 +238,15 @@ def plot_covcov(cov: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 
 def plot_eigenvalues(check: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """The eigenvalues of the correlation matrix, from `eigenvalue_check`."""
+    """The eigenvalues of the correlation matrix.
+
+    Parameters
+    ----------
+    check
+        What `eigenvalue_check` returns.
+    ax
+        The axes to draw on; by default those of a new figure.
+    """
     _require(check, "eigenvalues", "eigenvalue_check")
     ax = axes(ax)
     values = check["eigenvalues"].values[::-1]
@@ -212,7 +262,17 @@ def plot_eigenvalues(check: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 
 def plot_convergence(curve: xr.Dataset, ax: Axes | None = None, *, cost: bool = False) -> Axes:
-    """The rms error of an element against the mocks, or the `cost`, from `convergence`."""
+    """The rms error of an element against the number of mocks.
+
+    Parameters
+    ----------
+    curve
+        What `convergence` returns.
+    ax
+        The axes to draw on; by default those of a new figure.
+    cost
+        Draw it against the cost instead.
+    """
     _require(curve, "predicted", "convergence")
     ax = axes(ax)
     x = curve["cost" if cost else "n_mocks"].values
@@ -233,7 +293,15 @@ def plot_convergence(curve: xr.Dataset, ax: Axes | None = None, *, cost: bool = 
 
 
 def plot_inflation(parameters: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """How much wider each error bar is than the ideal one, from `parameter_covariance`."""
+    """How much wider each error bar is than the ideal one.
+
+    Parameters
+    ----------
+    parameters
+        What `parameter_covariance` returns.
+    ax
+        The axes to draw on; by default those of a new figure.
+    """
     _require(parameters, "inflation", "parameter_covariance")
     ax = axes(ax)
     rows = np.arange(parameters.sizes["parameter"])
@@ -245,7 +313,15 @@ def plot_inflation(parameters: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 
 def plot_whitening(test: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """The whitened difference from a reference, from `whitening_test`."""
+    """The whitened difference from a reference.
+
+    Parameters
+    ----------
+    test
+        What `whitening_test` returns.
+    ax
+        The axes to draw on; by default those of a new figure.
+    """
     _require(test, "whitened", "whitening_test")
     ax = axes(ax)
     ax.axhspan(-1, 1, color=GREY, alpha=0.2, linewidth=0)
@@ -258,3 +334,34 @@ def plot_whitening(test: xr.Dataset, ax: Axes | None = None) -> Axes:
 def _require(data: xr.Dataset, variable: str, source: str) -> None:
     if not isinstance(data, xr.Dataset) or variable not in data:
         raise InputError(f"this plot takes the Dataset that {source} returns.")
+
+
+def plot_continuous_xi(
+    data: xr.Dataset, basis: Functions, ax: Axes | None = None, *, label: str = ""
+) -> Axes:
+    """The mean ξ(r) of amplitudes. Their covariance adds the error band of one mock.
+
+    Parameters
+    ----------
+    data, basis
+        Amplitudes or their covariance, and the functions that they are of.
+    ax
+        The axes to draw on; by default those of a new figure.
+    label
+        The entry in the legend. Curves on the same axes take different colours.
+    """
+    if "xi" in data:
+        data = data.drop_vars("xi").assign(mean=data["xi"].mean("mock", skipna=False))
+    curve, ax = continuous_xi(data, basis), axes(ax)
+    r, mean = curve["r"].values, curve["mean"].values
+    power, name = _SCALED[curve.attrs["axis"], None]
+    colour = COLOURS[sum(line.get_gid() == "xi" for line in ax.lines) % len(COLOURS)]
+    ax.plot(r, r**power * mean, color=colour, linewidth=1.2, label=plain(label), gid="xi")
+    if "error" in curve:
+        low, high = (r**power * (mean + sign * curve["error"].values) for sign in (-1, 1))
+        ax.fill_between(r, low, high, color=colour, alpha=0.2, linewidth=0)
+    ax.axhline(0, color=GREY, linewidth=0.7)
+    ax.set(xlabel=AXIS_LABELS[curve.attrs["axis"]], ylabel=name)
+    if label:
+        ax.legend(frameon=False)
+    return ax

@@ -9,16 +9,17 @@ from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from covflow.pairs.bins import BIN_AXES
 from covflow.reduce.labels import curves
 
 # Okabe and Ito's colours, which stay distinct with every common kind of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = "osD^v<>"
 GREY = "#777777"
-SEPARATIONS = {"s": "s [Mpc/h]", "rp": "rₚ [Mpc/h]", "theta": "θ [deg]", "bin": "bin"}
+AXIS_LABELS = {name: axis.label for name, axis in BIN_AXES.items()} | {"bin": "bin"}
 
 
-class Block(NamedTuple):
+class Stretch(NamedTuple):
     start: int
     stop: int
     statistic: str
@@ -60,7 +61,7 @@ def positive(values: Any) -> np.ndarray:
     return np.where(values > 0, values, np.nan)
 
 
-def blocks(dataset: xr.Dataset) -> list[Block]:
+def stretches(dataset: xr.Dataset) -> list[Stretch]:
     """Each run of bins of one statistic and multipole."""
     keys = np.empty(dataset.sizes["bin"], dtype=object)
     for curve in curves(dataset):
@@ -69,14 +70,14 @@ def blocks(dataset: xr.Dataset) -> list[Block]:
     runs, start = [], 0
     for key, members in itertools.groupby(keys):
         stop = start + len(list(members))
-        runs.append(Block(start, stop, *key))
+        runs.append(Stretch(start, stop, *key))
         start = stop
     return runs
 
 
 def label_bins(ax: Axes, dataset: xr.Dataset, which: Literal["x", "y"] = "x") -> None:
     """Put the separations on an axis over the bins, and name its blocks above the plot."""
-    axis, runs = ax.xaxis if which == "x" else ax.yaxis, blocks(dataset)
+    axis, runs = ax.xaxis if which == "x" else ax.yaxis, stretches(dataset)
     box = ax.get_position().transformed(ax.figure.transSubfigure)
     # All lengths are in bins.
     em = rcParams["font.size"] / 72 * ax.figure.dpi * runs[-1].stop
@@ -93,14 +94,14 @@ def label_bins(ax: Axes, dataset: xr.Dataset, which: Literal["x", "y"] = "x") ->
             if run.start + row - max(ticks, default=-gap) >= 0.9 * gap:
                 ticks[run.start + row] = f"{values[row]:.4g}"
     axis.set_ticks(list(ticks), list(ticks.values()), rotation=90 * (is_upright and which == "x"))
-    axis.set_label_text(", ".join(dict.fromkeys(SEPARATIONS[run.axis] for run in runs)))
+    axis.set_label_text(", ".join(dict.fromkeys(AXIS_LABELS[run.axis] for run in runs)))
     for run in runs[1:]:
         (ax.axvline if which == "x" else ax.axhline)(run.start - 0.5, color=GREY, linewidth=0.7)
     if which == "x" and len(runs) > 1:
         _name_blocks(ax, runs, letter=0.62 * em)
 
 
-def _name_blocks(ax: Axes, runs: list[Block], letter: float) -> None:
+def _name_blocks(ax: Axes, runs: list[Stretch], letter: float) -> None:
     """A row for the multipoles, and above it up to two for the statistics."""
 
     def write(text: str, centre: float, row: int) -> None:
@@ -135,7 +136,7 @@ def _name_blocks(ax: Axes, runs: list[Block], letter: float) -> None:
 
 
 def along_bins(ax: Axes, data: xr.Dataset, values: np.ndarray, style: int, label: str) -> None:
-    breaks = [run.start for run in blocks(data)[1:]]
+    breaks = [run.start for run in stretches(data)[1:]]
     x, y = (np.insert(each, breaks, np.nan) for each in (np.arange(float(len(values))), values))
     ax.plot(
         x, y, marker=MARKERS[style], color=COLOURS[style], markersize=2.5, linewidth=1, label=label

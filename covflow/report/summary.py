@@ -7,34 +7,40 @@ import numpy as np
 import xarray as xr
 
 from covflow.errors import listing
+from covflow.reduce.covariance.methods import empirical_estimate, method_of
+from covflow.reduce.covariance.misfit import REJECTED_BELOW
 from covflow.reduce.inference.bao_derivatives import alphas_among
-from covflow.reduce.inference.verdict import REJECTED_BELOW
 from covflow.reduce.labels import Curve, curves
 from covflow.reduce.xi.estimators import LANDY_SZALAY
 from covflow.report.findings import Findings, RunFacts
+from covflow.store.variables import part_of
 
 _MOST_CATALOGUES = 6
 _LARGEST_LINEAR_ERROR = 0.1
-_METHODS = {"lc": "LC", "sample": "Sample", "fitted": "Fitted", "jackknife": "Jackknife"}
 
 
-def summarise(found: Findings, facts: RunFacts) -> list[str]:
+def summarise(found: Findings) -> list[str]:
     """What was made, the verdict, a line for each analysis, the inputs, and what to do next."""
-    made = what_was_made(found, facts)
-    return [made, found.verdict.reason, *analyses(found), *_measured(facts), *found.advice]
+    lines = [what_was_made(found), str(found.verdict), *analyses(found), *_measured(found.facts)]
+    if found.advice:
+        lines.append(f"Advice: {found.advice.need}")
+        lines += [line for what, command in found.advice.steps() for line in (what, f"  {command}")]
+    return lines
 
 
 def analyses(found: Findings) -> list[str]:
-    parts = (_inverse, _model, _accuracy, _alphas, _inflation, _saving, _randoms, _jackknife)
-    lines = [line for part in (*parts, _observed) for line in part(found)]
-    if found.whitening is not None:
-        chi2, error, p = (found.whitening[key].item() for key in ("chi2", "chi2_error", "p_value"))
+    results = found.results
+    lines = [*_inverse(results), *_model(results), *_accuracy(results), *_alphas(found)]
+    lines += [*_inflation(results), *_saving(results), *_randoms(results), *_jackknife(results)]
+    lines += _observed(found)
+    if test := part_of(results, "whitening"):
+        chi2, error, p = (test[key].item() for key in ("chi2", "chi2_error", "p_value"))
         lines.append(
             f"Against the reference: the two differ by {chi2:.2f} times the variance that their "
             f"noise explains, where chance gives 1 +/- {error:.2f} (p = {p:.2g})."
         )
-    if found.recommendation is not None:
-        lines.append(f"Recommendation: {found.recommendation.attrs['message']}")
+    if designs := part_of(results, "recommendation"):
+        lines.append(f"Recommendation: {designs.attrs['message']}")
     return lines
 
 
@@ -42,22 +48,22 @@ def today() -> str:
     return datetime.datetime.now().astimezone().date().isoformat()
 
 
-def what_was_made(found: Findings, facts: RunFacts) -> str:
-    attrs = found.cov.attrs
-    subject = f"{describe_statistic(found.cov)} in {found.cov.sizes['bin']:,} bins"
+def what_was_made(found: Findings) -> str:
+    results, facts, attrs = found.results, found.facts, found.results.attrs
+    subject = f"{describe_statistic(results)} in {results.sizes['bin']:,} bins"
     if attrs.get("estimator", LANDY_SZALAY) not in (LANDY_SZALAY, "natural") or (
         attrs.get("estimator") == "natural" and "n_subsets" in attrs
     ):
         subject += f" (estimator: {attrs['estimator']})"
     if facts.regions:
         subject += f" of {' + '.join(facts.regions)}"
-    if "cov" not in found.cov:
+    if "cov" not in results:
         return f"Measured {subject}."
-    line = f"{_METHODS[found.method]} covariance of {subject}, from "
-    if found.method == "jackknife" and found.jackknife is not None:
-        line += f"{found.jackknife.attrs['patches']} patches of {_cut_catalogues(found.jackknife)}"
-    else:
-        line += f"{attrs['n_mocks']:,} mocks"
+    method = method_of(results)
+    line = f"{method.title[0].upper()}{method.title[1:]} covariance of {subject}, from "
+    line += method.source(results)
+    if empirical_estimate(results) is None and (jackknife := part_of(results, "jackknife")):
+        line += f" of {_cut_catalogues(jackknife)}"
     if "m" in attrs:
         subsets = f"{attrs['n_subsets']} random subset{'s' if attrs['n_subsets'] > 1 else ''}"
         line += f" with {subsets} of size {attrs['m_a']:g}, for M = {attrs['m']:g}"
@@ -107,53 +113,53 @@ def describe_statistic(dataset: xr.Dataset) -> str:
     )
 
 
-def _inverse(found: Findings) -> list[str]:
+def _inverse(results: xr.Dataset) -> list[str]:
     lines = []
-    if found.eigenvalues is not None and not found.definite:
-        values = found.eigenvalues["eigenvalues"].values
+    if not results.get("positive_definite", True):
+        values = results["eigenvalues"].values
         lines.append(
             f"The covariance is not positive definite: {np.sum(values < 1e-10):,} of its "
             f"{len(values):,} eigenvalues are zero or negative."
         )
-    if found.repair != "none":
+    if (repair := results.attrs.get("repair", "none")) != "none":
         lines.append(
-            f"The precision matrix was repaired by '{found.repair}'; the covariance is unchanged."
+            f"The precision matrix was repaired by '{repair}'; the covariance is unchanged."
         )
     return lines
 
 
-def _model(found: Findings) -> list[str]:
-    if found.method != "fitted":
+def _model(results: xr.Dataset) -> list[str]:
+    if "model" not in results:
         return []
-    weight, p = (found.cov.attrs[key] for key in ("shrinkage", "p_value"))
+    weight, p = (results.attrs[key] for key in ("shrinkage", "p_value"))
     line = f"Model: it makes up {weight:.0%} of the covariance, beside the mocks' own estimate."
     if p >= REJECTED_BELOW:
-        line += f" It fits the mocks (p = {p:.2g})."
-    elif "does not fit" not in found.verdict.reason:
-        line += f" The model does not fit the mocks: it is off by {found.cov.attrs['misfit']:.0%}."
-    return [line]
+        return [f"{line} It fits the mocks (p = {p:.2g})."]
+    return [f"{line} It does not fit the mocks: it is off by {results.attrs['misfit']:.0%}."]
 
 
-def _accuracy(found: Findings) -> list[str]:
-    if found.accuracy is None or found.covcov is None or (estimate := found.estimate) is None:
+def _accuracy(results: xr.Dataset) -> list[str]:
+    if "accuracy" not in results:
         return []
-    errors = np.sqrt(np.diag(found.covcov["diagonal"].values)) / np.diag(estimate["cov"].values)
+    variances = np.diag(results.get("empirical", results["cov"]))
+    errors = np.sqrt(np.diag(results["covcov_diagonal"])) / variances
     return [
-        f"Accuracy: {found.accuracy:.1%} per element, relative to the diagonal (rms), and "
-        f"{np.median(errors) / 2:.1%} on a typical error bar"
-        f"{', before the model is fitted' * (found.method == 'fitted')}."
+        f"Accuracy: {results['accuracy'].item():.1%} per element, relative to the diagonal (rms), "
+        f"and {np.median(errors) / 2:.1%} on a typical error bar"
+        f"{', before the model is fitted' * ('model' in results)}."
     ]
 
 
-def _bao_parameters(found: Findings) -> list[str]:
-    is_bao = found.fit is not None and found.fit.attrs["model"] == "bao"
-    return alphas_among(found.fit["parameter"].values) if found.fit is not None and is_bao else []
+def bao_parameters(results: xr.Dataset) -> list[str]:
+    is_bao = "derivatives" in results and results["derivatives"].attrs["model"] == "bao"
+    return alphas_among(results["parameter"].values) if is_bao else []
 
 
 def _alphas(found: Findings) -> list[str]:
-    if found.fit is None or "quoted_error" not in found.fit or not _bao_parameters(found):
+    results = found.results
+    if "quoted_error" not in results or not bao_parameters(results):
         return []
-    errors = found.fit["quoted_error"].sel(parameter=_bao_parameters(found)).to_series()
+    errors = results["quoted_error"].sel(parameter=bao_parameters(results)).to_series()
     meaning = "Alpha is the BAO scale over that of the template"
     if any("parallel" in name for name in errors.index):
         meaning += ", along and across the line of sight"
@@ -164,14 +170,14 @@ def _alphas(found: Findings) -> list[str]:
     return [f"BAO errors for one catalogue{doubt}: {figures}. {meaning}."]
 
 
-def _inflation(found: Findings) -> list[str]:
+def _inflation(results: xr.Dataset) -> list[str]:
     opening = "Inflation: the noise of the covariance widens"
-    if found.parameters is not None:
-        excess = found.parameters["inflation"].to_series() - 1
-        attrs = found.parameters.attrs
+    if scatter := part_of(results, "parameters"):
+        excess = scatter["inflation"].to_series() - 1
+        attrs = scatter.attrs
         is_early = attrs["order"] == "first" and attrs["n_mocks"] < attrs["mocks_for_first_order"]
         bound = "at least " * (is_early or attrs["order"] == "partial")
-        if len(alphas := _bao_parameters(found)) > 2:
+        if len(alphas := bao_parameters(results)) > 2:
             ends = dict.fromkeys(f"{each:.1%}" for each in excess[alphas].agg(["min", "max"]))
             return [f"{opening} the errors of the alphas by {bound}{' to '.join(ends)}."]
         if alphas:
@@ -179,11 +185,12 @@ def _inflation(found: Findings) -> list[str]:
             return [f"{opening} the error {figures}."]
         worst = excess.idxmax()
         return [f"{opening} the error of {worst} the most, by {bound}{excess[worst]:.1%}."]
-    if found.factors is not None:
-        ratio = math.sqrt(found.factors["ideal_parameter_cov_exact"].item())
-        count = found.factors.attrs["n_parameters"]
+    if factors := part_of(results, "factors"):
+        ratio = math.sqrt(factors["ideal_parameter_cov_exact"].item())
+        count = factors.attrs["n_parameters"]
         return [f"{opening} the errors of {count} parameters by {ratio - 1:.1%}."]
-    if found.definite and found.fit is None and found.method != "jackknife":
+    is_definite = results.get("positive_definite", False)
+    if is_definite and "derivatives" not in results and empirical_estimate(results):
         return ['Inflation of parameter errors: not known without fit = "bao" or derivatives.']
     return []
 
@@ -194,12 +201,10 @@ def _spread(ratios: np.ndarray) -> tuple[str, str]:
     return f"{median:.2f}", f"in the median bin ({low:.2f} to {high:.2f} in two bins of three)"
 
 
-def _jackknife(found: Findings) -> list[str]:
-    if found.jackknife is None:
-        return []
+def _jackknife(results: xr.Dataset) -> list[str]:
     lines = []
     for name, subject in (("observed", "the observed catalogue"), ("mocks", "the cut mocks")):
-        ratios = found.jackknife.get(f"{name}_ratio")
+        ratios = results.get(f"jackknife_{name}_ratio")
         if ratios is not None and (ratios > 0).any():
             median, where = _spread(np.sqrt(ratios.values[ratios.values > 0]))
             lines.append(
@@ -209,10 +214,10 @@ def _jackknife(found: Findings) -> list[str]:
     return lines
 
 
-def _randoms(found: Findings) -> list[str]:
-    if "predicted_B" not in found.cov:
+def _randoms(results: xr.Dataset) -> list[str]:
+    if "predicted_B" not in results:
         return []
-    measured, predicted = np.diag(found.cov["B"].values), found.cov["predicted_B"].values
+    measured, predicted = np.diag(results["B"].values), results["predicted_B"].values
     known = np.isfinite(measured) & (predicted > 0)
     if not known.any():
         return []
@@ -221,29 +226,27 @@ def _randoms(found: Findings) -> list[str]:
 
 
 def _observed(found: Findings) -> list[str]:
-    cov = found.cov
+    cov = found.results
     if "observed" not in cov:
         return []
     line = "Observed catalogue: its xi is in xi.txt"
     if "observed_m" in cov.attrs:
         line += f", for M = {cov.attrs['observed_m']:g}"
     difference = (cov["observed"] - cov["mean"]).values
-    if found.has_mocks and found.precision is not None and np.isfinite(difference).all():
-        chi2 = difference @ found.precision.values @ difference
+    if found.has_mocks and "precision" in cov and np.isfinite(difference).all():
+        chi2 = difference @ cov["precision"].values @ difference
         line += f"; chi2 = {chi2:.1f} from the mean of the mocks, in {len(difference):,} bins"
     return [f"{line}."]
 
 
-def _saving(found: Findings) -> list[str]:
-    if found.efficiency is None:
+def _saving(results: xr.Dataset) -> list[str]:
+    if not (efficiency := part_of(results, "efficiency")):
         return []
-    m = found.cov.attrs["m"]
-    row = found.efficiency.sel(m=m if math.isfinite(m) else found.efficiency["m"].max())
+    m = results.attrs["m"]
+    row = efficiency.sel(m=m if math.isfinite(m) else efficiency["m"].max())
     gain = row["gain"].item()
     ratio = f"{gain:.1f} times as much" if gain >= 1 else f"only {gain:.0%} as much"
-    basis = (
-        "measured times" if found.efficiency.attrs["cost_unit"] == "CPU seconds" else "pair counts"
-    )
+    basis = "measured times" if efficiency.attrs["cost_unit"] == "CPU seconds" else "pair counts"
     return [
         f"Gain of LC (Linear Construction): a sample covariance of this accuracy at M = "
         f"{row['m'].item():g} would cost {ratio} to count (from {basis})."

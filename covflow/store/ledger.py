@@ -11,6 +11,7 @@ from typing import Self
 import pydantic
 
 from covflow.catalogs.reading.formats.registry import linked_files
+from covflow.errors import Note
 from covflow.files import is_url, locate, open_binary
 from covflow.store.folder import Folder
 from covflow.store.schema import FINGERPRINT_BYTES
@@ -46,7 +47,7 @@ class LastReduction(pydantic.BaseModel):
     inputs: str
     outputs: str
     lines: list[str]
-    warnings: list[str]
+    notes: list[Note] = []
     files: list[str]
 
 

@@ -49,7 +49,12 @@ def is_outdated(attrs: dict[str, Any], folder: Folder) -> bool:
 
 def flagged(attrs: dict[str, Any]) -> dict[str, Any]:
     verdict = "Not usable in a fit: the results are out of date."
-    return attrs | {"outdated": OUTDATED, "usable": 0, "verdict": verdict}
+    return attrs | {
+        "outdated": OUTDATED,
+        "usable": 0,
+        "verdict": verdict,
+        "verdict_code": "outdated",
+    }
 
 
 def note_results(run_folder: Folder, results: Folder) -> None:

@@ -1,5 +1,7 @@
 """The results in a run's folder: covariance.zarr, covariance.txt, xi.txt and report.html."""
 
+from __future__ import annotations
+
 import contextlib
 import json
 import posixpath
@@ -12,11 +14,12 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from covflow.errors import InputError, warn
+from covflow.errors import InputError, Note, warn
 from covflow.files import Location, folder_of, is_s3, is_url, locate, resolve, zarr_store
 from covflow.pairs.bins import BIN_AXES
 from covflow.store.folder import Folder, StorageError
 from covflow.store.outdated import OUTDATED, flagged, is_outdated
+from covflow.store.variables import VARIABLES
 
 FORMAT_VERSION = 1
 STORE, MATRIX, XI, REPORT = "covariance.zarr", "covariance.txt", "xi.txt", "report.html"
@@ -29,11 +32,7 @@ _LABELS = [
     "ell",
     *(axis + end for axis in BIN_AXES for end in ("", "_low", "_high")),
 ]
-_OPTIONAL_COLUMNS = {
-    "observed": "xi of the observed catalogue",
-    "poisson_error": "the Poisson error of one mock as it was counted (rms over the mocks)",
-    "observed_poisson_error": "the Poisson error of the observed catalogue",
-}
+_OPTIONAL_COLUMNS = ("observed", "poisson_error", "observed_poisson_error")
 
 
 def write_results(folder: Location, results: xr.Dataset, report: str) -> list[str]:
@@ -65,8 +64,13 @@ def write_results(folder: Location, results: xr.Dataset, report: str) -> list[st
 def open_covariance(folder: Location) -> xr.Dataset:
     """The stored covariance of a run, in memory, with all that was found about it.
 
-    `folder` is the run's folder or its covariance.zarr. The result is a covariance like those of
-    `lc_covariance` and `sample_covariance`, so every function that takes one takes it.
+    The result is a covariance like those of `lc_covariance` and `sample_covariance`, so every
+    function that takes one takes it. Each variable's attrs say what it is.
+
+    Parameters
+    ----------
+    folder
+        The run's folder, or its covariance.zarr.
     """
     path = resolve(folder).rstrip("/")
     filesystem, inner = locate(path)
@@ -91,7 +95,7 @@ def open_covariance(folder: Location) -> xr.Dataset:
         }
         if is_outdated(results.attrs, Folder(folder_of(path))):
             results.attrs = flagged(results.attrs)
-            warn(f"{folder}: {OUTDATED}")
+            warn(Note("outdated", OUTDATED).about(str(folder)))
         return results.drop_vars(labels).assign_coords(labels)
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(f"{path} has format version {version}; upgrade covflow to read it.")
@@ -209,10 +213,10 @@ def _write_xi(path: Path, results: xr.Dataset) -> None:
         header.append("error is that of one mock, the square root of the covariance's diagonal")
         if (variance < 0).any():
             header.append("error is nan where the LC variance is negative; more mocks cure that")
-    for name, meaning in _OPTIONAL_COLUMNS.items():
+    for name in _OPTIONAL_COLUMNS:
         if name in results:
             columns[name] = results[name].values
-            header.append(f"{name} is {meaning}")
+            header.append(f"{name} is {VARIABLES[name].meaning}")
     if not np.isfinite(
         np.diag(results["cov"].values) if "cov" in results else columns["mean"]
     ).all():

@@ -84,14 +84,6 @@ class BasisChoice(Settings):
 
 
 DEFAULT_ELLS = (0, 2, 4)
-_NOT_WISHART = {
-    "lc": "An LC estimate does not follow a Wishart distribution, so those factors would correct "
-    "it too little; give derivatives for its inflation instead.",
-    "fitted": "A fitted covariance is far less noisy, so those factors would be wrong for it. "
-    "Leave the key out.",
-    "jackknife": "The realisations of a jackknife are not independent mocks, so those factors do "
-    "not hold for it. Leave the key out.",
-}
 
 
 def _above_zero_or_infinite(value: Any) -> float:
@@ -234,14 +226,21 @@ class ReduceSettings(Projection):
     @staticmethod
     def merged(written: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
         """The `written` keys with `changes`, less those that a change takes the place of."""
+        from covflow.reduce.covariance.methods import METHODS  # which is slow to import
+
         replaced = set()
         if "derivatives" in changes or "n_parameters" in changes:
             replaced |= {"fit", "spectrum"}
         if fit := str(changes.get("fit", "")).casefold():
             replaced |= {"derivatives", "n_parameters"} if fit == "bao" else {"spectrum"}
-        if str(changes.get("method", "")).casefold() in ("fitted", "jackknife"):
+
+        def takes_neither(keys: Mapping[str, Any]) -> bool:
+            method = METHODS.get(str(keys.get("method", "")).casefold())
+            return bool(method and method.why_no_correction and method.why_no_repair)
+
+        if takes_neither(changes):
             replaced |= {"correction", "repair"}
-        if written.get("method") == "fitted" and {"correction", "repair"} & set(changes):
+        if takes_neither(written) and {"correction", "repair"} & set(changes):
             replaced.add("method")
         return {key: value for key, value in written.items() if key not in replaced} | dict(changes)
 
@@ -256,45 +255,3 @@ class ReduceSettings(Projection):
     @property
     def projection(self) -> Projection:
         return Projection(**{key: getattr(self, key) for key in Projection.model_fields})
-
-    def estimate_for(self, subsets: int, m_a: float | None) -> str:
-        """How the mocks give a covariance, before any model is fitted to it: "lc" or "sample"."""
-        if self.method in ("lc", "sample"):
-            return self.method
-        counted_m = m_a is None or math.isclose(subsets * m_a, self.m)
-        return "sample" if subsets < 2 or counted_m else "lc"
-
-    def method_for(
-        self,
-        subsets: int,
-        m_a: float | None,
-        *,
-        mocks: int | None = None,
-        has_jackknife: bool = False,
-    ) -> str:
-        """The method for K `subsets` of size `m_a`; refuses the keys that do not go with it."""
-        from covflow.reduce.covariance.estimates import check_subsets
-
-        if self.method == "lc" or self.has_target:
-            check_subsets(subsets)
-        is_alone = mocks is not None and mocks < 2
-        method = self.method or self.estimate_for(subsets, m_a)
-        if is_alone and has_jackknife and not self.method:
-            method = "jackknife"
-        if method == "jackknife" and not has_jackknife:
-            raise InputError(
-                'method = "jackknife" needs counts in patches. Add [jackknife] with patches = 60 '
-                "to the workflow, or choose another method."
-            )
-        # With the fitted method, n_parameters serves the likelihood.
-        misplaced = self.correction or (self.n_parameters and method != "fitted")
-        if method != "sample" and misplaced:
-            raise InputError(
-                f"{'correction' if self.correction else 'n_parameters'} is for a sample "
-                f"covariance. {_NOT_WISHART[method]}"
-            )
-        if method != "lc" and self.repair:
-            raise InputError(
-                f"repair is for an LC covariance, and the method is {method}. Leave repair out."
-            )
-        return method

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from covflow.analysis.advice import plan_advice, reduce_command
-from covflow.analysis.cures import Shortage
+from covflow.analysis.advice import TooFewMocks, plan_advice, reduce_command
 from covflow.cli import _setting
 from covflow.cli.reporting import wrapped
 from covflow.reduce.xi.rebinning import rebinning
@@ -61,7 +60,7 @@ def test_wider_bins_are_among_the_counted_ones_and_few_enough():
         labels = {"s": edges[1:] - 0.35, "s_low": edges[:-1], "s_high": edges[1:]}
         bins = xr.Dataset(coords={name: ("bin", each) for name, each in labels.items()})
         needed = max(11 * (size + 1), mocks)
-        ((_, keys),) = Shortage(bins, mocks, needed, ReduceSettings(), "lc").wider_bins()
+        ((_, keys),) = TooFewMocks(bins, mocks, needed, ReduceSettings(), "lc").wider_bins()
         wider = rebinning("s", edges, np.array(ReduceSettings.parse(keys).s)).edges
         assert 11 * len(wider) <= mocks
 
@@ -69,7 +68,7 @@ def test_wider_bins_are_among_the_counted_ones_and_few_enough():
 @pytest.mark.parametrize(
     ("keys", "mocks", "phrases"),
     [
-        ({}, 5000, ["are enough for LC"]),
+        ({}, 5000, ["are enough for the LC covariance"]),
         (
             {},
             400,

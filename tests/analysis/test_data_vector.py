@@ -5,16 +5,13 @@ import pytest
 
 from covflow import Bins, Catalog, InputError, open_counts, pair_and_triplet_fractions
 from covflow.analysis import reduction
-from covflow.analysis.reduction import (
-    Projection,
-    ReduceSettings,
-    RunFacts,
-    check_reduction,
-    reduce_run,
-)
+from covflow.analysis.reduction import check_reduction, reduce_run
 from covflow.reduce.correlation import correlation
 from covflow.report import page
+from covflow.report.findings import RunFacts
 from covflow.store.results import open_covariance, write_results
+from covflow.workflow.reduce_settings import Projection, ReduceSettings
+from tests.notes import note
 from tests.synthetic import MU, S, poisson_counts
 from tests.workflows import write_workflow
 
@@ -28,7 +25,7 @@ def reduce(tmp_path, monkeypatch):
     from matplotlib.figure import Figure
 
     def draw(found, *_):
-        for title, _, plot in page._plots(found, RunFacts()):
+        for title, _, plot in page._plots(found):
             if title in ("Correlation function", "A and B"):
                 reduce.axes.append(Figure().add_subplot())
                 plot(reduce.axes[-1])
@@ -51,7 +48,7 @@ def test_the_observed_xi_is_stored_and_plotted_with_the_covariance(reduce, tmp_p
     result = reduce(poisson_counts(mocks=600), {"a": real}, write=True, **choices)
     expected, stored = correlation(real, **choices), open_covariance(tmp_path)
     np.testing.assert_array_equal(stored["observed"], expected["xi"][0])
-    assert (stored.attrs["observed_m"], result.warnings) == (50, [])
+    assert (stored.attrs["observed_m"], result.notes) == (50, [])
     table = np.loadtxt(tmp_path / "xi.txt")
     assert "mean error observed poisson_error observed_poisson_error\n" in (
         (tmp_path / "xi.txt").read_text()
@@ -69,8 +66,8 @@ def test_an_observed_catalogue_at_fault_does_not_cost_the_covariance(reduce):
     both = dict.fromkeys("ab", (mocks, Projection()))
     result = reduce(both, {"a": real * np.nan, "b": real})
     assert np.isnan(result.dataset["observed"]).values.tolist() == [True] * 8 + [False] * 8
-    assert any("Observed catalogue, a: it has no xi" in each for each in result.warnings)
-    assert any("M = 9, and this covariance is for M = 50" in each for each in result.warnings)
+    assert ", a: " in note(result, "no-observed-xi")
+    assert "M = 9" in note(result, "other-m")
 
 
 def test_amplitudes_and_truncated_multipoles_are_reduced(reduce):

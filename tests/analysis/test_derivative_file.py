@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from covflow.analysis.derivative_file import DerivativeFile
-from covflow.errors import CovflowWarning, InputError
+from covflow.analysis.named_files import DerivativeFile
+from covflow.errors import InputError
+from tests.notes import warns
 
 LOW = np.tile([0.0, 10, 20], 2)
 BINS = xr.Dataset(
@@ -86,5 +87,5 @@ def test_a_parameter_may_be_named_like_a_label_that_the_bins_lack(table):
 
 
 def test_separations_without_a_header_are_remarked_on(table):
-    with pytest.warns(CovflowWarning, match="col1 holds the s of the bins"):
+    with warns("label-as-parameter", naming="col1"):
         table({"s": S, "a": WANTED}, header="").on(BINS)

@@ -11,7 +11,8 @@ from astropy.table import Table
 from covflow import Catalog, CovflowWarning, InputError
 from covflow.analysis.outcome import reduce_folder
 from covflow.catalogs.survey import overlap, pooling
-from covflow.reduce.xi.twins import identical_mocks
+from covflow.reduce.xi.diagnostics import identical_mocks
+from tests.notes import codes, note, warns
 from tests.workflows import from_files, write_points, write_workflow
 
 
@@ -27,13 +28,13 @@ def verdict(outcome):
 def test_a_copy_is_named_in_any_format_order_and_precision(tmp_path, run):
     mocks = write_mocks(tmp_path)
     workflow = write_workflow(tmp_path, mocks=from_files("mock_*"))
-    assert "independent" not in " ".join(run(workflow).warnings)
+    assert "copies" not in codes(run(workflow))
     np.savetxt(tmp_path / "mock_77.txt", mocks[3][::-1], "%.3f", header="x y z")
     outcome = run(workflow)
     assert "mock_3 (mock_3.fits) = mock_77 (mock_77.txt)" in verdict(outcome)
     assert verdict(reduce_folder(outcome.folder)) == verdict(outcome)
     (tmp_path / "mock_77.txt").unlink()
-    assert "independent" not in " ".join(run(workflow).warnings)
+    assert "copies" not in codes(run(workflow))
 
 
 def test_mocks_without_summaries_are_compared_by_their_files(tmp_path, run):
@@ -58,7 +59,7 @@ def test_a_part_that_is_there_twice_is_named(tmp_path, run):
 def test_a_random_file_that_is_pooled_twice_is_named(tmp_path, run):
     for name, seed in (("a", 1), ("b", 2), ("c", 1)):
         write_points(tmp_path / f"ran_{name}.fits", 3000, seed)
-    with pytest.warns(CovflowWarning, match="ran_a.fits and .*ran_c.fits hold the same points"):
+    with warns("pooling", naming="ran_c.fits"):
         outcome = run(write_workflow(tmp_path, randoms={"files": "ran_*.fits"}))
     assert "hold the same points" in verdict(outcome)
 
@@ -67,7 +68,7 @@ def test_identical_tables_of_xi_are_named_unless_chance_explains_them():
     rng = np.random.default_rng(1)
     values = rng.normal(size=(30, 8))
     values[20] = values[4]
-    assert "4 = 20" in identical_mocks(xr.Dataset({"xi": (("mock", "bin"), values)}))[0]
+    assert "4 = 20" in identical_mocks(xr.Dataset({"xi": (("mock", "bin"), values)}))[0].text
     counts = rng.poisson(3, (30, 2)) / 3 - 1
     assert len(np.unique(counts, axis=0)) < 30
     assert not identical_mocks(xr.Dataset({"xi": (("mock", "bin"), counts)}))
@@ -81,7 +82,7 @@ def test_the_observed_catalogue_among_the_mocks_is_named(tmp_path, run, is_copy)
     with warnings.catch_warnings(record=True, action="always") as early:
         outcome = run(write_workflow(tmp_path, mocks=from_files("mock_*"), observed=observed))
     assert len(early) == (not is_copy)
-    assert sum("is also the mock mock_2" in each for each in outcome.warnings) == 1
+    assert sum("the mock mock_2" in each for each in outcome.warnings) == 1
 
 
 def test_every_mock_is_compared_with_its_randoms_and_with_the_others(tmp_path, run):
@@ -96,7 +97,7 @@ def test_every_mock_is_compared_with_its_randoms_and_with_the_others(tmp_path, r
     outcome = run(write_workflow(tmp_path, mocks=from_files("mock_*")))
     assert "2 of 14 catalogues do not match their randoms" in verdict(outcome)
     assert "mock_11, mock_12." in verdict(outcome)
-    assert any("far fewer or more: mock_13 (500)." in each for each in outcome.warnings)
+    assert ": mock_13 (500)." in note(outcome, "odd-sizes")
 
 
 @pytest.mark.parametrize("seed", range(12))

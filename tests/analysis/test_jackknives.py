@@ -7,6 +7,7 @@ from covflow.errors import InputError
 from covflow.report import checks
 from covflow.report.findings import RunFacts
 from tests.analysis.test_reduction import run  # noqa: F401
+from tests.notes import codes, note
 
 # ruff: noqa: F811
 
@@ -49,20 +50,21 @@ def test_a_single_catalogue_takes_its_jackknife_and_is_not_called_usable(run):
     np.testing.assert_allclose(result.dataset["jackknife_observed"], expected)
     np.testing.assert_array_equal(result.dataset["observed"], xi["xi"][0])
     assert "from 12 patches of the observed catalogue" in result.lines[0]
-    assert (result.dataset.attrs["usable"], result.warnings) == (0, [])
-    assert "cannot be tested" in result.lines[1]
+    assert (result.dataset.attrs["usable"], result.notes) == (0, [])
+    assert result.dataset.attrs["verdict_code"] == "untested"
     with pytest.raises(InputError, match="not independent mocks"):
         run(xi, observed=xi, correction="hartlap")
 
 
 def test_a_single_catalogue_measured_with_other_randoms_is_warned_of(run):
-    (warning,) = run(cut_xi(1, 1), m=50).warnings
-    assert "xi was measured with M = 2, and this covariance is for M = 50" in warning
+    result = run(cut_xi(1, 1), m=50)
+    assert codes(result) == ["other-m"]
+    assert "M = 2" in note(result, "other-m")
 
 
 def test_more_bins_than_patches_get_a_command_for_fewer(run):
     result = run(cut_xi(1, 1, bins=20), facts=RunFacts(arguments=["here"]), m=2)
-    assert "cannot be inverted" in result.lines[1]
+    assert result.dataset.attrs["verdict_code"] == "no-inverse"
     assert result.lines[-1] == "  covflow reduce here --s 10:210:50"
 
 

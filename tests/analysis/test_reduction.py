@@ -8,21 +8,17 @@ import pytest
 import xarray as xr
 
 from covflow.analysis import reduction
-from covflow.analysis.reduction import (
-    Projection,
-    ReduceSettings,
-    RunFacts,
-    check_data_vector,
-    check_reduction,
-    reduce_run,
-)
+from covflow.analysis.reduction import check_data_vector, check_reduction, reduce_run
 from covflow.catalogs.survey.power_spectrum import default_spectrum, kaiser_multipoles
 from covflow.errors import InputError
 from covflow.pairs.bins import Bins
 from covflow.reduce.correlation import correlation
 from covflow.reduce.covariance.covcov import covcov
-from covflow.reduce.covariance.estimates import lc_covariance
+from covflow.reduce.covariance.lc import lc_covariance
+from covflow.report.findings import RunFacts
 from covflow.store.results import open_covariance, write_results
+from covflow.workflow.reduce_settings import Projection, ReduceSettings
+from tests.notes import codes, note
 from tests.synthetic import MU, S, gaussian_xi, poisson_counts
 
 BINS = Bins(s=S, mu=MU)
@@ -68,7 +64,7 @@ def test_every_analysis_is_stored_beside_the_covariance(run, tmp_path, derivativ
         target_inflation=1.02,
         mock_cost=100,
     )
-    assert result.warnings == []
+    assert result.notes == []
     with warnings.catch_warnings(action="error"):
         stored = xr.open_zarr(tmp_path / "run" / "covariance.zarr").load()
     expected = lc_covariance(correlation(counts, ells=[0]))
@@ -119,7 +115,7 @@ def test_every_analysis_is_stored_beside_the_covariance(run, tmp_path, derivativ
 def test_the_method_follows_the_subsets(run, subsets, keys, method, m, warned):
     result = run(poisson_counts(mocks=15, subsets=subsets), s=[0, 40], **keys)
     assert (result.dataset.attrs["method"], result.dataset.attrs.get("m")) == (method, m)
-    assert any("not for m = 50" in each for each in result.warnings) == warned
+    assert ("other-m" in codes(result)) == warned
     assert ReduceSettings.parse(json.loads(result.dataset.attrs["settings"])).m == float(
         keys.get("m", 50)
     )
@@ -156,7 +152,7 @@ def test_fewer_mocks_than_bins_give_a_covariance_but_no_inverse(run, derivatives
     assert "cov" in result.dataset
     assert "precision" not in result.dataset
     assert "needs about 130 mocks" in " ".join(result.lines)
-    assert any("no parameter covariance" in each for each in result.warnings)
+    assert "no-parameter" in codes(result)
 
 
 def test_a_barely_invertible_covariance_is_not_called_plainly_usable(run):
@@ -168,8 +164,8 @@ def test_a_barely_invertible_covariance_is_not_called_plainly_usable(run):
 def test_a_reference_that_differs_is_reported(run, tmp_path):
     run(poisson_counts(mocks=400, pairs=4e4, seed=1), "other", ells=[0], m=20)
     result = run(poisson_counts(mocks=400), ells=[0], reference=str(tmp_path / "other"))
-    assert any("reference is for M = 20" in each for each in result.warnings)
-    assert any("differs from the reference" in each for each in result.warnings)
+    assert "M = 20" in note(result, "reference-other-m")
+    assert "unlike-reference" in codes(result)
 
 
 def test_a_repair_is_asked_for_and_recorded(run):
@@ -194,8 +190,8 @@ def test_empty_bins_are_explained_once_and_the_rest_is_written(run):
     counts["rr"][2, :, 0] = 0
     counts["dd_norm"][4] = np.nan
     result = run(counts)
-    assert sum("RR is empty" in each for each in result.warnings) == 1
-    assert any("Left out 1 of 6" in each for each in result.warnings)
+    assert codes(result).count("undefined-xi") == 1
+    assert "1 of 6" in note(result, "incomplete-mocks")
     assert result.lines[1].startswith("Not usable")
     assert np.isnan(np.diag(result.dataset["cov"])).sum() == 3
 
@@ -213,7 +209,7 @@ def test_counts_and_a_ready_table_make_a_joint_covariance(run, tmp_path):
 
 def test_more_multipoles_than_mu_bins_are_named_as_the_cause(run):
     result = run(poisson_counts(), ells=[0, 2, 4], mu=2)
-    assert any("2 mu bins cannot tell 3 multipoles apart" in each for each in result.warnings)
+    assert "too-few-mu-bins" in codes(result)
 
 
 @pytest.mark.parametrize(
@@ -308,7 +304,7 @@ def clustered_counts(**options):
 def test_few_mocks_serve_a_bao_fit_with_the_fitted_method(run):
     result = run(clustered_counts(mocks=100), "run", ells=[0, 2], method="fitted", fit="bao")
     found, text = result.dataset, "\n".join(result.lines)
-    assert (found.attrs["method"], found.attrs["usable"], result.warnings) == ("fitted", 1, [])
+    assert (found.attrs["method"], found.attrs["usable"], result.notes) == ("fitted", 1, [])
     # The mocks have shot noise alone, which is known.
     pairs = 300 * found["s"].values ** 2 * 10
     variance = (2 * found["ell"].values + 1) * (1 + 2 / 50) / pairs
@@ -324,9 +320,7 @@ def test_a_key_of_the_workflow_does_not_cost_the_covariance_but_a_choice_is_refu
     counts, keys = poisson_counts(mocks=5), {"method": "fitted", "fit": "bao", "s": [0, 20, 40]}
     result = run(counts, **keys)
     assert result.dataset.attrs["method"] == "lc"
-    assert {"No model was fitted", "There is no BAO fit"} <= {
-        warning.partition(".")[0] for warning in result.warnings
-    }
+    assert {"method-left-out", "fit-left-out"} <= set(codes(result))
     for key in ("method", "fit"):
         with pytest.raises(InputError, match="needs at least"):
             run(counts, facts=RunFacts(choices={key: keys[key]}), **keys)
@@ -335,17 +329,16 @@ def test_a_key_of_the_workflow_does_not_cost_the_covariance_but_a_choice_is_refu
 def test_a_sample_covariance_for_other_randoms_gets_one_warning_and_is_not_usable(run):
     real, keys = poisson_counts(mocks=1, subsets=50), {"s": [0, 40], "ells": [0], "m": 50}
     result = run(poisson_counts(mocks=400), observed=real, method="sample", **keys)
-    (warning,) = result.warnings
-    assert 'Set method = "lc" or "fitted", with m = 50' in warning
+    assert codes(result) == ["other-m"]
     assert result.lines[-1].endswith(" --m 50 --method fitted")
     ratio = float(re.search(r"Not usable.*about (.*) times", result.lines[1])[1])
     assert ratio == pytest.approx(math.sqrt(2 / 1.04), rel=0.15)
     real = poisson_counts(mocks=1)
-    assert run(poisson_counts(mocks=400), observed=real, method="sample", **keys).warnings == []
+    assert run(poisson_counts(mocks=400), observed=real, method="sample", **keys).notes == []
 
 
 def test_only_one_number_of_mocks_is_asked_for(run, derivatives):
     result = run(poisson_counts(mocks=130), ells=[0], derivatives=derivatives, draws=200)
-    text = " ".join(result.lines + result.warnings)
+    text = " ".join(result.lines + result.dataset.attrs["warnings"])
     assert len(set(re.findall(r"([\d,]+) mocks", text)) - {"130"}) == 1
     assert "by at least" in text

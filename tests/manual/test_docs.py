@@ -1,5 +1,6 @@
 """The manual is followed as a reader would: page by page, each in a folder of its own."""
 
+import fnmatch
 import importlib
 import re
 import runpy
@@ -14,6 +15,7 @@ import pytest
 import covflow
 from covflow.analysis import reduction
 from covflow.flow.run import execute
+from covflow.store.variables import VARIABLES
 from covflow.workflow.reduce_settings import ReduceSettings
 from covflow.workflow.workflow import load_workflow, parse_workflow
 from tests.manual.pages import FENCE, PAGES, ROOT, blocks, pages_with, prose
@@ -185,3 +187,14 @@ def test_the_reference_has_every_workflow_key_and_no_other():
     ):
         first_cells = " ".join(row.split("|")[1] for row in table.splitlines())
         assert set(re.findall(r"`\[?(\w+)\]?`", first_cells)) - keys == set()
+
+
+def test_the_table_of_results_is_that_of_their_declaration():
+    table = re.search(r"^\| Variables \|.*\n.*\n((?:\|.*\n)+)", PAGES["reducing"].read_text(), re.M)
+    listed = set()
+    for _, names, dims, *_ in (row.split("|") for row in table[1].splitlines()):
+        for name in re.findall(r"`(.*?)`", names):
+            assert (found := fnmatch.filter(VARIABLES, name)), name
+            assert "*" in name or ", ".join(VARIABLES[name].dims) == dims.strip(), name
+            listed.update(found)
+    assert listed == set(VARIABLES)

@@ -16,6 +16,7 @@ from covflow.errors import CovflowWarning, InputError
 from covflow.pairs.bins import bin_coordinates
 from covflow.reduce.correlation import correlation
 from covflow.reduce.xi import blocks
+from tests.notes import warns
 from tests.synthetic import MU, S, poisson_counts
 
 SIGNED = np.linspace(-1, 1, 21)
@@ -216,7 +217,7 @@ def test_incomplete_mocks_are_left_out_and_counted():
     counts = poisson_counts()
     expected = correlation(counts.isel(mock=[0, 2, 3, 5]))
     counts["rr"][1, 1] = counts["rr_norm"][1, 1] = counts["dd_norm"][4] = np.nan
-    with pytest.warns(CovflowWarning, match=r"Left out 2 of 6 mocks \(mock1, mock4\)"):
+    with warns("incomplete-mocks", naming="2 of 6 mocks (mock1, mock4)"):
         xr.testing.assert_allclose(correlation(counts), expected)
 
 

@@ -3,7 +3,7 @@ from matplotlib.figure import Figure
 
 import covflow
 from covflow.continuous import amplitudes, top_hats
-from covflow.report.continuous import plot_continuous_xi
+from covflow.report.plots import plot_continuous_xi
 from tests.synthetic import poisson_counts
 
 

@@ -5,7 +5,9 @@ import re
 import numpy as np
 import pytest
 
-from covflow.analysis.reduction import Projection, ReduceSettings, RunFacts, reduce_run
+from covflow.analysis.reduction import reduce_run
+from covflow.report.findings import RunFacts
+from covflow.workflow.reduce_settings import Projection, ReduceSettings
 from tests.synthetic import poisson_counts
 
 pytestmark = pytest.mark.filterwarnings("error")

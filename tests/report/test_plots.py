@@ -7,8 +7,9 @@ from matplotlib.figure import Figure
 from covflow.errors import InputError
 from covflow.reduce.correlation import correlation
 from covflow.reduce.covariance.definite import eigenvalue_check
-from covflow.reduce.covariance.estimates import lc_covariance, sample_covariance
-from covflow.reduce.xi.joint import join_statistics
+from covflow.reduce.covariance.lc import lc_covariance
+from covflow.reduce.covariance.sample import sample_covariance
+from covflow.reduce.data_vector import join_statistics
 from covflow.report import plots
 from tests.synthetic import MU, S, gaussian_xi, poisson_counts
 

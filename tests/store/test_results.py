@@ -9,7 +9,7 @@ import zarr
 
 from covflow.errors import InputError, RunError
 from covflow.reduce.correlation import correlation
-from covflow.reduce.covariance.estimates import lc_covariance
+from covflow.reduce.covariance.lc import lc_covariance
 from covflow.store.results import NAMES, open_covariance, write_results
 from tests.synthetic import poisson_counts
 

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from covflow.analysis.assessment import collecting
-from covflow.analysis.stored_choices import stored_choices
-from covflow.errors import InputError
+from covflow.analysis.assessment import scatter_method
+from covflow.analysis.outcome import stored_choices
+from covflow.errors import InputError, listening
 from covflow.reduce.correlation import correlation
 from covflow.reduce.covariance.accuracy import chi2_n
-from covflow.reduce.covariance.estimates import lc_covariance, sample_covariance
-from covflow.reduce.covariance.wishart import wishart_sum
-from covflow.reduce.xi.joint import join_statistics
+from covflow.reduce.covariance.methods import noise_of
+from covflow.reduce.data_vector import join_statistics
 from covflow.reduce.xi.rebinning import stored_edges
 from covflow.store.chunks import DONE
 from covflow.store.counts import CountStore, Progress
@@ -37,7 +36,7 @@ def measure_mocks(
     view = CountStore(store.run_folder, manifest.model_copy(update=changes))
     states = np.broadcast_to(np.int8(DONE), (len(manifest.mocks), 1 + manifest.subsets))
     measured = {}
-    with collecting([]):  # the reduction at the end of the run gives the warnings
+    with listening(lambda note: None):  # the reduction at the end of the run gives the warnings
         for name, projection in projections.items():
             counts = counts_dataset(view, name, Progress(states, states == DONE))
             measured[name] = correlation(counts, **projection.choices(stored_edges(counts)))
@@ -111,10 +110,10 @@ class LiveError:
         if not is_defined.any():
             raise InputError("No bin has random pairs in every mock.")
         xi = xi.isel(bin=is_defined)
-        method = self._settings.estimate_for(self._store.subsets, xi.attrs.get("m_a"))
-        cov = lc_covariance(xi, m=self._settings.m) if method == "lc" else sample_covariance(xi)
-        chi2_2 = chi2_n(cov, wishart_sum(cov)) * (cov.attrs["n_mocks"] - 1)
+        method = scatter_method(self._settings, self._store.subsets, xi.attrs.get("m_a"))
+        cov = method.estimate(xi, self._settings.m)
+        chi2_2 = chi2_n(cov, noise_of(cov)) * (cov.attrs["n_mocks"] - 1)
         rows = self._store.rows()
         mocks = set(map(parent_of, rows)) if self._store.manifest.has_parents else rows
         sizes = xi.sizes["mock"], xi.sizes["bin"], all_bins
-        return Pilot(chi2_2, method, *sizes, len(rows) / len(mocks))
+        return Pilot(chi2_2, method.title, *sizes, len(rows) / len(mocks))

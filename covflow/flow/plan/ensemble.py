@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from covflow.analysis.ensemble_checks import observed_among_mocks
+from covflow.analysis.run_facts import observed_among_mocks
 from covflow.catalogs.reading.formats.parts import whole_name
 from covflow.errors import InputError, listing
 from covflow.files import locate, natural_key
@@ -75,4 +75,4 @@ def observed_as_mock(workflow: Workflow, inputs: Inputs, observed: Found) -> Ite
         if (ours.hdu, ours.group) == (theirs.hdu, theirs.group):
             for mock in inputs.mocks:
                 for path in set(paths).intersection(mock.galaxies.get(tracer, ())):
-                    yield observed_among_mocks(path, mock.source)
+                    yield str(observed_among_mocks(path, mock.source))

@@ -1,7 +1,10 @@
 """The accuracy of a covariance in one number, its cost, and tests of the prediction."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import scipy
@@ -10,24 +13,78 @@ from numpy.typing import ArrayLike
 
 from covflow.errors import InputError
 from covflow.reduce.covariance.covcov import covcov
-from covflow.reduce.covariance.estimates import lc_covariance, sample_covariance
-from covflow.reduce.covariance.lowest_eigenvalue import is_singular
-from covflow.reduce.covariance.observations import Parents
-from covflow.reduce.covariance.subset_costs import CostModel, b_growth, pilot_design
+from covflow.reduce.covariance.lc import shot_noise_ratio
+from covflow.reduce.covariance.methods import method_of, noise_of, require_usable
 from covflow.reduce.covariance.wishart import (
     Design,
     Repeats,
     WishartSum,
-    is_lc,
+    is_singular,
     matrix,
     mock_count,
     observations_per_mock,
-    require_same_bins,
-    require_usable,
     sample_estimate,
-    wishart_sum,
 )
-from covflow.reduce.labels import bin_coords, name_bins
+from covflow.reduce.data_vector import Parents
+from covflow.reduce.labels import bin_coords, is_lc, name_bins, require_same_bins
+
+_STAGES = ("load", "dd", "subset")
+
+
+@dataclass(frozen=True)
+class CostModel:
+    """The cost of a mock: a fixed part, and 2 M_a + M_a² units for the DR and RR of each subset."""
+
+    fixed: float
+    pair_unit: float
+    unit: str
+
+    @classmethod
+    def of(cls, seconds: Mapping[str, float] | None, m_a: float) -> CostModel:
+        """From the seconds that a run with subsets of size `m_a` took, or else from pair counts."""
+        if seconds is None:
+            return cls(1.0, 1.0, "DD counts")
+        if not isinstance(seconds, Mapping) or set(seconds) != set(_STAGES):
+            raise InputError(
+                "seconds needs the CPU seconds per mock of 'load', 'dd' and one 'subset', and "
+                f"nothing else; it is {seconds!r}."
+            )
+        for stage, value in seconds.items():
+            if not 0 <= value < np.inf:
+                raise InputError(f"seconds[{stage!r}] must be zero or more, not {value}.")
+        if not any(seconds.values()):
+            raise InputError("The seconds are all zero; leave them out to count in pairs.")
+        return cls(seconds["load"] + seconds["dd"], seconds["subset"] / _pairs(m_a), "CPU seconds")
+
+    def per_mock(self, n_subsets: float, m_a: float) -> float:
+        return self.fixed + n_subsets * _pairs(m_a) * self.pair_unit
+
+
+def _pairs(m_a: float) -> float:
+    return 2 * m_a + m_a**2
+
+
+def b_growth(pilot_m_a: float, m_a: float) -> float:
+    """An upper bound on B for subsets of size `m_a`, over B for the pilot's.
+
+    The RR noise in B goes as 1 / M_a and the rest is fixed. Its share is largest for pure shot
+    noise, which bounds the growth towards smaller subsets. Larger ones get no credit, because A
+    and B do not tell how much of B is RR noise.
+
+    >>> round(b_growth(1, 0.5), 3), b_growth(1, 3)
+    (1.333, 1.0)
+    """
+    return max(1.0, shot_noise_ratio(m_a) / shot_noise_ratio(pilot_m_a))
+
+
+def pilot_design(cov: xr.Dataset, function: str) -> Design:
+    if method_of(cov).empirical(cov) is not cov or not is_lc(cov):
+        raise InputError(
+            f"{function} needs A and B, which a {method_of(cov).title} covariance does not offer. "
+            "Pass lc_covariance(xi)."
+        )
+    require_usable(cov)
+    return Design.of(cov)
 
 
 def efficiency(
@@ -42,15 +99,26 @@ def efficiency(
 
         χ₂² = (N − 1) × mean over i, j of var(C_ij) / (C_ii C_jj)         iFoM = cost × χ₂²
 
-    The result holds `chi2_2`, `cost` (per mock) and `ifom` along `estimate` ("sample", "lc"), and
-    `gain`, the ratio of their iFoM: how many times less LC spends on the same accuracy.
+    A mock costs 1 + K (2 M_a + M_a²) DD counts, against 1 + 3 M for the sample covariance, for each
+    of its observations.
 
-    `cov` is an LC estimate, whose M, K and M_a are the defaults; a list of values becomes a
-    dimension. The cost is 1 + K (2 M_a + M_a²) DD counts, against 1 + 3 M for the sample
-    covariance, or follows from measured `seconds` per mock: a mapping with "load", "dd" and
-    "subset", the last for the DR and RR of one of the subsets of `cov`. Where mocks are observed
-    several times, a mock costs as much as all its observations.
+    Parameters
+    ----------
+    cov
+        An LC estimate.
+    m, n_subsets, m_a
+        M, K and M_a, by default those of `cov`. A list of values becomes a dimension.
+    seconds
+        The measured CPU seconds per mock of "load", "dd" and one "subset", in place of pair counts.
 
+    Returns
+    -------
+    Dataset
+        `chi2_2`, `cost` (per mock) and `ifom` along `estimate` ("sample", "lc"), and `gain`, the
+        ratio of their iFoM: how many times less LC spends on the same accuracy.
+
+    Examples
+    --------
     >>> square, one = ("bin", "bin2"), np.eye(500)
     >>> poisson = xr.Dataset(
     ...     {"A": (square, one), "B": (square, 3 * one), "cov": (square, 1.06 * one)},
@@ -121,15 +189,31 @@ def convergence(
 ) -> xr.Dataset:
     """The error of a covariance against the mocks and the CPU time: Fig. 5 of Keihänen et al. 2022.
 
-    The error is χ_N², the mean of (Ĉ_ij − C_ij)² / (C_ii C_jj). Along `n_mocks` the result holds
-    `predicted` = χ₂² / (N − 1) and the total `cost` (see `efficiency`) for the method of `cov`;
-    for LC at a finite M also `sample_predicted` and `sample_cost`, the sample covariance's.
+    The error is χ_N², the mean of (Ĉ_ij − C_ij)² / (C_ii C_jj). A mock is chosen, and costed, with
+    all its observations.
 
-    Given the `xi` that `cov` came from, it also holds `measured`, a mean over `repeats` random
-    choices of mocks. That is half the squared difference of two disjoint sets of N mocks, or the
-    squared difference from a `reference`: an independent estimate, or an exact matrix. The
-    reference's own error is `floor`, so `measured` should follow `predicted + floor`. A mock is
-    chosen, and costed, with all its observations.
+    Parameters
+    ----------
+    cov
+        The estimate whose error is wanted.
+    xi
+        What `cov` came from. With it the error is also measured, as half the squared difference of
+        two disjoint sets of N mocks.
+    reference
+        An independent estimate, or an exact matrix, to measure the difference from instead.
+    n_mocks
+        The values of N.
+    seconds
+        The measured CPU seconds per mock of "load", "dd" and one "subset", in place of pair counts.
+    repeats, seed
+        The number of random choices of mocks to average over, and their seed.
+
+    Returns
+    -------
+    Dataset
+        Along `n_mocks`, `predicted` = χ₂² / (N − 1) and the total `cost`; for LC at a finite M also
+        `sample_predicted` and `sample_cost`. With `xi`, `measured` should follow `predicted` plus
+        `floor`, which is the reference's own error.
     """
     require_usable(cov)
     if xi is None and reference is not None:
@@ -146,7 +230,7 @@ def convergence(
     halves = xi is not None and reference is None
     counts = _mock_counts(n_mocks, mock_count(cov) // (2 if halves else 1), bounded=xi is not None)
 
-    estimate = wishart_sum(cov)
+    estimate = noise_of(cov)
     target, target_noise = (matrix(cov), None) if reference is None else _reference(cov, reference)
     norm = _normalisation(cov, target)
     chi2_2 = np.mean(estimate.element_variance() / norm) * (estimate.n_mocks - 1)
@@ -181,12 +265,22 @@ def convergence(
 
 
 def whitening_test(cov: xr.Dataset, reference: xr.Dataset | ArrayLike) -> xr.Dataset:
-    """Whether two covariances differ as `covcov` predicts: Fig. 11 of Keihänen et al. 2022.
+    """Whether two sets of variances differ as `covcov` predicts: Fig. 11 of Keihänen et al. 2022.
 
-    The difference of their diagonals is multiplied by the inverse square root of the sum of their
-    COVCOV. The result holds that vector, `whitened` (bin), which should be white noise of unit
-    variance; its mean square `chi2` (Eq. 60), expected to be 1 ± `chi2_error`; and `p_value`, the
-    chance of a larger one. `reference` is an estimate from other mocks, or an exact matrix.
+    The difference of the diagonals is multiplied by the inverse square root of their summed COVCOV.
+
+    Parameters
+    ----------
+    cov
+        An estimate whose noise is known.
+    reference
+        An estimate from other mocks, or an exact matrix.
+
+    Returns
+    -------
+    Dataset
+        `whitened` (bin), which should be white noise of unit variance; its mean square `chi2`
+        (Eq. 60), expected to be 1 ± `chi2_error`; and `p_value`, the chance of a larger one.
     """
     require_usable(cov)
     target, target_noise = _reference(cov, reference)
@@ -230,7 +324,7 @@ def _reference(
     if isinstance(reference, xr.Dataset):
         require_usable(reference)
         require_same_bins(cov, reference, "The reference")
-        return matrix(reference), wishart_sum(reference)
+        return matrix(reference), noise_of(reference)
     exact = np.asarray(reference, dtype=float)
     if exact.shape != matrix(cov).shape or not np.isfinite(exact).all():
         raise InputError(
@@ -257,4 +351,4 @@ def _mock_counts(asked: Sequence[int] | None, most: int, bounded: bool) -> np.nd
 
 
 def _estimate_like(cov: xr.Dataset, xi: xr.Dataset) -> np.ndarray:
-    return matrix(lc_covariance(xi, m=cov.attrs["m"]) if is_lc(cov) else sample_covariance(xi))
+    return matrix(method_of(cov).estimate(xi, cov.attrs.get("m")))

@@ -1,7 +1,6 @@
 """The bins of a statistic as weighted sums of cells in s and μ, on which a model is built."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,23 +8,13 @@ import scipy
 import xarray as xr
 
 from covflow.errors import InputError
-from covflow.reduce.labels import bin_coords, curves
+from covflow.reduce.labels import curves, statistics_of
 from covflow.reduce.xi.cells import CELL_VARIABLES
 from covflow.reduce.xi.projections import legendre_weights
 
 MOST_FITTED_BINS = 2_000  # of one statistic; its fit holds about forty matrices at once
 _MU_CELLS = 100  # behind the multipoles of a table
 _HIGHEST_ORDER = 60
-
-
-def statistics_of(data: xr.Dataset) -> Iterator[tuple[str, np.ndarray, xr.Dataset]]:
-    """The name, rows and data of each statistic, without the labels that do not apply to it."""
-    names = data["statistic"].values if "statistic" in data.coords else [""] * data.sizes["bin"]
-    for name in dict.fromkeys(names):
-        rows = np.flatnonzero(np.asarray(names, dtype=object) == name)
-        part = data.isel(bin=rows, bin2=rows, missing_dims="ignore")
-        unused = [key for key in bin_coords(part) if part[key].isnull().all()]
-        yield str(name), rows, part.drop_vars(unused)
 
 
 def why_not_fitted(labels: xr.Dataset) -> str | None:

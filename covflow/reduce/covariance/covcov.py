@@ -1,5 +1,7 @@
 """The covariance of a covariance estimate."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import Literal
@@ -9,7 +11,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from covflow.errors import InputError, suggest
-from covflow.reduce.covariance.wishart import matrix, require_square, wishart_sum
+from covflow.reduce.covariance.methods import noise_of
+from covflow.reduce.covariance.wishart import matrix, require_square
 from covflow.reduce.labels import bin_coords
 
 _LARGEST_BLOCK = 50_000_000  # elements; with its temporaries about 1.6 GB
@@ -31,10 +34,18 @@ def covcov(
     The estimates stand in for the true matrices. N counts mocks, and not their observations,
     which lower only the noise of the part that varies among them.
 
-    By default the result is cov(C_ii, C_kk), with dimensions (bin, bin2). `of="elements"` gives
-    var(C_ij) instead. `block=(i, j, k, l)`, each a position, a slice, a list or a mask, gives that
-    part of the four-index object, with dimensions (bin, bin2, bin3, bin4).
+    Parameters
+    ----------
+    cov
+        The estimate.
+    of
+        "diagonal" gives cov(C_ii, C_kk), and "elements" gives var(C_ij), both as (bin, bin2).
+    block
+        (i, j, k, l), each a position, a slice, a list or a mask, gives that part of the four-index
+        object instead, as (bin, bin2, bin3, bin4).
 
+    Examples
+    --------
     >>> cov = xr.Dataset(
     ...     {"cov": (("bin", "bin2"), [[2.0, 1.0], [1.0, 3.0]])},
     ...     attrs={"method": "sample", "n_mocks": 101},
@@ -44,7 +55,7 @@ def covcov(
     >>> covcov(cov, block=(0, 1, 0, 1)).item()
     0.07
     """
-    estimate = wishart_sum(cov)
+    estimate = noise_of(cov)
     if of not in ("diagonal", "elements"):
         raise InputError(f"covcov has no of={of!r}. {suggest(str(of), ['diagonal', 'elements'])}")
     if block is not None:
@@ -71,7 +82,7 @@ def _block(cov: xr.Dataset, block: Sequence[ArrayLike | slice]) -> xr.DataArray:
             'covcov(cov, of="elements") for the variance of each element.'
         )
     i, j, k, m = np.ix_(*(np.atleast_1d(positions) for positions in chosen))
-    values = wishart_sum(cov).second_moment(lambda s: s[i, k] * s[j, m] + s[i, m] * s[j, k])
+    values = noise_of(cov).second_moment(lambda s: s[i, k] * s[j, m] + s[i, m] * s[j, k])
     coords = {
         f"{name}{dim.removeprefix('bin')}": (dim, labels[np.atleast_1d(positions)])
         for dim, positions in zip(_BLOCK_DIMS, chosen, strict=True)

@@ -10,10 +10,11 @@ p = n P (Grieb et al. 2016, with the measured φ added),
 
     T_ij = a [ ∫ k² dk / 2π² ∫₀¹ dμ U_i U_j (p² + 2p)  +  Σ_c w_ic w_jc (1 + ξ_c) / (V_c φ_c) ]
 
-`Shape` lists how the fit may bend this.
+`Shape` lists how the fit may bend this, and `fit_model` finds it.
 """
 
 import functools
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from numpy.polynomial import legendre
 
 from covflow.catalogs.survey.power_spectrum import default_spectrum
 from covflow.reduce.covariance.cell_grid import CellGrid
+from covflow.reduce.covariance.wishart import whitener
 
 _PIVOT = 0.1  # h/Mpc
 _HIGHEST_K = 1.5  # h/Mpc; beyond it p is small, and the shot noise is done in closed form
@@ -30,22 +32,45 @@ _CLEARANCE = 300.0  # Mpc/h; half the distance from any pair to its alias
 
 
 class Shape(NamedTuple):
-    """p = nP (P_lin(k) / P_lin(0.1)) (k / 0.1)^t (1 + β μ²)² / (1 + (k μ σ)² / 2)², and so on."""
+    """p = nP (P_lin(k) / P_lin(0.1)) (k / 0.1)^t (1 + β μ²)² / (1 + (k μ σ)² / 2)², and so on.
 
-    log_amplitude: float  # a
-    log_power: float  # nP
-    beta: float
-    log_dispersion: float  # σ, in Mpc/h
-    tilt: float  # t
-    running: float  # of t with ln k
-    log_squares: float  # p² beside 2p, which differ where n varies
-    clustering_edge: float  # the growth of the first term with s, beyond that of 1 / φ
-    edge: float  # the same for all terms
-    edge_bend: float
-    edge_anisotropy: float  # the growth of the shot noise with s P₂(μ)
-    multipole_gain: float  # the growth of all terms with ℓ
-    excess_pairs: float  # the power of 1 + ξ
-    log_variation: float  # a term in ξ_i ξ_j, by which the amplitude of ξ varies among mocks
+    The defaults are the centres of the priors.
+    """
+
+    log_amplitude: float = 0  # a
+    log_power: float = 0  # nP
+    beta: float = 0.35
+    log_dispersion: float = np.log(3)  # σ, in Mpc/h
+    tilt: float = 0  # t
+    running: float = 0  # of t with ln k
+    log_squares: float = 0  # p² beside 2p, which differ where n varies
+    clustering_edge: float = 0  # the growth of the first term with s, beyond that of 1 / φ
+    edge: float = 0  # the same for all terms
+    edge_bend: float = 0
+    edge_anisotropy: float = 0  # the growth of the shot noise with s P₂(μ)
+    multipole_gain: float = 0  # the growth of all terms with ℓ
+    excess_pairs: float = 1  # the power of 1 + ξ
+    log_variation: float = np.log(0.1)  # a term in ξ_i ξ_j: the amplitude of ξ varies among mocks
+
+
+_PRIOR_WIDTHS = Shape(
+    log_amplitude=30,
+    log_power=2.5,
+    beta=0.3,
+    log_dispersion=1,
+    tilt=0.5,
+    running=0.1,
+    log_squares=0.5,
+    clustering_edge=0.2,
+    edge=0.2,
+    edge_bend=0.1,
+    edge_anisotropy=0.1,
+    multipole_gain=0.05,
+    excess_pairs=0.5,
+    log_variation=2,
+)
+# Where RR was not measured, the edges of the survey are left to the fit.
+_PRIOR_WIDTHS_WITHOUT_RR = _PRIOR_WIDTHS._replace(edge=1.0, edge_bend=0.2, edge_anisotropy=0.5)
 
 
 class GaussianModel:
@@ -77,13 +102,12 @@ class GaussianModel:
     @property
     def centres(self) -> np.ndarray:
         """Of the priors."""
-        return np.array(Shape(0, 0, 0.35, np.log(3), 0, 0, 0, 0, 0, 0, 0, 0, 1, np.log(0.1)))
+        return np.array(Shape())
 
     @property
     def widths(self) -> np.ndarray:
-        """Of the priors. Where RR is measured, little is left for the edges to do."""
-        edges = (1.0, 0.2, 0.5) if self._grid.pairs is None else (0.2, 0.1, 0.1)
-        return np.array(Shape(30, 2.5, 0.3, 1, 0.5, 0.1, 0.5, 0.2, *edges, 0.05, 0.5, 2))
+        """Of the priors."""
+        return np.array(_PRIOR_WIDTHS_WITHOUT_RR if self._grid.pairs is None else _PRIOR_WIDTHS)
 
     def __call__(self, parameters: np.ndarray) -> np.ndarray:
         shape, s = Shape(*parameters), self._separations
@@ -149,3 +173,106 @@ def _responses(grid: CellGrid, orders: np.ndarray, k: np.ndarray, mu: np.ndarray
 
 def _mean_legendre(order: int, edges: np.ndarray) -> np.ndarray:
     return (np.diff(legendre.Legendre.basis(order).integ()(edges)) / np.diff(edges))[:, 0]
+
+
+_MOST_STEPS = 40
+_SETTLED = 0.1  # a gain in the loss, which is a χ²
+_DIFFERENCE = 1e-4  # of a parameter
+_FIRST_POWERS = (-3.0, -1.0, 1.0, 3.0)
+
+
+@dataclass(frozen=True)
+class ModelFit:
+    model: GaussianModel
+    parameters: np.ndarray
+    matrix: np.ndarray
+    estimate: np.ndarray
+    responses: np.ndarray  # (parameter, element): how each follows the estimate
+    freedom: float  # the number of parameters that the mocks, and not the priors, decide
+
+    @property
+    def log_amplitude(self) -> float:
+        return float(Shape(*self.parameters).log_amplitude)
+
+    def refitted(self, estimate: np.ndarray) -> np.ndarray:
+        """The model for an estimate from most of the same mocks, which one step reaches."""
+        step = self.responses @ (estimate - self.estimate).ravel()
+        return self.model(self.parameters + _limited(step, self.model.widths))
+
+
+def fit_model(
+    model: GaussianModel,
+    estimate: np.ndarray,
+    dof: float,
+    *,
+    subtracted: np.ndarray | float = 0.0,
+    log_amplitude: float | None = None,
+) -> ModelFit:
+    """Fit by Fisher scoring. The loss is dof [tr(V⁻¹ Ŝ) + ln det V] plus the priors.
+
+    V = T + R and Ŝ = Ĉ + R, so it needs no inverse of Ĉ. R is zero for a sample covariance. For LC
+    it is a model of the noise c B that was `subtracted`, which gives each mode its proper weight
+    and bounds the loss from below. An error in R costs precision and brings no bias.
+    `log_amplitude` is a rough guess, without which a noisy LC estimate could send it to zero.
+    """
+    centres, widths, target = model.centres, model.widths, estimate + subtracted
+    starts = []
+    for log_power in _FIRST_POWERS:
+        start = Shape(*centres)._replace(log_power=log_power)
+        unit = model(np.array(start)).diagonal()
+        scale = np.mean(np.abs(estimate.diagonal()) / unit)
+        starts.append(np.array(start._replace(log_amplitude=np.log(scale))))
+    centres[0] = starts[0][0]
+    if log_amplitude is not None:
+        centres[0], widths[0] = log_amplitude, 1.0
+
+    def loss(parameters: np.ndarray) -> float:
+        try:
+            inverse, log_determinant = _inverted(model(parameters) + subtracted)
+        except scipy.linalg.LinAlgError:
+            return np.inf
+        prior = np.sum(((parameters - centres) / widths) ** 2)
+        return float(dof * (np.vdot(inverse, target) + log_determinant) + prior)
+
+    lowest, parameters = min(((loss(start), start) for start in starts), key=lambda pair: pair[0])
+    for steps_left in reversed(range(_MOST_STEPS)):
+        matrix = model(parameters)
+        inverse, _ = _inverted(matrix + subtracted)
+        products = _tangents(model, parameters, matrix) @ inverse
+        count = len(products)
+        fisher = dof * products.reshape(count, -1) @ products.mT.reshape(count, -1).T
+        curvature = fisher + np.diag(2 / widths**2)
+        slope = dof * products.reshape(count, -1) @ (inverse @ (estimate - matrix)).ravel()
+        slope -= 2 * (parameters - centres) / widths**2
+        step = np.linalg.solve(curvature, slope)
+        if step @ slope / 2 < _SETTLED or not steps_left:
+            break
+        step = _limited(step, widths)
+        trials = (parameters + step / 2**halvings for halvings in range(12))
+        better = next(((value, trial) for trial in trials if (value := loss(trial)) < lowest), None)
+        if better is None or better[0] > lowest - _SETTLED / 10:
+            break
+        lowest, parameters = better
+    responses = dof * np.linalg.inv(curvature) @ (inverse @ products).reshape(count, -1)
+    freedom = np.trace(np.linalg.solve(curvature, fisher))
+    return ModelFit(model, parameters, matrix, estimate, responses, float(freedom))
+
+
+def _limited(step: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    return step / max(1, np.max(np.abs(step) / np.minimum(2 * widths, 2)))
+
+
+def _tangents(model: GaussianModel, parameters: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    tangents = np.empty((len(parameters), *matrix.shape))
+    tangents[0] = matrix
+    # Last to first, so that the model's costly term is reused for as long as possible.
+    for index in range(len(parameters) - 1, 0, -1):
+        moved = parameters + _DIFFERENCE * (np.arange(len(parameters)) == index)
+        tangents[index] = (model(moved) - matrix) / _DIFFERENCE
+    return tangents
+
+
+def _inverted(matrix: np.ndarray) -> tuple[np.ndarray, float]:
+    """The inverse and ln det."""
+    whiten = whitener(matrix)
+    return whiten.T @ whiten, -2 * float(np.log(whiten.diagonal()).sum())

@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from covflow.reduce.covariance.model_fit import whitener
-from covflow.reduce.covariance.wishart import WishartSum
+from covflow.reduce.covariance.wishart import WishartSum, whitener
 
 REJECTED_BELOW = 1e-3  # the p-value of a model that does not fit
 _ONE_SIDED_95 = 1.645

@@ -14,18 +14,22 @@ splits into (1, D − (1 − 1 / n) W, N − 1) and (1 − 1 / n, W, (n − 1) N
 helps to measure B. With unequal n the terms keep the exact mean and COVCOV, through their ν.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 import xarray as xr
 
 from covflow.errors import InputError
-from covflow.reduce.labels import bin_coords, name_bins
+
+TOLERANCE = 0.1  # of χ² and of an error bar
+_AIM = 0.8 * TOLERANCE  # so that a forecast passes in spite of chance
 
 
-class Term(NamedTuple):
+class WishartTerm(NamedTuple):
     weight: float
     scale: np.ndarray
     dof_per_mock: float  # ν / (N − 1)
@@ -34,7 +38,7 @@ class Term(NamedTuple):
 @dataclass(frozen=True)
 class WishartSum:
     n_mocks: int
-    terms: tuple[Term, ...]
+    terms: tuple[WishartTerm, ...]
     has_b: bool = False  # as the last term
 
     @property
@@ -64,6 +68,33 @@ class WishartSum:
         """The estimate of the covariance of basisᵀ ξ."""
         terms = tuple(term._replace(scale=basis.T @ term.scale @ basis) for term in self.terms)
         return WishartSum(self.n_mocks, terms, self.has_b)
+
+    def effective_dof(self, precision: np.ndarray) -> float:
+        """The N − 1 of a sample covariance whose inverse is as biased as this one.
+
+        For many bins p, fresh data have χ² = Σ ν x / (1 − x), with x = w tr(Ĉ⁻¹ Ŝ) / ν for each
+        term. A sample covariance has χ² = p / (1 − p / ν).
+        """
+        size, chi2 = len(precision), 0.0
+        if len(self.terms) == 1:
+            return self.terms[0].dof_per_mock * (self.n_mocks - 1)
+        for weight, scale, dof_per_mock in self.terms:
+            dof = dof_per_mock * (self.n_mocks - 1)
+            share = weight * np.vdot(precision, scale) / dof
+            if share >= 1:
+                return size
+            chi2 += dof * share / (1 - share)
+        return size * chi2 / (chi2 - size)
+
+    def excess(self, axes: np.ndarray, to_parameters: np.ndarray) -> np.ndarray:
+        """⟨δp δpᵀ⟩ − F⁻¹ to first order, in a basis where C = I and the signal has these `axes`."""
+
+        def g(scale: np.ndarray) -> np.ndarray:
+            image = scale @ axes
+            within = axes.T @ image
+            return image.T @ image - within @ within + within * (scale.trace() - within.trace())
+
+        return to_parameters @ self.second_moment(g) @ to_parameters.T
 
     def sampler(self, rng: np.random.Generator) -> Callable[[int], np.ndarray]:
         """A function that draws so many estimates, in a time that does not grow with N."""
@@ -101,14 +132,14 @@ def _square_root(scale: np.ndarray) -> np.ndarray:
 class Repeats:
     """What the observations of one mock add to the estimate of one observation's covariance."""
 
-    within: Term
+    within: WishartTerm
 
     @classmethod
     def of(cls, cov: xr.Dataset) -> "Repeats | None":
         if "n_observations" not in cov.attrs:
             return None
-        weight, dof = (float(_attribute(cov, name)) for name in ("within_weight", "within_dof"))
-        return cls(Term(weight, matrix(cov, "within"), dof / (mock_count(cov) - 1)))
+        weight, dof = (float(attribute(cov, name)) for name in ("within_weight", "within_dof"))
+        return cls(WishartTerm(weight, matrix(cov, "within"), dof / (mock_count(cov) - 1)))
 
     @property
     def gain(self) -> float:
@@ -123,9 +154,9 @@ class Repeats:
 
 def sample_estimate(total: np.ndarray, n_mocks: int, repeats: Repeats | None) -> WishartSum:
     if repeats is None:
-        return WishartSum(n_mocks, (Term(1.0, total, 1),))
+        return WishartSum(n_mocks, (WishartTerm(1.0, total, 1),))
     between = total - repeats.within.weight * repeats.within.scale
-    return WishartSum(n_mocks, (Term(1.0, between, 1), repeats.within))
+    return WishartSum(n_mocks, (WishartTerm(1.0, between, 1), repeats.within))
 
 
 @dataclass(frozen=True)
@@ -148,7 +179,7 @@ class Design:
 
     @classmethod
     def of(cls, cov: xr.Dataset) -> "Design":
-        n_subsets, m_a, m = (_attribute(cov, name) for name in ("n_subsets", "m_a", "m"))
+        n_subsets, m_a, m = (attribute(cov, name) for name in ("n_subsets", "m_a", "m"))
         return cls(int(n_subsets), float(m_a), float(m))
 
     @property
@@ -165,56 +196,16 @@ class Design:
         pooled = sample_estimate(a + b / self.pooled, n_mocks, repeats)
         if not self.c:
             return pooled
-        subsets = Term(-self.c, b, (self.n_subsets - 1) * (repeats.gain if repeats else 1))
+        subsets = WishartTerm(-self.c, b, (self.n_subsets - 1) * (repeats.gain if repeats else 1))
         return WishartSum(n_mocks, (*pooled.terms, subsets), has_b=True)
-
-
-def wishart_sum(cov: xr.Dataset) -> WishartSum:
-    """The distribution of an estimate, with its own matrices standing in for the true ones."""
-    if (method := method_of(cov)) not in ("lc", "sample"):
-        raise InputError(
-            f"This needs the noise of a sample or LC covariance, and no formula gives that of a "
-            f"{method} one. Pass lc_covariance(xi) or sample_covariance(xi) of the mocks, or test "
-            "a fitted covariance with held_out_test."
-        )
-    if is_lc(cov):
-        a, b = matrix(cov, "A"), matrix(cov, "B")
-        return Design.of(cov).estimate(a, b, mock_count(cov), Repeats.of(cov))
-    return sample_estimate(matrix(cov), mock_count(cov), Repeats.of(cov))
 
 
 def observations_per_mock(cov: xr.Dataset) -> float:
     return float(cov.attrs.get("n_observations", mock_count(cov)) / mock_count(cov))
 
 
-def is_lc(cov: xr.Dataset) -> bool:
-    return method_of(cov) == "lc"
-
-
-def method_of(cov: xr.Dataset) -> str:
-    if not isinstance(cov, xr.Dataset):
-        raise InputError(
-            "Pass the whole Dataset that lc_covariance or sample_covariance returned, not a "
-            f"{type(cov).__name__}: the error of a covariance depends on how it was made."
-        )
-    method = _attribute(cov, "method")
-    if method not in ("lc", "sample", "fitted", "jackknife"):
-        raise InputError(
-            "The covariance's method must be 'lc' or 'sample', 'fitted' or 'jackknife', not "
-            f"{method!r}."
-        )
-    return str(method)
-
-
-def measured_scatter(cov: xr.Dataset) -> np.ndarray:
-    """The covariance before LC subtracts the noise of the randoms, so with no negative variance."""
-    if method_of(cov) == "sample" or not (is_lc(cov) or "B" in cov):
-        return matrix(cov)
-    return matrix(cov, "A") + matrix(cov, "B") / Design.of(cov).pooled
-
-
 def mock_count(cov: xr.Dataset) -> int:
-    count = int(_attribute(cov, "n_mocks"))
+    count = int(attribute(cov, "n_mocks"))
     if count < 2:
         raise InputError(f"A covariance needs at least 2 mocks; this one has n_mocks = {count}.")
     return count
@@ -244,45 +235,33 @@ def require_square(cov: xr.Dataset) -> None:
     )
 
 
-def require_usable(cov: xr.Dataset) -> None:
-    """Refuse a covariance that is not square, or has bins that are NaN or never vary."""
-    between_mocks = measured_scatter(cov)
-    require_square(cov)
-    finite = np.isfinite(matrix(cov))
-    broken = ~finite.diagonal() if not finite.diagonal().all() else ~finite.all(axis=1)
-    for bad, fault in ((broken, "is not finite"), (between_mocks.diagonal() <= 0, "is zero")):
-        if bad.any():
-            raise InputError(
-                f"The covariance {fault} in {name_bins(cov, bad)}. Use wider bins, or leave "
-                "these out: narrow the range, or in Python take cov.isel(bin=keep, bin2=keep)."
-            )
-
-
-def require_same_bins(cov: xr.Dataset, other: xr.Dataset, subject: str) -> None:
-    """Refuse `other` if its bins differ from those of `cov` in number or in a shared label."""
-    if other.sizes.get("bin") != cov.sizes["bin"]:
-        raise InputError(
-            f"{subject} has {other.sizes.get('bin', 0)} bins and the covariance "
-            f"{cov.sizes['bin']}. Make the same selection of bins in both."
-        )
-    their_labels = bin_coords(other)
-    for name, (_, ours) in bin_coords(cov).items():
-        if name not in their_labels:
-            continue
-        theirs = their_labels[name][1]
-        numeric = ours.dtype.kind in "fiu" and theirs.dtype.kind in "fiu"
-        same = np.isclose(ours, theirs, atol=0, equal_nan=True) if numeric else ours == theirs
-        if not same.all():
-            raise InputError(
-                f"{subject} and the covariance differ in {name!r} at {name_bins(cov, ~same)}. "
-                "Put them on the same bins, in the same order."
-            )
-
-
-def _attribute(cov: xr.Dataset, name: str) -> Any:
+def attribute(cov: xr.Dataset, name: str) -> Any:
     if name not in cov.attrs:
         raise InputError(
             f"The covariance has no attrs[{name!r}], on which its error depends. Pass what "
             "lc_covariance or sample_covariance returned, or set the attribute."
         )
     return cov.attrs[name]
+
+
+def is_singular(eigenvalues: np.ndarray) -> bool:
+    """Whether the smallest of the ascending eigenvalues is negative, or zero but for rounding."""
+    return bool(eigenvalues[0] <= 10 * len(eigenvalues) * np.finfo(float).eps * eigenvalues[-1])
+
+
+def is_definite(values: np.ndarray) -> bool:
+    if (values.diagonal() <= 0).any():
+        return False
+    sigma = np.sqrt(values.diagonal())
+    return not is_singular(np.linalg.eigvalsh(values / np.outer(sigma, sigma)))
+
+
+def whitener(matrix: np.ndarray) -> np.ndarray:
+    """The triangular W for which W matrix Wᵀ = I."""
+    return scipy.linalg.lapack.dtrtri(np.linalg.cholesky(matrix), lower=True)[0]
+
+
+def mocks_for_chi2(subtracted: np.ndarray, n_subsets: int = 2) -> int:
+    """The N at which a plain inverse gives χ² to better than 10%, from c B / C of each mode."""
+    noise = np.mean(1 + subtracted) ** 2 + np.mean(subtracted) ** 2 / (n_subsets - 1)
+    return math.ceil(round((len(subtracted) + 1) * noise * (1 + 1 / _AIM), 6)) + 2

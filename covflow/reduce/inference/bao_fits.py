@@ -9,13 +9,15 @@ The first departs from three equations in the draft of Storey-Fisher & Hogg:
   spline is differentiated.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from covflow.errors import InputError, warn
+from covflow.errors import InputError, Note, warn
 from covflow.reduce.continuous.amplitudes import solve
 from covflow.reduce.continuous.bao_model import (
     PARAMETERS,
@@ -27,9 +29,8 @@ from covflow.reduce.continuous.bao_model import (
 from covflow.reduce.continuous.bases import Functions, checked_range
 from covflow.reduce.continuous.basis_bins import bin_basis, choose_bins
 from covflow.reduce.continuous.excess import Excess
-from covflow.reduce.covariance.wishart import require_same_bins
 from covflow.reduce.inference.precision import precision_matrix
-from covflow.reduce.labels import name_mocks
+from covflow.reduce.labels import name_mocks, require_same_bins
 from covflow.reduce.xi.estimators import LANDY_SZALAY
 from covflow.reduce.xi.rebinning import stored_edges
 
@@ -59,12 +60,27 @@ def fit_bao(
 ) -> xr.Dataset:
     """Fit α to each mock's finely binned counts, with no covariance (Storey-Fisher & Hogg).
 
-    From the given `alpha`, the amplitudes of `bao_basis` give a step k₀ C / |B²|, of which the
-    share η is taken. η starts at 0.5 and shrinks by 0.75 whenever the step changes sign. The fit
-    has converged once the whole step is under `tolerance` × α. `s` is as in `amplitudes`.
+    The amplitudes of `bao_basis` give a step k₀ C / |B²|, of which the share η is taken. η starts
+    at 0.5 and shrinks by 0.75 whenever the step changes sign.
 
-    The result has `alpha`, `b2`, `a1`, `a2` and `a3` (mock), with `converged`, `status`,
-    `last_alpha` and `iterations`. A fit that fails has NaN parameters, and is named in a warning.
+    Parameters
+    ----------
+    counts
+        Pair counts in narrow bins of s.
+    template
+        ξ(r) for α = 1, as `bao_basis` takes it.
+    s, estimator
+        As in `amplitudes`.
+    alpha, limits
+        Where α starts, and its least and greatest value.
+    tolerance, iterations
+        A fit has converged once the whole step is under `tolerance` × α, within so many steps.
+
+    Returns
+    -------
+    Dataset
+        `alpha`, `b2`, `a1`, `a2` and `a3` (mock), with `converged`, `status`, `last_alpha` and
+        `iterations`. A fit that fails has NaN parameters, and is named in a warning.
     """
     least, most = checked_range(limits, "limits")
     if not (0 < least <= alpha <= most and tolerance > 0 and iterations >= 1):
@@ -123,9 +139,24 @@ def fit_bao_chi2(
 ) -> xr.Dataset:
     """Fit the model of `fit_bao` to each mock's binned ξ by χ², with the plain inverse of `cov`.
 
-    The linear parameters are solved for on a grid of α across `limits`, and the lowest χ² with
-    B² > 0 is refined by a parabola. For amplitudes, pass their `basis`. The result is like that of
-    `fit_bao`, with `chi2` and `alpha_error`, from the curvature of χ², in place of `iterations`.
+    The linear parameters are solved for on a grid of α, and the lowest χ² with B² > 0 is refined.
+
+    Parameters
+    ----------
+    xi, cov
+        What `correlation` returns, and a covariance on the same bins.
+    template
+        ξ(r) for α = 1, as `bao_basis` takes it.
+    basis
+        That of `xi`, if it holds amplitudes.
+    limits
+        The least and the greatest α.
+
+    Returns
+    -------
+    Dataset
+        Like that of `fit_bao`, with `chi2` and `alpha_error`, from the curvature of χ², in place of
+        `iterations`.
     """
     least, most = checked_range(limits, "limits")
     if not isinstance(xi, xr.Dataset) or "xi" not in xi or least <= 0:
@@ -186,8 +217,9 @@ def _report(
         causes = [
             f"{why}, {name_mocks(fit, status == why)}" for why in sorted(set(status[~converged]))
         ]
-        warn(
+        text = (
             f"The BAO fit failed, and alpha is NaN: {'; '.join(causes)}. The scatter of the other "
             "mocks understates the error."
         )
+        warn(Note("failed-fits", text))
     return fit

@@ -1,27 +1,23 @@
 """Testing a covariance on mocks that took no part in making it."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from covflow.errors import InputError, suggest
+from covflow.errors import InputError
 from covflow.reduce.covariance.contributions import Contributions, LeftOut
 from covflow.reduce.covariance.definite import correlation_matrix
-from covflow.reduce.covariance.estimates import lc_covariance, sample_covariance
-from covflow.reduce.covariance.fitted import (
-    DEFAULT_M,
-    JointFit,
-    empirical_estimate,
-    estimate_to_fit,
-    has_subsets,
-)
-from covflow.reduce.covariance.model_fit import whitener
-from covflow.reduce.covariance.observations import Parents
-from covflow.reduce.covariance.wishart import matrix, method_of, mock_count
-from covflow.reduce.inference.derivatives import Derivatives, derivative_table
-from covflow.reduce.inference.parameters import signal_axes
+from covflow.reduce.covariance.lc import LC
+from covflow.reduce.covariance.method import Method
+from covflow.reduce.covariance.methods import method_named, method_of
+from covflow.reduce.covariance.sample import SAMPLE
+from covflow.reduce.covariance.wishart import matrix, mock_count, whitener
+from covflow.reduce.data_vector import Parents, has_subsets
+from covflow.reduce.inference.parameters import Derivatives, derivative_table, signal_axes
 from covflow.reduce.inference.precision import (
     Correction,
     Repair,
@@ -30,10 +26,6 @@ from covflow.reduce.inference.precision import (
     precision_matrix,
 )
 
-_METHODS = ("sample", "lc", "fitted")
-_NO_JACKKNIFE = (
-    "A jackknife has no held-out test: it comes from one catalogue, so none is left out."
-)
 _FOLDS, _FOLDS_OF_MANY, _MANY_MOCKS = 10, 4, 1000
 _TYPICAL_FITS = 16
 _LEAST_VARIANCE = 0.01  # of the quoted one; that of few held-out LC mocks can come out below zero
@@ -51,36 +43,43 @@ def held_out_test(
 ) -> xr.Dataset:
     """Whether fits with the covariance of `xi` have the right χ², and quote the right errors.
 
-    The covariance Ĉ is made from all mocks but a few, and inverted as `precision_matrix` does with
-    this `correction` and `repair`. Those few give an unbiased estimate Ĉ′ of their own. A fit has
-    the weights W and quotes the covariance F⁻¹. Averaged over all choices of the few,
+    The covariance Ĉ is made from all mocks but a few, which give an unbiased estimate Ĉ′ of their
+    own. A fit has the weights W and quotes the covariance F⁻¹. Averaged over the choices of the
+    few,
 
         chi2 = tr(Ĉ⁻¹ Ĉ′) / bins            quoted_over_true = √(F⁻¹ / W Ĉ′ Wᵀ)
 
-    Both should be 1. `quoted_over_true` (parameter) needs `derivatives` (bin, parameter), and
-    `typical_quoted_over_true` is its mean for fits of one smooth shape at a time. Each has an
-    `_error`, the noise of the test. `not_definite` is the share of Ĉ that had no inverse.
+    One mock is left out at a time, or a tenth of them for a fitted or repaired covariance.
 
-    `method` is by default LC where there are subsets, for `m` = 50 randoms per galaxy. One mock is
-    left out at a time, or a tenth of them for a fitted or repaired covariance.
+    Parameters
+    ----------
+    xi
+        A Dataset with `xi` (mock, bin).
+    method
+        By default LC where there are subsets, and otherwise the sample covariance.
+    m
+        The randoms per galaxy, by default 50, where there are subsets.
+    derivatives
+        Of the model (bin, parameter).
+    correction, n_parameters, repair
+        How Ĉ is inverted, as in `precision_matrix`.
 
+    Returns
+    -------
+    Dataset
+        `chi2`, and with derivatives `quoted_over_true` (parameter), which should be 1.
+        `typical_quoted_over_true` is its mean for fits of one smooth shape at a time. Each has an
+        `_error`, the noise of the test. `not_definite` is the share of Ĉ that had no inverse.
+
+    Examples
+    --------
     >>> xi = xr.Dataset({"xi": (("mock", "bin"), np.random.default_rng(0).normal(size=(60, 14)))})
     >>> round(held_out_test(xi)["chi2"].item(), 1), round((60 - 2) / (60 - 14 - 3), 2)
     (1.3, 1.35)
     """
-    method = method or ("lc" if has_subsets(xi) else "sample")
-    if method not in _METHODS:
-        unknown = f"There is no method {method!r}. {suggest(str(method), _METHODS)}"
-        raise InputError(_NO_JACKKNIFE if method == "jackknife" else unknown)
-    if method == "fitted":
-        # The test makes its own fits, so the whole covariance is not needed.
-        own = estimate_to_fit(xi, m)
-        cov = own.assign(empirical=own["cov"])
-        cov = cov.assign_attrs(method="fitted", estimate=own.attrs["method"])
-    elif method == "lc":
-        cov = lc_covariance(xi, m=DEFAULT_M if m is None else m)
-    else:
-        cov = sample_covariance(xi)
+    chosen = method_named(method) if method else LC if has_subsets(xi) else SAMPLE
+    _require_testable(chosen)
+    cov = chosen.estimate(xi, m)
     return held_out_of(
         cov, xi, derivatives, correction=correction, n_parameters=n_parameters, repair=repair
     )
@@ -96,20 +95,17 @@ def held_out_of(
     repair: Repair | None = None,
 ) -> xr.Dataset:
     """`held_out_test` of a covariance that has been made from `xi`."""
-    if method_of(cov) == "jackknife":
-        raise InputError(_NO_JACKKNIFE)
+    _require_testable(method := method_of(cov))
     table = None if derivatives is None else derivative_table(cov, derivatives, None, None)
     if correction == "percival2022" and n_parameters is None and table is not None:
         n_parameters = table.sizes["parameter"]
     check_precision_choices(cov, correction, n_parameters, repair)
-    estimate = empirical_estimate(cov)
-    mocks = Contributions.of(estimate, xi)
+    mocks = method.contributions(cov, xi)
     if len(mocks) < 4:
         raise InputError(f"A held-out test needs at least 4 mocks, and there are {len(mocks)}.")
 
-    if method_of(cov) == "fitted":
-        fit = JointFit.of(estimate, xi, mocks)
-        fits = _Fits(table, _smooth_shapes(np.sqrt(fit.matrix.diagonal())))
+    if fit := method.refit(cov, xi, mocks):
+        fits = _Fits(table, _smooth_shapes(fit.errors))
         splits = (mocks.split(held) for held in _folds(len(mocks)))
         trials = [fits.of(held, whitener(fit.covariance_from(rest))) for rest, held in splits]
     else:
@@ -123,6 +119,11 @@ def held_out_of(
     return _summary(whole, mocks, table, xi.sizes["mock"]).assign_attrs(
         {key: cov.attrs[key] for key in ("method", "n_mocks", "m") if key in cov.attrs}
     )
+
+
+def _require_testable(method: Method) -> None:
+    if method.why_no_test:
+        raise InputError(f"There is no held-out test: {method.why_no_test}.")
 
 
 class _Trials(NamedTuple):
@@ -188,7 +189,7 @@ def _repaired_trials(
     for held in _folds(len(mocks)):
         # Parents numbers the mocks by name only if they repeat.
         rest = parents.rows(np.flatnonzero(~held)) if parents.are_repeated else ~held
-        estimate = lc_covariance(xi.isel(mock=rest), m=cov.attrs["m"])
+        estimate = method_of(cov).estimate(xi.isel(mock=rest), cov.attrs["m"])
         precision = precision_matrix(estimate, repair=repair).values
         yield fits.of(mocks.split(held)[1], np.linalg.cholesky(precision).T)
 

@@ -1,20 +1,108 @@
 """How the noise of a covariance widens the errors of fitted parameters."""
 
-from collections.abc import Mapping
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import scipy
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from covflow.errors import InputError, warn
+from covflow.errors import InputError, Note, listing, suggest, warn
 from covflow.reduce.covariance.definite import require_definite
-from covflow.reduce.covariance.fitted import empirical_estimate
-from covflow.reduce.covariance.lowest_eigenvalue import MockLimits, mock_limits
-from covflow.reduce.covariance.misfit import certain_misfit
-from covflow.reduce.covariance.model_fit import whitener
-from covflow.reduce.covariance.wishart import WishartSum, matrix, method_of, wishart_sum
-from covflow.reduce.inference.derivatives import Derivatives, derivative_table, name_parameters
+from covflow.reduce.covariance.lc import MockLimits, mock_limits
+from covflow.reduce.covariance.methods import method_of
+from covflow.reduce.covariance.wishart import WishartSum, matrix, whitener
+from covflow.reduce.labels import name_bins, require_same_bins
+
+Derivatives = ArrayLike | xr.DataArray | Callable[..., ArrayLike]
+
+_RELATIVE_STEP = 1e-3  # wide enough to step over the rounding of an interpolated model
+
+
+def derivative_table(
+    cov: xr.Dataset,
+    derivatives: Derivatives,
+    fiducial: Mapping[str, float] | None,
+    steps: Mapping[str, float] | None,
+) -> xr.DataArray:
+    """Finite derivatives (bin, parameter) on the bins of `cov`, with labelled parameters."""
+    if callable(derivatives):
+        derivatives = _differentiate(derivatives, fiducial, steps or {})
+    elif fiducial is not None or steps is not None:
+        raise InputError("fiducial and steps go with a model function, not with derivatives.")
+    table = _labelled(derivatives)
+    n_bins, n_parameters = table.shape
+    if n_bins != cov.sizes["bin"] or not 0 < n_parameters <= n_bins:
+        raise InputError(
+            f"The derivatives have shape {table.shape}. They need one row for each of the "
+            f"covariance's {cov.sizes['bin']} bins, and one column for each of at most that many "
+            "parameters."
+        )
+    require_same_bins(cov, table.to_dataset(name="derivatives"), "The table of derivatives")
+    bad = ~np.isfinite(table.values)
+    if bad.any():
+        raise InputError(
+            f"The derivatives by {name_parameters(table, bad.any(axis=0))} are not finite in "
+            f"{name_bins(cov, bad.any(axis=1))}."
+        )
+    return table
+
+
+def name_parameters(table: xr.DataArray, chosen: np.ndarray) -> str:
+    return listing(f"parameter {name!r}" for name in table["parameter"].values[chosen].tolist())
+
+
+def _labelled(derivatives: ArrayLike | xr.DataArray) -> xr.DataArray:
+    if isinstance(derivatives, xr.DataArray) and "bin" in derivatives.dims:
+        table = derivatives.transpose("bin", ...)
+    else:
+        try:
+            table = xr.DataArray(np.asarray(derivatives, dtype=float))
+        except (TypeError, ValueError) as error:
+            raise InputError(f"The derivatives must be an array of numbers: {error}.") from None
+    if table.ndim == 1:
+        table = table.expand_dims("parameter", axis=1)
+    if table.ndim != 2:
+        raise InputError(f"The derivatives need dimensions (bin, parameter), not {table.shape}.")
+    coords = {
+        name: label.variable for name, label in table.coords.items() if label.dims == ("bin",)
+    }
+    names = table[table.dims[1]].values
+    return xr.DataArray(
+        np.asarray(table, dtype=float), {**coords, "parameter": names}, ("bin", "parameter")
+    )
+
+
+def _differentiate(
+    model: Callable[..., ArrayLike],
+    fiducial: Mapping[str, float] | None,
+    steps: Mapping[str, float],
+) -> xr.DataArray:
+    if not isinstance(fiducial, Mapping) or not fiducial:
+        raise InputError("A model function needs its parameters' values: fiducial={'bias': 2.0}.")
+    for name, step in steps.items():
+        if name not in fiducial:
+            raise InputError(f"steps names {name!r}, fiducial does not. {suggest(name, fiducial)}")
+        if not 0 < step < np.inf:
+            raise InputError(f"The step in {name!r} must be a positive number, not {step}.")
+    columns = []
+    for name, value in fiducial.items():
+        step = steps.get(name, _RELATIVE_STEP * (abs(value) or 1))
+        above, below = (
+            np.array(model(**{**fiducial, name: value + shift}), dtype=float)
+            for shift in (step, -step)
+        )
+        if above.ndim != 1:
+            raise InputError(f"The model must return one value per bin, not shape {above.shape}.")
+        columns.append((above - below) / (2 * step))
+    return xr.DataArray(
+        np.column_stack(columns), {"parameter": list(fiducial)}, ("bin", "parameter")
+    )
+
 
 _BATCH_ELEMENTS = 1_000_000
 _NEGLIGIBLE = 0.01  # a share of draws without an inverse
@@ -31,27 +119,40 @@ def parameter_covariance(
 ) -> xr.Dataset:
     """The scatter of the parameters that are fitted with a noisy covariance.
 
-    `derivatives` is β (bin, parameter), as an array or a DataArray, or a function that takes the
-    parameters by name and returns ξ (bin). A function is differentiated at `fiducial` by central
-    differences, with `steps` (by default 0.001 of each value, or 0.001 where the value is 0).
-
     With F = βᵀC⁻¹β, W = F⁻¹βᵀC⁻¹ and X = C⁻¹ − C⁻¹βW, to first order in 1 / N,
 
         ⟨δp δpᵀ⟩ = F⁻¹ + [g(D) + c² g(B) / (K − 1)] / (N − 1),    g(U) = W (U X U + U tr(X U)) Wᵀ
 
     with D and c as in `covcov`. This follows Eq. 49 of Keihänen et al. 2022, but see
-    docs/methods/methods.md. A warning says when N is too small for first order. `draws`
-    gives the exact answer for Gaussian ξ instead: the mean of Ŵ C Ŵᵀ over that many Wishart draws
-    of the estimate. Draws that are not positive definite are left out. If they are over 1%,
-    attrs["order"] is "partial" instead of "exact", and the inflation is only a lower bound.
+    docs/methods/methods.md. A warning says when N is too small for first order.
 
     A fitted covariance has (1 − λ)² of that first-order noise. To this is added the error of its
     model, as far as the mocks show it, taken to be the same in all modes. It needs no `draws`.
 
-    The result holds `cov` and `ideal` = F⁻¹ (parameter, parameter2) and `inflation` (parameter),
-    the ratio of their error bars. With `draws` it also holds `inflation_error`, the Monte Carlo
-    error, and `not_positive_definite`, the share of draws left out.
+    Parameters
+    ----------
+    cov
+        A covariance Dataset.
+    derivatives
+        β (bin, parameter), or a function that takes the parameters by name and returns ξ (bin).
+    fiducial
+        The values of the parameters at which a function is differentiated, by central differences.
+    steps
+        By parameter; by default 0.001 of each value, or 0.001 where the value is 0.
+    draws, seed
+        The exact answer for Gaussian ξ is the mean of Ŵ C Ŵᵀ over this many Wishart draws of the
+        estimate. Those that are not positive definite are left out. If they are over 1%,
+        attrs["order"] is "partial" instead of "exact", and the inflation is only a lower bound.
 
+    Returns
+    -------
+    Dataset
+        `cov` and `ideal` = F⁻¹ (parameter, parameter2) and `inflation` (parameter), the ratio of
+        their error bars. With `draws` also `inflation_error`, the Monte Carlo error, and
+        `not_positive_definite`, the share of draws left out.
+
+    Examples
+    --------
     >>> cov = xr.Dataset(
     ...     {"cov": (("bin", "bin2"), np.eye(22))}, attrs={"method": "sample", "n_mocks": 1001}
     ... )
@@ -62,59 +163,72 @@ def parameter_covariance(
         raise InputError(f"draws must be a whole number of at least 2, not {draws!r}.")
     require_definite(cov)
     table = derivative_table(cov, derivatives, fiducial, steps)
-    if method_of(cov) == "fitted":
-        return _result(table, *_fitted_scatter(cov, table), {**cov.attrs, "order": "fitted"}, {})
-    fit = _LinearFit.of(wishart_sum(cov), table)
-    limits = fit.limits()
-    attrs = {**cov.attrs, "mocks_for_first_order": limits.first_order}
-    extra: dict[str, object] = {}
-    if draws is None:
-        excess = fit.first_order_excess()
-        attrs["order"] = "first"
-        if fit.estimate.n_mocks < limits.first_order and fit.n_spare:
-            warn(
-                f"First order understates the inflation with {fit.estimate.n_mocks:,} mocks; it "
-                f"holds from about {limits.first_order:,}. {_better_answer(fit, limits)}"
-            )
-    else:
-        excesses = fit.drawn_excesses(draws, np.random.default_rng(seed))
-        failed = 1 - len(excesses) / draws
-        fault = (
-            f"{failed:.1%} of the {draws:,} drawn covariances are not positive definite; about "
-            f"{limits.definite:,} mocks would bring that under 1%."
-        )
-        if len(excesses) < 2:
-            raise InputError(f"{fault} Too few are left to average.")
-        if failed > _NEGLIGIBLE:
-            warn(f"{fault} The inflation is the mean over the others, so only a lower bound.")
-        excess = excesses.mean(axis=0)
-        ratios = excesses.diagonal(axis1=1, axis2=2) / fit.ideal.diagonal()
-        error = ratios.std(axis=0, ddof=1) / np.sqrt(len(ratios))
-        extra = {
-            "inflation_error": ("parameter", error / (2 * np.sqrt(1 + ratios.mean(axis=0)))),
-            "not_positive_definite": failed,
-        }
-        order = "partial" if failed > _NEGLIGIBLE else "exact"
-        attrs |= {"order": order, "draws": int(draws), "seed": seed}
-    return _result(table, fit.ideal, excess, attrs, extra)
+    result, notes = scatter_of_fits(cov, table, draws, seed)
+    warn(*notes)
+    return result
 
 
-def _better_answer(fit: "_LinearFit", limits: MockLimits) -> str:
-    if fit.estimate.n_mocks < limits.definite:
-        return "So near the edge of having no inverse, the true inflation has no bound."
-    return "Pass draws=2000 for the exact answer."
-
-
-def _fitted_scatter(cov: xr.Dataset, table: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
-    """F⁻¹, and what the errors of the estimate and of the model add to it."""
-    whiten, shrinkage = whitener(matrix(cov)), cov.attrs["shrinkage"]
+def scatter_of_fits(
+    cov: xr.Dataset, table: xr.DataArray, draws: int | None = None, seed: int = 0
+) -> tuple[xr.Dataset, list[Note]]:
+    """`parameter_covariance` of a definite matrix, and what is to be said of it."""
+    method, whiten = method_of(cov), whitener(matrix(cov))
     axes, to_parameters = signal_axes(table.copy(data=whiten @ table.values))
-    ideal, (n_bins, n_parameters) = to_parameters @ to_parameters.T, axes.shape
-    noise = wishart_sum(empirical_estimate(cov)).in_basis(whiten.T)
-    misfit = certain_misfit(cov.attrs)
-    of_model = (misfit**2 + cov.attrs["model_error"] ** 2) * (n_bins - n_parameters) / (n_bins + 1)
-    of_estimate = first_order_excess(noise, axes, to_parameters)
-    return ideal, (1 - shrinkage) ** 2 * of_estimate + shrinkage**2 * of_model * ideal
+    if (excess := method.own_excess(cov, whiten, axes, to_parameters)) is not None:
+        attrs = {**cov.attrs, "order": method.name}
+        return _result(table, to_parameters @ to_parameters.T, excess, attrs, {}), []
+    fit = _LinearFit.of(method.noise(cov), table)
+    attrs = {**cov.attrs, "mocks_for_first_order": fit.limits.first_order}
+    return _drawn(fit, table, attrs, draws, seed) if draws else _first_order(fit, table, attrs)
+
+
+def _first_order(
+    fit: _LinearFit, table: xr.DataArray, attrs: dict
+) -> tuple[xr.Dataset, list[Note]]:
+    result = _result(table, fit.ideal, fit.first_order_excess(), attrs | {"order": "first"}, {})
+    mocks, limits = fit.estimate.n_mocks, fit.limits
+    if mocks >= limits.first_order or not fit.n_spare:
+        return result, []
+    text = (
+        f"First order understates the inflation with {mocks:,} mocks; it holds from about "
+        f"{limits.first_order:,}."
+    )
+    if mocks < limits.definite:
+        edge = "So near the edge of having no inverse, the true inflation has no bound."
+        return result, [Note("unbounded-inflation", f"{text} {edge}")]
+    return result, [Note("first-order", text, "Set draws = 2000 for the exact answer.")]
+
+
+def _drawn(
+    fit: _LinearFit, table: xr.DataArray, attrs: dict, draws: int, seed: int
+) -> tuple[xr.Dataset, list[Note]]:
+    excesses, notes = fit.drawn_excesses(draws, np.random.default_rng(seed)), []
+    failed = 1 - len(excesses) / draws
+    fault = (
+        f"{failed:.1%} of the {draws:,} drawn covariances are not positive definite; about "
+        f"{fit.limits.definite:,} mocks would bring that under 1%."
+    )
+    if len(excesses) < 2:
+        raise InputError(f"{fault} Too few are left to average.")
+    for weight, scale, _ in fit.estimate.terms[-1:] if fit.estimate.has_b else ():
+        if (lowest := abs(weight) * np.linalg.eigvalsh(scale)[0]) < -0.01:
+            text = (
+                f"B has a negative eigenvalue, worth {-lowest:.0%} of that mode's variance, which "
+                "the draws take as zero."
+            )
+            notes.append(Note("negative-b", text, "Some bins may hold too few pairs for LC."))
+    if failed > _NEGLIGIBLE:
+        text = f"{fault} The inflation is the mean over the others, so only a lower bound."
+        notes.append(Note("unbounded-inflation", text))
+    ratios = excesses.diagonal(axis1=1, axis2=2) / fit.ideal.diagonal()
+    error = ratios.std(axis=0, ddof=1) / np.sqrt(len(ratios))
+    extra = {
+        "inflation_error": ("parameter", error / (2 * np.sqrt(1 + ratios.mean(axis=0)))),
+        "not_positive_definite": failed,
+    }
+    order = "partial" if failed > _NEGLIGIBLE else "exact"
+    attrs = attrs | {"order": order, "draws": int(draws), "seed": seed}
+    return _result(table, fit.ideal, excesses.mean(axis=0), attrs, extra), notes
 
 
 def _result(
@@ -154,19 +268,6 @@ def signal_axes(whitened: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
     return axes, mixtures.T / strengths / lengths[:, None]
 
 
-def first_order_excess(
-    whitened: WishartSum, axes: np.ndarray, to_parameters: np.ndarray
-) -> np.ndarray:
-    """⟨δp δpᵀ⟩ − F⁻¹ in a basis where C = I, so that X projects out the signal's `axes`."""
-
-    def g(scale: np.ndarray) -> np.ndarray:
-        image = scale @ axes
-        within = axes.T @ image
-        return image.T @ image - within @ within + within * (scale.trace() - within.trace())
-
-    return to_parameters @ whitened.second_moment(g) @ to_parameters.T
-
-
 @dataclass(frozen=True)
 class _LinearFit:
     """A fit in the basis where C = I and the model moves only the last amplitudes.
@@ -180,7 +281,7 @@ class _LinearFit:
     n_spare: int
 
     @classmethod
-    def of(cls, estimate: WishartSum, derivatives: xr.DataArray) -> "_LinearFit":
+    def of(cls, estimate: WishartSum, derivatives: xr.DataArray) -> _LinearFit:
         mean = estimate.mean
         sigma = np.sqrt(mean.diagonal())
         values, vectors = np.linalg.eigh(mean / np.outer(sigma, sigma))
@@ -195,6 +296,7 @@ class _LinearFit:
     def ideal(self) -> np.ndarray:
         return self.to_parameters @ self.to_parameters.T
 
+    @functools.cached_property
     def limits(self) -> MockLimits:
         """They err on the safe side where mocks are observed several times."""
         pooled = self.estimate.pooled.mean
@@ -206,17 +308,11 @@ class _LinearFit:
 
     def first_order_excess(self) -> np.ndarray:
         axes = np.eye(self.n_spare + len(self.to_parameters))[:, self.n_spare :]
-        return first_order_excess(self.estimate, axes, self.to_parameters)
+        return self.estimate.excess(axes, self.to_parameters)
 
     def drawn_excesses(self, draws: int, rng: np.random.Generator) -> np.ndarray:
         """Ŵ C Ŵᵀ − F⁻¹ for each of the drawn estimates that is positive definite."""
         n, n_parameters = self.n_spare, len(self.to_parameters)
-        for weight, scale, _ in self.estimate.terms[-1:] if self.estimate.has_b else ():
-            if (lowest := abs(weight) * np.linalg.eigvalsh(scale)[0]) < -0.01:
-                warn(
-                    f"B has a negative eigenvalue, worth {-lowest:.0%} of that mode's variance, "
-                    "which the draws take as zero. Some bins may hold too few pairs for LC."
-                )
         draw = self.estimate.sampler(rng)
         batch = max(1, _BATCH_ELEMENTS // (n + n_parameters) ** 2)
         excesses = []

@@ -1,15 +1,22 @@
-"""Precision matrices, and the corrections that the noise of a sample covariance calls for."""
+"""What a fit takes of a covariance: its inverse, the corrections to that, and the likelihood."""
 
-from typing import Literal, get_args
+from __future__ import annotations
+
+import math
+from collections import deque
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from covflow.errors import InputError, suggest
+from covflow.errors import InputError, Note, suggest, warn
 from covflow.reduce.covariance.definite import correlation_matrix, require_definite
-from covflow.reduce.covariance.lowest_eigenvalue import denoised_modes, is_singular
-from covflow.reduce.covariance.wishart import Design, is_lc, method_of, mock_count, require_usable
+from covflow.reduce.covariance.lc import denoised_modes
+from covflow.reduce.covariance.method import StudentT
+from covflow.reduce.covariance.methods import method_of, require_usable
+from covflow.reduce.covariance.wishart import Design, is_singular, matrix, mock_count
+from covflow.reduce.labels import require_same_bins
 
 Correction = Literal["hartlap", "percival2022"]
 Repair = Literal["shrink", "clip"]
@@ -24,15 +31,22 @@ def precision_matrix(
 ) -> xr.DataArray:
     """The inverse of a covariance, (bin, bin2); by default the plain, uncorrected inverse.
 
-    For a sample covariance, `correction="hartlap"` makes the inverse unbiased, and
-    `correction="percival2022"`, with `n_parameters`, makes the posterior of a Gaussian likelihood
-    as wide as the scatter of the best fit. See `sample_corrections`.
+    An estimate that is not positive definite is refused, with what would mend it.
+    attrs["correction"] and attrs["repair"] record what was done.
 
-    An estimate that is not positive definite is refused, with what would cure it. For LC, `repair`
-    inverts it all the same. "shrink" takes the noise out of the eigenvalues of B relative to
-    D = A + B / (K M_a); "clip" raises the eigenvalues of the correlation matrix to the size of the
-    most negative one. An estimate that needs no repair gets none. attrs["correction"] and
-    attrs["repair"] record what was done.
+    Parameters
+    ----------
+    cov
+        A covariance Dataset.
+    correction
+        For a sample covariance, "hartlap" makes the inverse unbiased, and "percival2022" makes the
+        posterior of a Gaussian likelihood as wide as the scatter of the best fit.
+    n_parameters
+        The number of fitted parameters, which "percival2022" needs.
+    repair
+        Inverts an LC estimate that is not positive definite, and leaves any other as it is.
+        "shrink" takes the noise out of the eigenvalues of B relative to D = A + B / (K M_a); "clip"
+        raises the eigenvalues of the correlation matrix to the size of the most negative one.
     """
     check_precision_choices(cov, correction, n_parameters, repair)
     factor = correction_factor(cov, correction, n_parameters)
@@ -43,7 +57,8 @@ def precision_matrix(
     if is_singular(values):
         if repair is None:
             hint = "To invert it as it is, ask precision_matrix for repair='shrink' or 'clip'."
-            require_definite(cov, hint if is_lc(cov) and denoised_modes(cov).measured else "")
+            can_repair = not method_of(cov).why_no_repair and denoised_modes(cov).measured
+            require_definite(cov, hint * can_repair)
         modes = denoised_modes(cov)
         if not modes.measured:
             require_definite(cov, "It has too few independent mocks for a repair.")
@@ -69,12 +84,8 @@ def check_precision_choices(
             raise InputError(f"There is no {option} {value!r}. {suggest(str(value), known)}")
     if (n_parameters is not None) != (correction == "percival2022"):
         raise InputError("n_parameters and correction='percival2022' go together; give both.")
-    if repair and not is_lc(cov):
-        cure = {"sample": "needs mocks", "fitted": "needs no repair", "jackknife": "needs patches"}
-        method = method_of(cov)
-        raise InputError(
-            f"Only an LC estimate can be repaired; a {method} covariance {cure[method]}."
-        )
+    if repair and (why := method_of(cov).why_no_repair):
+        raise InputError(f"Only an LC estimate can be repaired; {why}.")
     require_usable(cov)
     correction_factor(cov, correction, n_parameters)
 
@@ -103,6 +114,15 @@ def sample_corrections(cov: xr.Dataset, *, n_parameters: int) -> xr.Dataset:
 
     after Hartlap et al. 2007, Dodelson & Schneider 2013 and Percival et al. 2014 and 2022.
 
+    Parameters
+    ----------
+    cov
+        A sample covariance of at least p + 5 mocks.
+    n_parameters
+        q.
+
+    Examples
+    --------
     >>> cov = xr.Dataset(
     ...     {"cov": (("bin", "bin2"), np.eye(20))}, attrs={"method": "sample", "n_mocks": 60}
     ... )
@@ -146,8 +166,14 @@ def sellentin_heavens(cov: xr.Dataset, residual: ArrayLike | xr.DataArray) -> xr
 
         ln L = −(n / 2) ln(1 + χ² / (n − 1))
 
-    up to a constant, where χ² uses the plain inverse. `residual` is data minus model, with the
-    bins last or along a dimension `bin`; its other dimensions are kept.
+    up to a constant, where χ² uses the plain inverse.
+
+    Parameters
+    ----------
+    cov
+        A sample covariance.
+    residual
+        Data minus model, with the bins last or along a dimension `bin`. Other dimensions are kept.
     """
     n, p = _sample_size(cov, "The Sellentin-Heavens likelihood", spare=0)
     if not isinstance(residual, xr.DataArray) or "bin" not in residual.dims:
@@ -167,20 +193,10 @@ def _hartlap(n_mocks: int, n_bins: int) -> float:
 
 
 def _sample_size(cov: xr.Dataset, subject: str, spare: int) -> tuple[int, int]:
-    if (method := method_of(cov)) in ("fitted", "jackknife"):
-        why = {
-            "fitted": "A fitted covariance is far less noisy, and needs no correction.",
-            "jackknife": "The realisations of a jackknife are not independent mocks.",
-        }
+    if why := method_of(cov).why_no_correction:
         raise InputError(
             f"{subject} holds only for a sample covariance, which follows a Wishart distribution. "
-            f"{why[method]} Leave the correction out."
-        )
-    if is_lc(cov):
-        raise InputError(
-            f"{subject} holds only for a sample covariance, which follows a Wishart distribution. "
-            "An LC estimate is the difference of two such matrices and is noisier, so it would be "
-            "corrected too little. Use parameter_covariance for the effect of its noise on a fit."
+            f"{why} Leave the correction out."
         )
     if "n_observations" in cov.attrs:
         raise InputError(
@@ -196,3 +212,126 @@ def _sample_size(cov: xr.Dataset, subject: str, spare: int) -> tuple[int, int]:
             f"are {n_mocks:,}. Add mocks, or use fewer or wider bins."
         )
     return n_mocks, n_bins
+
+
+_USUAL_PARAMETERS = 2
+_DECIDING = ("method", "n_mocks", "n_subsets", "m_a", "m", "within_dof", "model_error", "repair")
+
+
+class Form(NamedTuple):
+    precision: np.ndarray
+    dof: float
+    power: float
+
+
+# A sampler asks for the same few again and again. They are known by content, which may be changed.
+_recent: deque[tuple[tuple, np.ndarray, Form]] = deque(maxlen=16)
+
+
+def log_likelihood(
+    results: xr.Dataset,
+    prediction: ArrayLike | xr.DataArray,
+    data: ArrayLike | xr.DataArray | None = None,
+    *,
+    n_parameters: int | None = None,
+) -> float | np.ndarray:
+    """ln L of a prediction, in a form whose intervals cover the truth as often as they claim.
+
+    With χ² from the plain inverse of `cov`, p bins and q fitted parameters,
+
+        ln L = −((ν − p + 2q) / 2) ln(1 + χ² / ν)
+
+    For a sample covariance ν = N − 1. This is the form of Percival et al. 2022, with the exponent
+    that is exact for a linear model. For LC, ν is that of a sample covariance with as noisy an
+    inverse. A fitted covariance has the exponent (ν + q) / 2, and a large ν that stands for the
+    noise of its model. A jackknife or a repaired matrix gets −χ² / 2 and a warning.
+    No other correction is to be applied.
+
+    Parameters
+    ----------
+    results
+        What `analyse`, `open_covariance` or a covariance function returns.
+    prediction
+        The model (..., bin).
+    data
+        The measurement; by default the `observed` of `results`.
+    n_parameters
+        q, which matters only where mocks are few. It is by default that of the reduction, or 2.
+
+    Examples
+    --------
+    >>> cov = xr.Dataset(
+    ...     {"cov": (("bin", "bin2"), np.eye(3))}, attrs={"method": "sample", "n_mocks": 10_001}
+    ... )
+    >>> round(log_likelihood(cov, [0, 0, 0], data=[1, 1, 0]), 3)
+    -1.0
+    """
+    precision, dof, power = likelihood_form(results, n_parameters)
+    if data is None:
+        if "observed" not in results.variables:
+            raise InputError(
+                "These results hold no observed xi. Pass data=, or add [observed] to the workflow."
+            )
+        data = results.variables["observed"].values
+    data = _values(results, data, "The data")
+    if not np.isfinite(data).all():
+        raise InputError("The data are not finite in every bin. Leave such bins out of both.")
+    residual = data - _values(results, prediction, "The prediction")
+    chi2 = np.sum(residual @ precision * residual, axis=-1)
+    value = -chi2 / 2 if math.isinf(dof) else -power / 2 * np.log1p(chi2 / dof)
+    return value if value.ndim else float(value)
+
+
+def likelihood_form(results: xr.Dataset, n_parameters: int | None = None) -> Form:
+    method_of(results)
+    if n_parameters is None:
+        stored = results.sizes.get("parameter", results.attrs.get("n_parameters"))
+        n_parameters = min(stored or _USUAL_PARAMETERS, results.sizes.get("bin", 0))
+    key = n_parameters, *(results.attrs.get(name) for name in _DECIDING)
+    values = results.variables["cov"].values if "cov" in results.variables else matrix(results)
+    for known, same, form in tuple(_recent):
+        if known == key and np.array_equal(same, values):
+            return form
+    form = _form(results, n_parameters)
+    _recent.appendleft((key, values.copy(), form))
+    return form
+
+
+def _form(results: xr.Dataset, q: int) -> Form:
+    method, size = method_of(results), results.sizes["bin"]
+    if not isinstance(q, int | np.integer) or not 1 <= q <= size:
+        raise InputError(f"n_parameters must be a whole number from 1 to {size}, not {q!r}.")
+    repair = results.attrs.get("repair", "none")
+    inverse = precision_matrix(results, repair=None if repair == "none" else repair)
+    precision = inverse.values
+    precision.flags.writeable = False
+    is_repaired = inverse.attrs["repair"] != "none"
+    form = StudentT() if is_repaired else method.likelihood(results, precision, q)
+    if math.isinf(form.dof):
+        text = (
+            f"No formula gives the noise of a {'repaired' if is_repaired else method.title} "
+            "covariance, so this is a plain Gaussian likelihood, whose errors may be wrong."
+        )
+        warn(
+            Note("unknown-noise", text, "The fitted covariance of 10 mocks or more can be tested.")
+        )
+    return Form(precision, *form)
+
+
+def _values(results: xr.Dataset, given: ArrayLike | xr.DataArray, subject: str) -> np.ndarray:
+    if isinstance(given, xr.DataArray) and "bin" in given.dims:
+        labels = results.variables
+        shared = [(labels[n], label) for n, label in given.coords.variables.items() if n in labels]
+        if not all(np.array_equal(ours.values, theirs.values) for ours, theirs in shared):
+            require_same_bins(results, given.to_dataset(name="values"), subject)
+        given = given.variable.transpose(..., "bin").values
+    try:
+        values = np.asarray(given, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{subject} must be an array of numbers: {error}.") from None
+    if values.shape[-1:] != (results.sizes["bin"],):
+        raise InputError(
+            f"{subject} has the shape {values.shape}, and needs the {results.sizes['bin']} bins of "
+            "the covariance along its last axis, in the order of xi.txt."
+        )
+    return values

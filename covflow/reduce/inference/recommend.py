@@ -1,5 +1,7 @@
 """The cheapest run that reaches a wanted accuracy, from a pilot run."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,13 +10,13 @@ import numpy as np
 import scipy
 import xarray as xr
 
-from covflow.errors import InputError, warn
-from covflow.reduce.covariance.accuracy import chi2_n
-from covflow.reduce.covariance.lowest_eigenvalue import Modes, denoised_modes
-from covflow.reduce.covariance.subset_costs import CostModel, b_growth, pilot_design
+from covflow.errors import InputError, Note, warn
+from covflow.reduce.covariance.accuracy import CostModel, b_growth, chi2_n, pilot_design
+from covflow.reduce.covariance.lc import LC, Modes, denoised_modes
+from covflow.reduce.covariance.methods import METHODS
+from covflow.reduce.covariance.sample import SAMPLE
 from covflow.reduce.covariance.wishart import Design, mock_count
-from covflow.reduce.inference.derivatives import Derivatives, derivative_table
-from covflow.reduce.inference.parameters import first_order_excess, signal_axes
+from covflow.reduce.inference.parameters import Derivatives, derivative_table, signal_axes
 
 _SUBSETS = (2, 3, 4, 6, 8, 12, 16, 24, 32)
 _SIZES = (0.5, 1.0, 2.0, 3.0)
@@ -36,22 +38,35 @@ def recommend(
 ) -> xr.Dataset:
     """The N, K and M_a that reach a target at least cost, from the A and B of a pilot LC estimate.
 
-    The target is an `inflation` that no error bar may exceed (such as 1.02; it needs
-    `derivatives`, as `parameter_covariance` takes them), an `accuracy` √χ_N² (such as 0.03: the
-    rms error of an element, relative to the diagonal), or both. A design must also have mocks
-    enough to be positive definite and for first order to hold, and at most `max_mocks`.
-
-    The candidates are every `n_subsets` with every `m_a`, and the sample covariance, all for the
-    pilot's M. `mock_cost` is the cost of making a mock: in CPU seconds if the pilot's `seconds`
-    are given (see `efficiency`), otherwise in DD counts.
-
-    The result lists them along `design`, cheapest first, with `method`, `n_mocks`, `n_subsets`,
-    `m_a`, total `cost`, the `accuracy` and `inflation` reached, and what N is `limited_by`.
-    attrs["message"] states the best.
-
+    A design must also have mocks enough to be positive definite and for first order to hold.
     A pilot's noise spreads the eigenvalues of B relative to A, which makes LC look worse than it
-    is. That spread is taken out first, but the forecast is no better than the pilot: a warning
-    says when the pilot is small.
+    is. That spread is taken out first, but a warning says when the pilot is small.
+
+    Parameters
+    ----------
+    pilot
+        An LC covariance, for the M that is wanted.
+    inflation
+        A target that no error bar may exceed, such as 1.02. It needs `derivatives`.
+    accuracy
+        A target for the rms error of an element, relative to the diagonal, such as 0.03.
+    derivatives, fiducial, steps
+        As `parameter_covariance` takes them.
+    mock_cost
+        The cost of making a mock: in CPU seconds if `seconds` are given, otherwise in DD counts.
+    seconds
+        The measured CPU seconds per mock of "load", "dd" and one "subset", in place of pair counts.
+    max_mocks
+        The most mocks that may be recommended.
+    n_subsets, m_a
+        The candidates are every K with every M_a, and the sample covariance.
+
+    Returns
+    -------
+    Dataset
+        Along `design`, cheapest first: `method`, `n_mocks`, `n_subsets`, `m_a`, total `cost`, the
+        `accuracy` and `inflation` reached, and what N is `limited_by`. attrs["message"] states the
+        best.
     """
     design = pilot_design(pilot, "recommend")
     _check_targets(inflation, accuracy, derivatives, mock_cost)
@@ -63,10 +78,11 @@ def recommend(
     a, b = modes.matrices()
     if not modes.measured or mock_count(pilot) < 100:
         assumed = "" if modes.measured else ", and takes every bin to be pure shot noise"
-        warn(
+        text = (
             f"A pilot of {mock_count(pilot):,} mocks is small for {len(a)} bins, so the forecast "
-            f"is rough{assumed}. Repeat it with {max(100, 2 * len(a)):,} mocks or more."
+            f"is rough{assumed}."
         )
+        warn(Note("small-pilot", text, f"Repeat it with {max(100, 2 * len(a)):,} mocks or more."))
 
     rows = []
     for candidate in _candidates(design.m, n_subsets, m_a):
@@ -85,7 +101,7 @@ def recommend(
         limited_by = max(needs, key=needs.__getitem__)
         n_mocks = needs[limited_by]
         row = {
-            "method": "lc" if candidate.c else "sample",
+            "method": (LC if candidate.c else SAMPLE).name,
             "n_mocks": n_mocks,
             "n_subsets": candidate.n_subsets,
             "m_a": candidate.m_a,
@@ -136,7 +152,7 @@ def _worst_excess(modes: Modes, design: Design, derivatives: xr.DataArray) -> fl
     variance = modes.a + modes.b / design.m
     axes, to_parameters = signal_axes(derivatives / np.sqrt(variance)[:, None])
     a, b = (scipy.sparse.diags_array(part / variance) for part in (modes.a, modes.b))
-    excess = first_order_excess(design.estimate(a, b, 2), axes, to_parameters)
+    excess = design.estimate(a, b, 2).excess(axes, to_parameters)
     return float(np.max(excess.diagonal() / np.sum(to_parameters**2, axis=1)))
 
 
@@ -150,7 +166,7 @@ def _ranked(rows: list[dict[str, Any]], max_mocks: int | None, unit: str) -> xr.
         )
     allowed.sort(key=lambda row: row["cost"])
     best = allowed[0]
-    method = "LC" if best["method"] == "lc" else "the sample covariance"
+    method = f"the {METHODS[best['method']].title} covariance"
     message = (
         f"Cheapest is {method} with {best['n_mocks']:,} mocks and {best['n_subsets']} subsets of "
         f"size {best['m_a']:g}, at {best['cost']:.3g} {unit}; {best['limited_by']} sets the "

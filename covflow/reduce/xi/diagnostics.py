@@ -1,15 +1,17 @@
 """Bins and mocks that a covariance should not be trusted with."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from covflow.errors import listing
-from covflow.reduce.labels import bin_coords, mock_names, name_bins, name_places
+from covflow.errors import Note, listing
+from covflow.reduce.labels import bin_coords, is_lc, mock_names, name_bins, name_places
 from covflow.reduce.xi.estimators import Estimator
 from covflow.reduce.xi.projections import Layout
-from covflow.reduce.xi.shared_file import shared_file_warnings
+from covflow.reduce.xi.shared_file import shared_file_notes
 
 MOST_LC_BIAS = 0.02  # of a variance, so 1% of an error bar
 FEWEST_MOCKS_FOR_OUTLIERS = 20
@@ -21,35 +23,48 @@ MORE_PAIRS = (
 
 
 def diagnose(xi: xr.Dataset, covariance: xr.Dataset | None = None) -> xr.Dataset:
-    """Check the bins and mocks of `xi`, and whether an LC `covariance` made from it can hold.
+    """Check the bins and mocks of a statistic, and whether an LC covariance of it can hold.
 
-    The result has
+    Parameters
+    ----------
+    xi
+        A Dataset with `xi` (mock, bin).
+    covariance
+        One that was made from it.
 
-    - `empty` (bin): some mock has no DD pair there, or no ξ for lack of RR pairs;
-    - `outlier_score` and `outlier` (mock), from 20 mocks on;
-    - `lc_bias` and `low_rr` (bin), for an LC covariance made from counts: the expected relative
-      error of each variance from having too few RR pairs, and whether it is beyond 2%;
-    - `attrs["warnings"]`: sentences that name whatever was found, and the remedy.
+    Returns
+    -------
+    Dataset
+        - `empty` (bin): some mock has no DD pair there, or no ξ for lack of RR pairs;
+        - `outlier_score` and `outlier` (mock), from 20 mocks on;
+        - `lc_bias` and `low_rr` (bin), for an LC covariance made from counts: the expected relative
+          error of each variance from having too few RR pairs, and whether it is beyond 2%;
+        - `attrs["warnings"]`: sentences that name whatever was found, and the remedy.
 
+    Examples
+    --------
     >>> xi = xr.Dataset({"xi": (("mock", "bin"), np.random.default_rng(1).normal(size=(99, 9)))})
     >>> xi["xi"][7] += 30
     >>> np.flatnonzero(diagnose(xi)["outlier"]).tolist()
     [7]
     """
+    found, notes = diagnosis(xi, covariance)
+    return found.assign_attrs(warnings=list(map(str, notes)))
+
+
+def diagnosis(xi: xr.Dataset, covariance: xr.Dataset | None) -> tuple[xr.Dataset, list[Note]]:
     found = xr.Dataset(coords={**bin_coords(xi), "mock": mock_names(xi)})
-    messages = undefined_bins(xi)
+    notes = undefined_bins(xi)
     undefined = np.logical_or(*_undefined(xi))
     no_pairs = xi["no_pairs"].values & ~undefined if "no_pairs" in xi else np.zeros_like(undefined)
     found["empty"] = ("bin", (undefined | no_pairs).any(axis=0))
     if no_pairs.any():
-        messages.append(
-            f"DD is empty in {name_places(xi, no_pairs)}, so xi is far from Gaussian there. "
-            "Choose wider bins, or start at a larger separation."
-        )
+        text = f"DD is empty in {name_places(xi, no_pairs)}, so xi is far from Gaussian there."
+        notes.append(Note("empty-dd", text, "Choose wider bins, or start at a larger separation."))
 
     if covariance is not None:
-        messages += shared_file_warnings(xi, covariance)
-    if covariance is not None and _is_from_lc(covariance) and "rr_curvature" in xi:
+        notes += shared_file_notes(xi, covariance)
+    if covariance is not None and is_lc(covariance) and "rr_curvature" in xi:
         bias = _lc_bias(xi, covariance)
         low = np.abs(bias) > MOST_LC_BIAS
         found.update({"lc_bias": ("bin", bias), "low_rr": ("bin", low)})
@@ -57,11 +72,12 @@ def diagnose(xi: xr.Dataset, covariance: xr.Dataset | None = None) -> xr.Dataset
             # The expansion behind the bias says only that a large one is large.
             worst = np.abs(bias[low]).max()
             size = f"{worst:.0%}" if worst < 0.5 else "half or more"
-            messages.append(
+            text = (
                 f"RR is too low for LC to hold in {name_bins(xi, low)}: the mean RR of a subset "
                 f"is down to {np.nanmin(xi['rr_mean'].values[low]):.3g}, which biases the variance "
-                f"by {size} in the worst bin. {MORE_PAIRS}"
+                f"by {size} in the worst bin."
             )
+            notes.append(Note("low-rr", text, MORE_PAIRS))
 
     if xi.sizes["mock"] >= FEWEST_MOCKS_FOR_OUTLIERS:
         score = outlier_scores(xi["xi"].transpose("mock", "bin").values)
@@ -69,15 +85,10 @@ def diagnose(xi: xr.Dataset, covariance: xr.Dataset | None = None) -> xr.Dataset
         found.update({"outlier_score": ("mock", score), "outlier": ("mock", outlier)})
         if outlier.any():
             worst_first = mock_names(xi)[np.argsort(-score)[: outlier.sum()]]
-            messages.append(
-                f"Outlying mocks, {outlier.sum()} of {len(score)}: {listing(worst_first)}. "
-                "They are included in the covariance; check their catalogues."
-            )
-    return found.assign_attrs(warnings=messages)
-
-
-def _is_from_lc(covariance: xr.Dataset) -> bool:
-    return "B" in covariance or covariance.attrs.get("method") == "lc"
+            text = f"Outlying mocks, {outlier.sum()} of {len(score)}: {listing(worst_first)}."
+            remedy = "They are included in the covariance; check their catalogues."
+            notes.append(Note("outliers", text, remedy))
+    return found, notes
 
 
 def _undefined(xi: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
@@ -88,30 +99,32 @@ def _undefined(xi: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     return pooled, ~np.isfinite(xi["xi_subset"].transpose("mock", "subset", "bin").values).all(1)
 
 
-def undefined_bins(xi: xr.Dataset) -> list[str]:
-    """Sentences that explain every NaN in `xi`."""
+def undefined_bins(xi: xr.Dataset) -> list[Note]:
+    """Notes that explain every NaN in `xi`."""
     pooled, single = _undefined(xi)
-    from_counts = "no_pairs" in xi
     estimator = xi.attrs.get("estimator", "")
     empty = "DR or RR" if "hamilton" in estimator or "davis" in estimator else "RR"
-    messages = []
-    for mask, name, where, effect in (
-        (pooled, "xi", f"{empty} is empty", ""),
+    notes = []
+    for code, mask, name, where, effect in (
+        ("undefined-xi", pooled, "xi", empty, ""),
         (
+            "undefined-subset",
             single & ~pooled,
             "xi_subset",
-            f"{empty} of a single subset is empty",
+            f"{empty} of a single subset",
             ", and LC needs it",
         ),
     ):
-        if mask.any():
-            place = name_places(xi, mask)
-            messages.append(
-                f"{where} in {place}, so {name} is NaN there{effect}. {MORE_PAIRS}"
-                if from_counts
-                else f"{name} is not finite in {place}. Leave those bins or mocks out."
-            )
-    return messages
+        if not mask.any():
+            continue
+        place = name_places(xi, mask)
+        if "no_pairs" in xi:
+            text = f"{where} is empty in {place}, so {name} is NaN there{effect}."
+            notes.append(Note(code, text, MORE_PAIRS))
+        else:
+            text = f"{name} is not finite in {place}."
+            notes.append(Note(code, text, "Leave those bins or mocks out."))
+    return notes
 
 
 class RandomsTally:
@@ -197,3 +210,31 @@ def _robust_deviations(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     skew = np.sign(skew) * np.maximum(np.abs(skew) - 1 / np.sqrt(len(values)), 0)
     stretched = np.maximum(skew * deviations, 1e-12)
     return deviations * np.log1p(stretched) / stretched, skew
+
+
+_CHANCE = 1e-3  # that any two of all the mocks agree by accident, as small whole counts can
+
+
+def identical_mocks(xi: xr.Dataset) -> list[Note]:
+    """A note that names them, if there are any. Observations of one parent may well agree."""
+    values = xi["xi"].transpose("mock", "bin").values
+    values = values[:, np.isfinite(values).all(axis=0)]
+    if not values.size:
+        return []
+    distinct, group = np.unique(values, axis=0, return_inverse=True)
+    names = mock_names(xi)
+    owners = xi["parent"].values if "parent" in xi.coords else names
+    repeated = (group.ravel() == each for each in np.flatnonzero(np.bincount(group.ravel()) > 1))
+    copies = [names[rows] for rows in repeated if len(set(owners[rows])) > 1]
+    if not copies or _log_chance(distinct) + 2 * np.log(len(values)) > np.log(_CHANCE):
+        return []
+    groups = listing((" = ".join(map(str, each)) for each in copies), 5)
+    text = f"Some mocks have the very same xi, so they are copies of each other: {groups}."
+    return [Note("copies", text)]
+
+
+def _log_chance(distinct: np.ndarray) -> float:
+    """That two independent mocks agree in every bin, from how often they do in each."""
+    pairs = len(distinct) * (len(distinct) - 1) / 2
+    repeats = (np.unique(column, return_counts=True)[1] for column in distinct.T)
+    return sum(np.log((np.sum(each * (each - 1)) / 2 + 1) / (pairs + 1)) for each in repeats)

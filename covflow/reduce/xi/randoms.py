@@ -16,8 +16,11 @@ The paper's Eq. 25 leaves out the q terms. The theory is of second order, so the
 is too low by up to 9 ⟨γγ⟩ of itself.
 """
 
+from __future__ import annotations
+
 import math
 import numbers
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,13 +28,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from covflow.errors import InputError, warn
-from covflow.reduce.labels import name_bins
+from covflow.errors import InputError, Note, warn
+from covflow.pairs.bins import BIN_AXES
+from covflow.reduce.labels import MATRIX, name_bins
+from covflow.reduce.xi.count_noise import SQUARED, CountNoise, effective_pairs, points_behind
 from covflow.reduce.xi.estimators import ESTIMATORS, LANDY_SZALAY, Estimator
 from covflow.reduce.xi.projections import Layout, covers_all_angles, lay_out
 from covflow.reduce.xi.rebinning import rebinning, stored_edges
-
-MATRIX = ("bin", "bin2")
 
 
 @dataclass(frozen=True)
@@ -99,17 +102,30 @@ def randoms_budget(
     xi: ArrayLike = 0,
     xi12: ArrayLike | None = None,
 ) -> xr.Dataset:
-    """The bias and covariance of Landy–Szalay for `n_data` galaxies and `m` randoms for each.
+    """The bias and covariance of Landy–Szalay for a choice of randoms (Keihänen et al. 2019).
 
-    `fractions` is from `pair_and_triplet_fractions`, and `xi` the true ξ in its bins. RR is
-    counted within each of `subsets` pieces, on a share `dilution` of its points. `xi12`
-    (bin, bin2) is the mean ξ between the ends of a triplet, by default ξ at the longer leg.
+    Parameters
+    ----------
+    fractions
+        What `pair_and_triplet_fractions` returns.
+    n_data, m
+        The number of galaxies, and of randoms for each.
+    subsets, dilution
+        RR is counted within each of so many pieces, on this share of its points.
+    xi
+        The true ξ in the bins of `fractions`.
+    xi12
+        The mean ξ between the ends of a triplet (bin, bin2); by default ξ at the longer leg.
 
-    The result has `bias` (bin); `cov_randoms`, `cov_data` and their sum `cov` (bin, bin2); the
-    terms `p`, `p_c`, `p_r`, `t`, `t_r`, `q` and `q_r` of Keihänen et al. (2019, Eq. 14); and
-    `cost`, the pairs to count in units of DD's. `cov_data` leaves out the higher correlations of
-    galaxies, and so is too small for real ones.
+    Returns
+    -------
+    Dataset
+        `bias` (bin); `cov_randoms`, `cov_data` and their sum `cov` (bin, bin2); the terms `p`,
+        `p_c`, `p_r`, `t`, `t_r`, `q` and `q_r` of Eq. 14; and `cost`, the pairs to count in units
+        of DD's. `cov_data` leaves out the higher correlations of galaxies, and so is too small.
 
+    Examples
+    --------
     >>> fractions = xr.Dataset(
     ...     {"pair_fraction": ("s", [1e-4]), "triplet_fraction": (("bin", "bin2"), [[1e-8]])},
     ...     {"s_low": ("s", [1]), "s_high": ("s", [2])},
@@ -131,10 +147,9 @@ def randoms_budget(
     ends = _broadcast("xi12", xi12, (size, size))
     empty = pair.ravel() == 0
     if empty.any():
-        warn(
-            f"The randoms have no pair in {name_bins(xr.Dataset(coords=labels), empty)}, so the "
-            "budget is NaN there. Choose wider bins, or measure the fractions on more points."
-        )
+        where = name_bins(xr.Dataset(coords=labels), empty)
+        text = f"The randoms have no pair in {where}, so the budget is NaN there."
+        warn(Note("empty-rr", text, "Choose wider bins, or measure the fractions on more points."))
     pair = np.where(empty, np.nan, pair.ravel())
 
     g = fractions["triplet_fraction"].values / np.outer(pair, pair)
@@ -160,13 +175,28 @@ def randoms_budget(
 def optimal_randoms(
     *, cost: float | None = None, variance: float | None = None, xi: float = 0
 ) -> xr.Dataset:
-    """The best randoms per galaxy `m` and number of `subsets`, for a `cost` or a `variance`.
+    """The best randoms per galaxy and number of subsets, for a cost or a variance.
 
-    These are c = 1 + ξ + 2 M_r + M_r² / M_s, in pairs per unclustered DD pair, and what the
-    randoms add, v = 2 / M_r + (1 − ξ)² M_s / M_r², in units of the shot noise of unclustered
-    galaxies (Keihänen et al. 2019, section 3.2). The optimum has pieces of `size` |ξ − 1|, or one
-    piece where there are too few randoms for that. `subsets` is whole, and the target is met.
+    The optimum has pieces of size |ξ − 1|, or one piece where there are too few randoms for that
+    (Keihänen et al. 2019, section 3.2).
 
+    Parameters
+    ----------
+    cost
+        c = 1 + ξ + 2 M_r + M_r² / M_s, in pairs per unclustered DD pair.
+    variance
+        What the randoms may add, v = 2 / M_r + (1 − ξ)² M_s / M_r², in units of the shot noise of
+        unclustered galaxies.
+    xi
+        ξ in the bin that matters.
+
+    Returns
+    -------
+    Dataset
+        `m`, `subsets`, which is whole, their `size`, and the `cost` and `variance` reached.
+
+    Examples
+    --------
     >>> best = optimal_randoms(variance=0.06)
     >>> [round(best[name].item(), 6) for name in ("m", "subsets", "size", "cost")]
     [50.0, 50, 1.0, 151.0]
@@ -270,3 +300,112 @@ def _check_design(n_data: float, m: float, subsets: int, dilution: float) -> Non
         raise InputError(f"dilution is the share of the randoms in RR: at most 1, not {dilution}.")
     if (piece := dilution * m * n_data / subsets) < 2:
         raise InputError(f"each piece would have {piece:.3g} points for RR, and a pair needs two.")
+
+
+MOST_CELL_PAIRS = 5_000_000
+_TRIPLETS_PER_SEPARATION = 2**15
+# Multiples of these fill a cube more evenly than random numbers do.
+_IRRATIONALS = np.sqrt([2, 3, 5, 7, 11, 13, 17]) % 1
+
+
+def cell_pairs(layout: Layout) -> int:
+    separations, *across = (len(each.edges) - 1 for each in layout.rebinnings)
+    return separations * max(across, default=1) ** 2
+
+
+def predicted_b(
+    estimator: Estimator,
+    layout: Layout,
+    stored: Mapping[str, np.ndarray],
+    mean: Mapping[str, np.ndarray],
+    rr_noise: CountNoise,
+    *,
+    g: np.ndarray | float,
+    dilution: float,
+) -> np.ndarray:
+    """The variance that one subset adds to each bin (Keihänen et al. 2019, Eq. 19).
+
+    `mean` has the counts of an average mock and subset, with their norms and sums of squares.
+    """
+    pairs = {
+        term: effective_pairs(
+            mean[term], mean[term + SQUARED], mean[f"{term}_norm"], axes=len(stored)
+        )
+        for term in ("dd", "rr")
+    }
+    n_data, n_randoms = points_behind(pairs["dd"]), points_behind(pairs["rr"]) / dilution
+    normalised = {term: mean[term] / mean[f"{term}_norm"] for term in estimator.terms}
+    xi = estimator.formula({term: layout.cells(values) for term, values in normalised.items()})
+    xi, rr = (each.reshape(len(xi), -1) for each in (xi, layout.cells(mean["rr"])))
+    rr = np.where(rr == 0, np.nan, rr)
+    poisson = pairs["rr"] * rr_noise.between_cells() / (rr[:, :, None] * rr[:, None, :])
+    ends = end_correlation(layout, stored, np.nan_to_num(estimator.formula(normalised)))
+    noise = RandomsNoise(g, poisson, n_data, n_randoms, dilution=dilution)
+    return _variances(layout, noise.covariance(estimator, xi, ends))
+
+
+def _variances(layout: Layout, covariance: np.ndarray) -> np.ndarray:
+    """Of the bins, from the covariance (separation, cell, cell): a bin has one separation."""
+    separations, cells, _ = covariance.shape
+    if layout.weights is None:
+        return np.diagonal(covariance, axis1=1, axis2=2).ravel()
+    weights = layout.project(np.repeat(np.eye(cells)[:, None, :], separations, axis=1))
+    halfway = layout.project(covariance.swapaxes(0, 1))
+    return np.where(weights == 0, 0, weights * halfway).sum(axis=0)
+
+
+def end_correlation(layout: Layout, stored: Mapping[str, np.ndarray], xi: np.ndarray) -> np.ndarray:
+    """ξ₁₂ (separation, cell, cell): the mean ξ between the ends of two legs from one point.
+
+    The legs fill their cells evenly, and `xi`, in the `stored` bins, is looked up at the distance
+    between their ends. It is 0 beyond the last edge, and keeps its first value below the first.
+    The paper's ξ(max(r₁, r₂)) would give the higher multipoles no such term at all.
+    """
+    axes, along = tuple(stored), layout.rebinnings[0].edges
+    across = layout.rebinnings[1].edges if len(axes) == 2 else np.array([0.0, 1.0])
+    cells = len(across) - 1
+    repeats = -(-_TRIPLETS_PER_SEPARATION // cells**2)
+    index = np.arange(repeats * cells**2)
+    uniform = ((index + 0.5) * _IRRATIONALS[:, None]) % 1
+    # Pairs of one catalogue have no order, so either leg may point either way.
+    tilts = [
+        (across[cell] + np.diff(across)[cell] * within) * np.where(sign < 0.5, -1, 1)
+        for cell, within, sign in zip(
+            np.divmod(index // repeats, cells), uniform[:2], uniform[2:4], strict=True
+        )
+    ]
+    cosine, power = np.cos(np.pi * uniform[4]), BIN_AXES[axes[0]].power or 1
+    found = np.empty((len(along) - 1, cells, cells))
+    for row, (low, high) in enumerate(zip(along[:-1] ** power, along[1:] ** power, strict=True)):
+        lengths = (low + (high - low) * uniform[5:]) ** (1 / power)
+        between = _between_ends(axes[0], lengths, np.array(tilts), cosine)
+        found[row] = _look_up(xi, stored, between).reshape(cells, cells, repeats).mean(axis=-1)
+    return (found + found.swapaxes(1, 2)) / 2
+
+
+def _between_ends(
+    axis: str, lengths: np.ndarray, tilts: np.ndarray, cosine: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The bin coordinates of the third side. `cosine` is of the angle about the line of sight."""
+    if axis == "theta":
+        cos, sin = np.cos(np.radians(lengths)), np.sin(np.radians(lengths))
+        return (np.degrees(np.arccos(np.clip(cos.prod(0) + sin.prod(0) * cosine, -1, 1))),)
+    sideways = lengths * np.sqrt(1 - tilts**2) if axis == "s" else lengths
+    radial = lengths * tilts if axis == "s" else tilts
+    rp = np.sqrt(np.abs((sideways**2).sum(0) - 2 * sideways.prod(0) * cosine))
+    pi = np.abs(radial[0] - radial[1])
+    if axis == "rp":
+        return rp, pi
+    s = np.hypot(rp, pi)
+    return s, pi / np.where(s > 0, s, 1)
+
+
+def _look_up(
+    xi: np.ndarray, stored: Mapping[str, np.ndarray], place: tuple[np.ndarray, ...]
+) -> np.ndarray:
+    rows, inside = [], np.ones(len(place[0]), dtype=bool)
+    for (axis, edges), values in zip(stored.items(), place, strict=False):
+        rows.append(np.clip(np.searchsorted(edges, values) - 1, 0, len(edges) - 2))
+        if axis != "mu":
+            inside &= values < edges[-1]
+    return xi[tuple(rows)] * inside

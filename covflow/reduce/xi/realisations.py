@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from covflow.errors import InputError, listening, warn
+from covflow.errors import InputError, Note, listening, warn
 from covflow.reduce.xi.blocks import BLOCK_BYTES, run_here
 from covflow.reduce.xi.shared_file import SHARED_PAIRS
 
@@ -44,7 +44,8 @@ def jackknife_variables(counts: xr.Dataset, measure: Measure) -> dict[str, Any]:
     for name in (term + part + "_norm" for term in terms for part in _PARTS[1:]):
         is_filled |= (counts[name] != 0).any(set(counts[name].dims) - {"patch"}).values
     if is_filled.sum() < 2:
-        warn("All points are in one patch, so there is no jackknife. Check the patches.")
+        text = "All points are in one patch, so there is no jackknife."
+        warn(Note("one-patch", text, "Check the patches."))
         return {}
 
     realisations = _Realisations(counts, terms, np.flatnonzero(is_filled), measure)
@@ -151,10 +152,12 @@ def join_jackknives(parts: Iterable[xr.Dataset]) -> dict[str, Any]:
     if not any("xi_jackknife" in xi for xi in parts):
         return {}
     if not all("xi_jackknife" in xi and xi["patch"].equals(parts[0]["patch"]) for xi in parts):
-        warn(
+        text = (
             "The statistics were not all counted in the same patches, so the joint one has no "
-            "jackknife. Count them in one workflow, or take each one's jackknife alone."
+            "jackknife."
         )
+        remedy = "Count them in one workflow, or take each one's jackknife alone."
+        warn(Note("other-patches", text, remedy))
         return {}
     shared = set.intersection(*(set(xi["cut_mock"].values.tolist()) for xi in parts))
     if not shared:

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from covflow.errors import Note
 from covflow.reduce.labels import name_bins
 from covflow.reduce.xi.count_noise import CountNoise
 
@@ -71,29 +72,33 @@ def missed_covariance(xi: xr.Dataset) -> np.ndarray | float:
     return factor @ factor.T * np.equal.outer(groups, groups)
 
 
-def shared_file_warnings(xi: xr.Dataset, covariance: xr.Dataset) -> list[str]:
+def shared_file_notes(xi: xr.Dataset, covariance: xr.Dataset) -> list[Note]:
     if "shared_noise" not in xi or "cov" not in covariance:
         return []
-    messages = []
+    notes = []
     if (unknown := np.isnan(xi["shared_group"].values)).any():
         where = "" if unknown.all() else f" of {name_bins(xi, unknown)}"
-        messages.append(
+        text = (
             f"All mocks share one file of randoms, whose size the store does not know. The "
             f"variances{where} lack that file's own noise, which is 1 / P² of their shot noise "
-            "for P randoms per galaxy. Run the workflow again, which counts nothing, to add it."
+            "for P randoms per galaxy."
         )
+        remedy = "Run the workflow again, which counts nothing, to add it."
+        notes.append(Note("unknown-random-file", text, remedy))
     variance = np.diag(covariance["cov"].values)
     if "shot_noise" in xi:  # with few mocks an LC variance can come out near zero
         variance = np.fmax(variance, xi["shot_noise"].values)
     added = (xi["shared_noise"] ** 2).sum("mode").values
     share = np.max(added / np.where(variance > 0, variance, np.inf))
     if share > _WORTH_A_WARNING:
-        messages.append(
+        text = (
             "All mocks share one small file of randoms, whose own noise no scatter between them "
             f"can show. A correction for it has been added, and makes up to {min(share, 1):.0%} of "
-            "a variance. It is right only on average over such files, so use a larger one, with "
-            "over 10 randoms per galaxy, or one for each mock."
-            + " It is not added between the statistics."
-            * ("statistic" in xi.coords)
+            "a variance." + " It is not added between the statistics." * ("statistic" in xi.coords)
         )
-    return messages
+        remedy = (
+            "It is right only on average over such files, so use a larger one, with over 10 "
+            "randoms per galaxy, or one for each mock."
+        )
+        notes.append(Note("small-random-file", text, remedy))
+    return notes

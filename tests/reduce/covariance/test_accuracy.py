@@ -3,9 +3,9 @@ import pytest
 import xarray as xr
 
 from covflow.errors import InputError
-from covflow.reduce.covariance.accuracy import convergence, efficiency, whitening_test
-from covflow.reduce.covariance.estimates import lc_covariance, sample_covariance
-from covflow.reduce.covariance.subset_costs import b_growth
+from covflow.reduce.covariance.accuracy import b_growth, convergence, efficiency, whitening_test
+from covflow.reduce.covariance.lc import lc_covariance
+from covflow.reduce.covariance.sample import sample_covariance
 from tests.reduce.gaussian_mocks import correlated, exact_lc, exact_sample, simulate_xi
 
 A, B, _ = correlated()

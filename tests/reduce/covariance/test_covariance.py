@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from covflow.errors import CovflowWarning, InputError
+from covflow.errors import InputError
 from covflow.reduce.correlation import correlation
-from covflow.reduce.covariance.estimates import lc_covariance, sample_covariance
+from covflow.reduce.covariance.lc import lc_covariance
+from covflow.reduce.covariance.sample import sample_covariance
+from tests.notes import warns
 from tests.synthetic import gaussian_xi, poisson_counts
 
 A = 0.6 ** np.abs(np.subtract.outer(np.arange(4), np.arange(4))) + 0.3 * np.eye(4)
@@ -61,7 +63,7 @@ class TestBothEstimates:
         xi = gaussian_xi(A, B, mocks=9)
         clean = estimate(xi)["cov"].values
         xi["xi"][3, 0] = np.inf
-        with pytest.warns(CovflowWarning, match=r"bins \(bin 0\) of 1 of 9 mocks \(3\)") as caught:
+        with warns("undefined-xi", naming="(bin 0) of 1 of 9 mocks (3)") as caught:
             cov = estimate(xi)["cov"].values
         assert len(caught) == 1
         assert np.isnan(cov[0]).all()

@@ -8,8 +8,10 @@ from hypothesis import strategies as st
 
 from covflow.errors import InputError
 from covflow.reduce.covariance.covcov import covcov
-from covflow.reduce.covariance.estimates import lc_covariance, sample_covariance
-from covflow.reduce.covariance.wishart import bartlett_factors, wishart_sum
+from covflow.reduce.covariance.lc import lc_covariance
+from covflow.reduce.covariance.methods import noise_of
+from covflow.reduce.covariance.sample import sample_covariance
+from covflow.reduce.covariance.wishart import bartlett_factors
 from tests.reduce.gaussian_mocks import correlated, exact_lc, exact_sample, simulate_xi
 
 EVERYTHING = (slice(None),) * 4
@@ -54,7 +56,7 @@ def test_covcov_is_the_scatter_of_sample_estimates():
 def test_wishart_draws_have_the_predicted_moments(n_mocks, n_subsets, m):
     a, b, _ = correlated(3)
     cov = exact_lc(a, b + 1, n_mocks, n_subsets, m=m)
-    draws = wishart_sum(cov).sampler(np.random.default_rng(3))(30_000)
+    draws = noise_of(cov).sampler(np.random.default_rng(3))(30_000)
     assert_scatter_is(draws, cov["cov"].values, covcov(cov, block=EVERYTHING).values)
 
 

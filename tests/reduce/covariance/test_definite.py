@@ -5,8 +5,8 @@ from scipy import linalg
 
 from covflow.errors import InputError
 from covflow.reduce.covariance.definite import eigenvalue_check
-from covflow.reduce.covariance.estimates import lc_covariance, sample_covariance
-from covflow.reduce.covariance.lowest_eigenvalue import denoised_modes, mock_limits
+from covflow.reduce.covariance.lc import denoised_modes, lc_covariance, mock_limits
+from covflow.reduce.covariance.sample import sample_covariance
 from covflow.reduce.covariance.wishart import Design
 from tests.reduce.gaussian_mocks import correlated, exact_lc, exact_sample, simulate_xi
 

@@ -3,13 +3,14 @@ import pytest
 import xarray as xr
 
 import covflow
-from covflow import CovflowWarning, InputError, fitted_covariance
+from covflow import InputError, fitted_covariance
 from covflow.continuous import top_hats
 from covflow.reduce.covariance.cell_grid import CellGrid
-from covflow.reduce.covariance.fitted import empirical_estimate
 from covflow.reduce.covariance.gaussian_model import GaussianModel, Shape
+from covflow.reduce.covariance.methods import empirical_estimate
 from covflow.reduce.covariance.misfit import measure_misfit
 from covflow.reduce.covariance.wishart import Design
+from tests.notes import warns
 from tests.reduce.gaussian_mocks import fit_scatter
 from tests.synthetic import poisson_counts
 from validation.few_mocks import BOSS, Ensemble, boss_mocks
@@ -168,7 +169,7 @@ def test_what_the_model_cannot_describe_is_refused(xi, reason):
 
 
 def test_another_m_than_was_counted_needs_subsets():
-    with pytest.warns(CovflowWarning, match="M = 1 that was counted"):
+    with warns("other-m", naming="M = 1 "):
         fitted_covariance(TRUTH.draw(np.random.default_rng(7), 12, 1), m=50)
 
 

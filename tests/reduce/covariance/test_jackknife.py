@@ -8,9 +8,10 @@ import pytest
 import xarray as xr
 
 import covflow
-from covflow import Bins, CovflowWarning, InputError, correlation
+from covflow import Bins, InputError, correlation
 from covflow.reduce.covariance.jackknife import jackknife_covariance
 from covflow.reduce.xi import realisations
+from tests.notes import warns
 from tests.oracle import jackknife_by_loop
 from tests.reduce.patched_counts import in_regions, patched_counts, slices, uniform
 
@@ -84,7 +85,7 @@ def test_empty_patches_change_nothing(counts):
     xi = correlation(spread)
     assert xi["patch"].values.tolist() == [0, 2, 4, 6]
     xr.testing.assert_allclose(jackknife_covariance(xi), jackknife_covariance(correlation(counts)))
-    with pytest.warns(CovflowWarning, match="All points are in one patch"):
+    with warns("one-patch"):
         assert "xi_jackknife" not in correlation(spread.isel(patch=[0, 1]))
 
 
@@ -93,7 +94,7 @@ def test_only_mocks_that_are_cut_and_complete_have_realisations(counts):
     partial["is_cut"].values[0] = False
     for name in ("rr", "rr_norm", "rr_within", "rr_within_norm"):
         partial[name][2, 1] = np.nan
-    with pytest.warns(CovflowWarning, match="Left out 1 of 3"):
+    with warns("incomplete-mocks", naming="1 of 3"):
         xi = correlation(partial)
     xr.testing.assert_allclose(xi["xi_jackknife"], whole["xi_jackknife"].sel(cut_mock=["m1"]))
     np.testing.assert_allclose(jackknife_covariance(xi)["mean"], whole["xi"][1])
@@ -142,19 +143,19 @@ def test_realisations_follow_the_choices(counts, choices):
 
 def test_joint_statistics_have_a_joint_jackknife(counts):
     fine, wide = correlation(counts), correlation(counts.isel(mock=[2, 1]), s=[5, 35])
-    with pytest.warns(CovflowWarning, match="Left out 1 of 3"):
+    with warns("incomplete-mocks", naming="1 of 3"):
         joint = jackknife_covariance(covflow.join_statistics({"fine": fine, "wide": wide}), m=9)
     alone = jackknife_covariance(fine.isel(mock=[1, 2]), m=9)
     np.testing.assert_allclose(joint["cov"][:3, :3], alone["cov"])
     np.testing.assert_allclose(joint["cov"][3, 3], jackknife_covariance(wide, m=9)["cov"][0, 0])
-    with pytest.warns(CovflowWarning, match="not all counted in the same patches"):
+    with warns("other-patches"):
         covflow.join_statistics({"fine": fine, "plain": fine.drop_dims("patch")})
 
 
 def test_an_empty_bin_is_named(counts):
     xi = correlation(counts)
     xi["xi_jackknife"][0, 0, 1] = np.nan
-    with pytest.warns(CovflowWarning, match=r"not finite in 1 of 3 bins \(s=\[15, 25\)"):
+    with warns("undefined-xi", naming="1 of 3 bins (s=[15, 25)"):
         assert np.isfinite(jackknife_covariance(xi)["cov"][::2, ::2]).all()
 
 

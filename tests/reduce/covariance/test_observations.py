@@ -6,7 +6,7 @@ import xarray as xr
 
 import covflow
 from covflow.errors import InputError
-from covflow.reduce.covariance.observations import Parents
+from covflow.reduce.data_vector import Parents
 from tests.reduce.covariance.test_covcov import EVERYTHING, assert_scatter_is
 from tests.reduce.gaussian_mocks import SQUARE, correlated, exact_lc, exact_sample, fit_scatter
 

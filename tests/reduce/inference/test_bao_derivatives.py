@@ -4,15 +4,15 @@ import xarray as xr
 from scipy import interpolate, special
 
 from covflow.catalogs.survey.power_spectrum import Spectrum, default_spectrum
-from covflow.errors import CovflowWarning, InputError
+from covflow.errors import InputError
 from covflow.pairs.bins import bin_coordinates
 from covflow.reduce.continuous.bases import splines
 from covflow.reduce.correlation import correlation
-from covflow.reduce.covariance.estimates import sample_covariance
-from covflow.reduce.inference.bao_derivatives import bao_derivatives
-from covflow.reduce.inference.bao_template import smooth_spectrum
+from covflow.reduce.covariance.sample import sample_covariance
+from covflow.reduce.data_vector import join_statistics
+from covflow.reduce.inference.bao_derivatives import bao_derivatives, smooth_spectrum
 from covflow.reduce.inference.parameters import parameter_covariance
-from covflow.reduce.xi.joint import join_statistics
+from tests.notes import warns
 
 S, MU = np.arange(40.0, 161, 2), np.linspace(0, 1, 21)
 WIDE = S[::3]
@@ -132,9 +132,9 @@ def test_bins_that_cannot_be_fitted_are_refused_or_remarked_on(counts):
         bao_derivatives(correlation(counts(), s=S[::15]))
     with pytest.raises(InputError, match="have no s"):
         bao_derivatives(xr.Dataset({"xi": (("mock", "bin"), np.ones((2, 9)))}))
-    with pytest.warns(CovflowWarning, match="miss the BAO peak"):
+    with warns("no-peak-in-range"):
         bao_derivatives(correlation(counts(), s=S[:20]))
-    with pytest.warns(CovflowWarning, match="no clustering"):
+    with warns("no-clustering"):
         bao_derivatives(correlation(counts(b=0), s=WIDE))
 
 

@@ -14,6 +14,7 @@ from covflow.continuous import (
     fit_bao_chi2,
     splines,
 )
+from tests.notes import warns
 from tests.synthetic import poisson_counts
 
 EDGES = np.arange(36.0, 157)
@@ -122,7 +123,7 @@ def test_failures_are_kept_and_named():
     cov = covflow.sample_covariance(covflow.correlation(noisy(60), s=WIDE))
     xi = covflow.correlation(counts, s=WIDE)
     xi["xi"][0, 3] = np.nan
-    with pytest.warns(CovflowWarning, match="BAO fit failed"):
+    with warns("failed-fits"):
         fit = fit_bao_chi2(xi, cov, template, limits=(0.95, 1.05))
     assert list(fit["status"]) == ["too few pairs", "at the limit of alpha", "B² is not positive"]
 

@@ -3,9 +3,9 @@ import pytest
 
 import covflow
 from covflow import InputError, held_out_test
+from covflow.reduce.covariance.lc import mocks_for_bins
 from covflow.reduce.covariance.wishart import Design
-from covflow.reduce.inference.inverse_bias import mocks_for_bins
-from covflow.reduce.inference.verdict import verdict_of
+from covflow.reduce.inference.verdict import judge
 from validation.gaussian_draws import Truth, best_fit, verdict
 
 TRUTH = Truth.of_multipoles(np.linspace(66, 136, 8), (0, 2))
@@ -72,7 +72,7 @@ def test_it_measures_what_fresh_data_would_find(method, mocks, repair, observati
 @pytest.mark.parametrize(
     ("mocks", "choices", "message"),
     [
-        (30, {"method": "jackknife"}, "one catalogue"),
+        (30, {"method": "jackknife"}, "jackknife cannot be tested"),
         (30, {"method": "fited"}, "fitted"),
         (30, {"method": "fitted", "correction": "hartlap"}, "needs no correction"),
         (10, {}, "not positive definite"),
@@ -98,9 +98,9 @@ def test_the_verdict_on_a_sample_covariance_with_and_without_a_test(mocks, choic
     cov = covflow.sample_covariance(xi)
     precision = covflow.precision_matrix(cov, **choices)
     stored_untested = cov.assign(precision=precision).assign_attrs(precision.attrs)
-    for found in (verdict(cov, xi, BETA, **choices), verdict_of(stored_untested)):
+    for found in (verdict(cov, xi, BETA, **choices), judge(stored_untested)):
         assert found.usable == usable
-        assert words in found.reason
+        assert words in str(found)
 
 
 def test_lc_passes_with_the_mocks_that_are_forecast_and_not_with_a_third():
@@ -123,4 +123,4 @@ def test_a_fitted_covariance_is_usable_unless_the_test_is_loose_or_the_model_wro
         (wrong.draw(rng, 500), True, "does not fit"),
     ):
         found = verdict(covflow.fitted_covariance(xi), xi, BETA)
-        assert (found.usable, words in found.reason) == (usable, True), found.reason
+        assert (found.usable, words in str(found)) == (usable, True), found.reason

@@ -3,8 +3,9 @@ import pytest
 import xarray as xr
 
 import covflow
-from covflow import CovflowWarning, InputError, log_likelihood
-from covflow.reduce.inference.likelihood import likelihood_form
+from covflow import InputError, log_likelihood
+from covflow.reduce.inference.precision import likelihood_form
+from tests.notes import warns
 from validation.gaussian_draws import Truth, coverage
 
 TRUTH = Truth.of_multipoles(np.linspace(66, 136, 8), (0, 2))
@@ -57,7 +58,7 @@ def test_a_covariance_that_is_changed_in_place_is_inverted_again():
 
 def test_a_jackknife_gets_a_plain_gaussian_and_a_warning():
     jackknife = COV.assign_attrs(method="jackknife", n_patches=30)
-    with pytest.warns(CovflowWarning, match="jackknife"):
+    with warns("unknown-noise"):
         found = log_likelihood(jackknife, 0 * DATA, DATA)
     assert found == pytest.approx(-DATA @ np.linalg.solve(COV["cov"], DATA) / 2)
 

@@ -4,9 +4,10 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from covflow.errors import CovflowWarning, InputError
-from covflow.reduce.covariance.estimates import lc_covariance
+from covflow.errors import InputError
+from covflow.reduce.covariance.lc import lc_covariance
 from covflow.reduce.inference.parameters import parameter_covariance
+from tests.notes import warns
 from tests.reduce.gaussian_mocks import correlated, exact_lc, exact_sample, fit_scatter, simulate_xi
 
 A, B, LINE = correlated()
@@ -54,7 +55,7 @@ def test_known_values_where_first_order_holds(m_a, first, drawn):
 
 def test_known_values_where_first_order_fails():
     cov = exact_lc(A, B, 1000)
-    with pytest.warns(CovflowWarning, match="holds from about 1,920"):
+    with warns("first-order", naming="1,920"):
         assert scaled_excess(parameter_covariance(cov, LINE))[0] == pytest.approx(38.3, abs=0.05)
     exact = parameter_covariance(cov, LINE, draws=20_000)
     value, error = scaled_excess(exact)
@@ -64,9 +65,9 @@ def test_known_values_where_first_order_fails():
 
 def test_known_values_where_draws_fail():
     cov = exact_lc(A, B, 1000, m_a=0.5)
-    with pytest.warns(CovflowWarning, match="First order"):
+    with warns("unbounded-inflation"):
         assert scaled_excess(parameter_covariance(cov, LINE))[0] == pytest.approx(90.1, abs=0.05)
-    with pytest.warns(CovflowWarning, match="not positive definite"):
+    with warns("unbounded-inflation"):
         exact = parameter_covariance(cov, LINE, draws=10_000)
     assert exact["not_positive_definite"] == pytest.approx(0.26, abs=0.005 + 4 * 0.0044)
     assert exact.attrs["order"] == "partial"
@@ -104,7 +105,7 @@ def test_first_order_follows_the_formula_in_any_units(seed, m):
 
 
 def test_draws_warn_of_a_negative_b():
-    with pytest.warns(CovflowWarning, match="B has a negative eigenvalue"):
+    with warns("negative-b"):
         parameter_covariance(exact_lc(A, B - 1.5 * np.eye(12), 8000), LINE, draws=10)
 
 

@@ -4,7 +4,8 @@ import xarray as xr
 from scipy import stats
 
 from covflow.errors import InputError
-from covflow.reduce.covariance.estimates import lc_covariance, sample_covariance
+from covflow.reduce.covariance.lc import lc_covariance
+from covflow.reduce.covariance.sample import sample_covariance
 from covflow.reduce.inference.precision import (
     precision_matrix,
     sample_corrections,

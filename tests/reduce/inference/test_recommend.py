@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 
-from covflow.errors import CovflowWarning, InputError
-from covflow.reduce.covariance.estimates import lc_covariance
+from covflow.errors import InputError
+from covflow.reduce.covariance.lc import lc_covariance
 from covflow.reduce.inference.parameters import parameter_covariance
 from covflow.reduce.inference.recommend import recommend
+from tests.notes import warns
 from tests.reduce.gaussian_mocks import correlated, exact_lc, simulate_xi
 
 A, B, LINE = correlated()
@@ -86,7 +87,7 @@ def test_a_pilot_that_is_not_positive_definite_errs_on_the_safe_side():
 
 def test_a_pilot_with_fewer_mocks_than_bins_is_taken_as_shot_noise():
     pilot = lc_covariance(simulate_xi(np.random.default_rng(22), A, B, 10), m=np.inf)
-    with pytest.warns(CovflowWarning, match="pure shot noise"):
+    with warns("small-pilot", naming="shot noise"):
         rough = recommend(pilot, inflation=1.02, derivatives=LINE)
     poisson = exact_lc(np.eye(12), 3 * np.eye(12), 10**9, m=np.inf)
     known = recommend(poisson, inflation=1.02, derivatives=LINE)

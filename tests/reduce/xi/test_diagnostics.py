@@ -4,7 +4,8 @@ import xarray as xr
 from scipy.stats import poisson
 
 from covflow.reduce.correlation import correlation
-from covflow.reduce.covariance.estimates import lc_covariance, sample_covariance
+from covflow.reduce.covariance.lc import lc_covariance
+from covflow.reduce.covariance.sample import sample_covariance
 from covflow.reduce.xi.diagnostics import OUTLIER_SCORE, diagnose, outlier_scores
 from tests.synthetic import poisson_counts
 

@@ -9,9 +9,10 @@ from covflow import Bins, Catalog, CovflowWarning, InputError, count_pairs
 from covflow.pairs.bins import bin_coordinates
 from covflow.pairs.count import PairCounter
 from covflow.reduce.correlation import correlation
-from covflow.reduce.covariance.estimates import lc_covariance
+from covflow.reduce.covariance.lc import lc_covariance
 from covflow.reduce.xi.diagnostics import diagnose
 from covflow.reduce.xi.estimators import ESTIMATORS, RECONSTRUCTED
+from tests.notes import warns
 from tests.pairs.test_published_counts import BITWISE, PYCORR_BINS, pycorr_catalog
 from tests.synthetic import MU, S, poisson_counts
 
@@ -111,7 +112,7 @@ def test_missing_counts_are_named_with_the_setting_that_adds_them():
 def test_an_empty_bin_is_nan_and_named(estimator, term):
     counts = poisson_counts({"s": S})
     counts[term][..., 1] = 0
-    with pytest.warns(CovflowWarning, match=r"DR or RR is empty in 1 of 8 bins \(s=\[5, 10\)\)"):
+    with warns("undefined-xi", naming="1 of 8 bins (s=[5, 10))"):
         xi = correlation(counts, estimator=estimator, poisson_errors=True)
     assert np.isnan(xi["poisson_error"][:, 1]).all()
     assert np.flatnonzero(diagnose(xi)["empty"]).tolist() == [1]

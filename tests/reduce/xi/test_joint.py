@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 
-from covflow.errors import CovflowWarning, InputError
+from covflow.errors import InputError
 from covflow.reduce.correlation import correlation
-from covflow.reduce.covariance.estimates import lc_covariance, sample_covariance
+from covflow.reduce.covariance.lc import lc_covariance
+from covflow.reduce.covariance.sample import sample_covariance
+from covflow.reduce.data_vector import join_statistics
 from covflow.reduce.labels import bin_labels
-from covflow.reduce.xi.joint import join_statistics
+from tests.notes import warns
 from tests.synthetic import poisson_counts
 
 MULTIPOLES = correlation(poisson_counts(), ells=(0, 2))
@@ -30,7 +32,7 @@ def test_the_joint_covariance_holds_each_statistic_and_their_cross_terms():
 
 def test_mocks_are_matched_by_name():
     other = angular()
-    with pytest.warns(CovflowWarning, match=r"Left out 3 of 6 mocks \(mock1, mock3, mock0\)"):
+    with warns("incomplete-mocks", naming="3 of 6 mocks (mock1, mock3, mock0)"):
         joint = join_statistics(
             {"a": MULTIPOLES.isel(mock=slice(1, None)), "b": other.isel(mock=[5, 0, 4, 2])}
         )

@@ -7,12 +7,13 @@ import pytest
 import xarray as xr
 from scipy.spatial.distance import pdist
 
-from covflow import Bins, Catalog, CovflowWarning, InputError, pair_and_triplet_fractions
+from covflow import Bins, Catalog, InputError, pair_and_triplet_fractions
 from covflow.pairs.bins import bin_coordinates
 from covflow.reduce.correlation import correlation
-from covflow.reduce.covariance.estimates import lc_covariance
+from covflow.reduce.covariance.lc import lc_covariance
 from covflow.reduce.xi.estimators import ESTIMATORS
 from covflow.reduce.xi.randoms import optimal_randoms, randoms_budget
+from tests.notes import warns
 
 # The bins reach across the slab, so that points near its rim have far fewer neighbours.
 SLAB, EDGES = np.array([1, 1, 0.2]), np.array([0, 0.2, 0.4, 0.6, 0.8, 1.0])
@@ -168,7 +169,7 @@ def test_finer_triplets_add_up_and_other_bins_are_refused(fractions, pairs):
 
 
 def test_dilution_warns(pairs):
-    with pytest.warns(CovflowWarning, match="diluted to 0.25, so its edge terms do not cancel"):
+    with warns("diluted-randoms", naming="0.25"):
         correlation(counts_of(pairs[:5], "diluted"))
 
 

@@ -1,16 +1,22 @@
-"""Several statistics of the same mocks as one data vector."""
+"""A data vector is ξ of each mock with the labels of its bins, wherever it came from."""
+
+from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from covflow.errors import InputError, listing, warn
+from covflow.errors import InputError, Note, listing, warn
 from covflow.reduce.labels import bin_coords, mock_names
 from covflow.reduce.xi.cells import join_cells
 from covflow.reduce.xi.realisations import join_jackknives
 from covflow.reduce.xi.shared_file import join_noise
 
+# A reduction holds about ten matrices at once, which is 2 GB at this size.
+MOST_COVARIANCE_BINS = 5_000
 # What a statistic without randoms, or without counts, contributes to each diagnostic variable.
 ABSENT = {
     "no_pairs": False,
@@ -24,12 +30,19 @@ ABSENT = {
 
 
 def join_statistics(statistics: Mapping[str, xr.Dataset]) -> xr.Dataset:
-    """Put the named results of `correlation` end to end along `bin`, for their joint covariance.
+    """Put several statistics end to end along `bin`, for their joint covariance.
 
     Mocks are matched by name, and those that some statistic lacks are left out with a warning.
     The coordinate `statistic` holds the names; a coordinate that does not apply to a bin is NaN.
     A statistic with analytic RR has no noise from randoms, so its ξ stands for every subset.
 
+    Parameters
+    ----------
+    statistics
+        By name, what `correlation` returns, or any Dataset with `xi` (mock, bin).
+
+    Examples
+    --------
     >>> one = xr.Dataset({"xi": (("mock", "bin"), [[1.0], [2.0]])})
     >>> join_statistics({"lrg": one, "elg": one})["statistic"].values.tolist()
     ['lrg', 'elg']
@@ -88,10 +101,11 @@ def _on_shared_mocks(statistics: Mapping[str, xr.Dataset]) -> dict[str, xr.Datas
         raise InputError(f"the statistics {listing(statistics)} have no mock in common.")
     if len(shared) < len(everywhere):
         partial = [mock for mock, present in everywhere.items() if not present]
-        warn(
+        text = (
             f"Left out {len(partial)} of {len(everywhere)} mocks ({listing(partial, most=5)}), "
             "which are complete in only some of the statistics."
         )
+        warn(Note("incomplete-mocks", text))
     return {
         name: xi if list(rows[name]) == shared else xi.isel(mock=[rows[name][m] for m in shared])
         for name, xi in statistics.items()
@@ -144,3 +158,106 @@ def _join_subsets(joint: xr.Dataset, parts: Mapping[str, xr.Dataset]) -> None:
     joint["xi_subset"] = xr.Variable.concat(pieces, "bin")
     if m_a is not None:
         joint.attrs["m_a"] = m_a
+
+
+@dataclass(frozen=True)
+class Parents:
+    """Which mock each row belongs to; without a coordinate `parent`, each row is a mock.
+
+    With U the covariance between parents and E that between the observations of one, the scatter
+    of the parents' means estimates U + h E, where h is the mean of 1 / (their observations). The
+    scatter within parents estimates E, so adding 1 − h of it gives that of one observation, U + E.
+    """
+
+    of_row: np.ndarray
+    sizes: np.ndarray
+
+    @classmethod
+    def of(cls, xi: xr.Dataset) -> Parents:
+        rows = xi.sizes.get("mock", 1)
+        if "parent" not in xi.variables:
+            return cls(np.arange(rows), np.ones(rows, dtype=int))
+        if not set(xi["parent"].dims) <= {"mock"}:
+            raise InputError(f"parent must have the dimension mock, not {xi['parent'].dims}.")
+        names = np.broadcast_to(xi["parent"].values, rows).astype(str)
+        _, of_row, sizes = np.unique(names, return_inverse=True, return_counts=True)
+        return cls(of_row, sizes)
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    @property
+    def are_repeated(self) -> bool:
+        return len(self.of_row) > len(self)
+
+    def rows(self, chosen: np.ndarray) -> np.ndarray:
+        return np.flatnonzero(np.isin(self.of_row, chosen))
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        """Of each parent; NaN where one of its values is not finite."""
+        values = np.where(np.isfinite(values), values, np.nan)
+        if not self.are_repeated:
+            return values
+        in_order = values[np.argsort(self.of_row, kind="stable")]
+        return np.add.reduceat(in_order, np.cumsum(self.sizes) - self.sizes) / self.sizes[:, None]
+
+    def within(self, values: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            deviations = values - self.means(values)[self.of_row]
+        return deviations.T @ deviations / (len(values) - len(self))
+
+    def covariance(self, values: np.ndarray) -> np.ndarray:
+        """Of one row; NaN wherever a column is not finite throughout."""
+        means = self.means(values)
+        deviations = means - means.mean(axis=0)
+        between = deviations.T @ deviations / (len(self) - 1)
+        return between + self.within_weight * self.within(values) if self.are_repeated else between
+
+    @property
+    def within_weight(self) -> float:
+        return float(1 - np.mean(1 / self.sizes))
+
+    def attributes(self) -> dict[str, Any]:
+        """What the error of the covariance depends on.
+
+        Parents with unequal numbers of observations have means of unequal variance. That adds
+        (N − 2) / (N − 1)² var(1 / observations) (E_ik E_jl + E_il E_jk) to COVCOV, which has the
+        form of the noise of the scatter within parents, and so is folded into `within_dof`.
+        """
+        mocks, rows = len(self), len(self.of_row)
+        if not self.are_repeated:
+            return {"n_mocks": mocks}
+        uneven = (mocks - 2) / (mocks - 1) ** 2 * np.var(1 / self.sizes) / self.within_weight**2
+        return {
+            "n_mocks": mocks,
+            "n_observations": rows,
+            "within_weight": self.within_weight,
+            "within_dof": float(1 / (1 / (rows - mocks) + uneven)),
+        }
+
+
+def check_covariance_size(bins: int) -> None:
+    if bins > MOST_COVARIANCE_BINS:
+        raise InputError(
+            f"the statistic has {bins:,} bins, so each covariance matrix would take "
+            f"{8 * bins**2 / 1e9:,.1f} GB; the limit is {MOST_COVARIANCE_BINS:,} bins. "
+            "Choose wider bins, a shorter range, or multipoles."
+        )
+
+
+def has_subsets(xi: xr.Dataset) -> bool:
+    return isinstance(xi, xr.Dataset) and "xi_subset" in xi and xi.sizes.get("subset", 1) > 1
+
+
+def values_of(xi: xr.Dataset, name: str, dims: tuple[str, ...]) -> np.ndarray:
+    """A variable in this order of dimensions, the first of which a selection may have dropped."""
+    if not isinstance(xi, xr.Dataset) or name not in xi:
+        raise InputError(
+            f"a covariance needs a Dataset with {name} ({', '.join(dims)}), "
+            "such as covflow.correlation returns."
+        )
+    variable = xi[name] if dims[0] in xi[name].dims else xi[name].expand_dims(dims[0])
+    if set(variable.dims) != set(dims):
+        raise InputError(f"{name} must have the dimensions {dims}, not {xi[name].dims}.")
+    check_covariance_size(variable.sizes["bin"])
+    return np.asarray(variable.transpose(*dims).values, dtype=np.float64)

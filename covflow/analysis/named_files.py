@@ -1,17 +1,25 @@
-"""A user's table of derivatives, whose label columns say which bin each row is of."""
+"""The files that [reduce] names, such as a table of derivatives, and whether they fit the bins."""
 
 import re
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from covflow.catalogs.reading.formats.registry import open_table
 from covflow.catalogs.reading.formats.table import FileOptions
 from covflow.catalogs.reading.tables import SmallTable
-from covflow.errors import InputError, listing, warn
-from covflow.pairs.bins import BIN_AXES
+from covflow.catalogs.survey.power_spectrum import Spectrum
+from covflow.catalogs.survey.spectrum_file import read_spectrum
+from covflow.errors import InputError, Note, listing, warn
+from covflow.pairs.bins import BIN_AXES, SEPARATIONS
+from covflow.reduce.inference.parameters import derivative_table
 from covflow.reduce.labels import bin_coords, name_bins
+from covflow.store.results import open_covariance, open_fractions
+from covflow.workflow.reduce_settings import ReduceSettings
 
 _ENDS = {
     "": ("", "mid", "cen", "cent", "centre", "center", "avg", "mean", "eff"),
@@ -30,6 +38,7 @@ _LABELS |= {"separation": "s", "scale": "s", "bin": "row", "row": "row", "index"
 _NEVER_PARAMETERS = ("s", "slow", "shigh", "smid", "rp", "ell", "statistic")
 _OFF_CENTRE = 0.3  # of the width: a centre weighted by volume is off by up to 1/4
 _OFF_EDGE = 0.01
+IN_MEMORY = "an object in memory"  # in the settings, in place of a path
 
 
 @dataclass(frozen=True)
@@ -152,13 +161,12 @@ class DerivativeFile:
         return rows
 
     def _warn_of_unnamed_labels(self, bins: xr.Dataset) -> None:
-        for axis in (axis for axis in ("s", "rp", "theta") if axis in bins.coords):
+        for axis in (axis for axis in SEPARATIONS if axis in bins.coords):
             for name, values in self.columns.items():
                 if np.allclose(np.sort(values), np.sort(bins[axis]), rtol=1e-3):
-                    warn(
-                        f"{self.path}: {name} holds the {axis} of the bins, but is fitted as a "
-                        f"parameter. If it is a label, name it {axis} in a header line."
-                    )
+                    text = f"{name} holds the {axis} of the bins, but is fitted as a parameter."
+                    remedy = f"If it is a label, name it {axis} in a header line."
+                    warn(Note("label-as-parameter", text, remedy).about(self.path))
 
 
 def _matches(bins: xr.Dataset, label: str, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -191,3 +199,73 @@ def _matches(bins: xr.Dataset, label: str, given: np.ndarray) -> tuple[np.ndarra
     width = np.maximum(width, 1e-3 * np.abs(ours) + 1e-9)
     wide, narrow = (0.5, _OFF_CENTRE) if label == axis else (_OFF_EDGE, _OFF_EDGE)
     return (apart < wide * width) | unused, (apart <= narrow * width) | unused
+
+
+@dataclass(frozen=True)
+class DerivativeArray:
+    """Derivatives that were given in Python, in place of a file."""
+
+    values: ArrayLike | xr.DataArray
+    path = IN_MEMORY
+
+    def on(self, bins: xr.Dataset) -> xr.DataArray:
+        return derivative_table(bins, self.values, None, None)
+
+
+@dataclass(frozen=True)
+class NamedFiles:
+    settings: ReduceSettings
+    derivatives: DerivativeFile | DerivativeArray | None
+    spectrum: Spectrum | None
+    reference: xr.Dataset | None
+    triplets: xr.Dataset | None
+
+    @classmethod
+    def read(cls, settings: ReduceSettings, given: Mapping[str, Any] | None = None) -> "NamedFiles":
+        """`given` has the objects that stand in for files, by key."""
+        given = dict(given or {})
+        if "derivatives" in given:
+            given["derivatives"] = DerivativeArray(given["derivatives"])
+        readers: dict[str, Callable[[str], Any]] = {
+            "derivatives": DerivativeFile.read,
+            "spectrum": read_spectrum,
+            "reference": open_covariance,
+            "triplets": open_fractions,
+        }
+        for key, read in readers.items():
+            if key not in given:
+                given[key] = read(path) if (path := getattr(settings, key)) else None
+        return cls(settings, **given)
+
+    def check_part(self, bins: xr.Dataset) -> None:
+        """Refuse files too short for `bins`, which may be one of several statistics."""
+        if isinstance(self.derivatives, DerivativeFile):
+            self.derivatives.check_part(bins)
+        if self.reference is not None and self.reference.sizes["bin"] < bins.sizes["bin"]:
+            self._check_reference(bins.sizes["bin"])
+
+    def check_size(self, bins: int) -> None:
+        """Refuse files that do not go with the whole data vector, by their size alone."""
+        self._check_reference(bins)
+        if isinstance(self.derivatives, DerivativeFile):
+            self.derivatives.check_size(bins)
+
+    def derivatives_on(self, bins: xr.Dataset) -> xr.DataArray | None:
+        """The user's derivatives, once all the files are known to go with the whole data vector."""
+        self._check_reference(bins.sizes["bin"])
+        if self.derivatives is None:
+            return None
+        table, stated = self.derivatives.on(bins), self.settings.n_parameters
+        if stated not in (None, table.sizes["parameter"]):
+            raise InputError(
+                f"n_parameters is {stated}, but {self.derivatives.path} has "
+                f"{table.sizes['parameter']} columns of derivatives. Leave n_parameters out."
+            )
+        return table
+
+    def _check_reference(self, bins: int) -> None:
+        if self.reference is not None and self.reference.sizes["bin"] != bins:
+            raise InputError(
+                f"reference {self.settings.reference} has {self.reference.sizes['bin']} bins, but "
+                f"the statistic has {bins}. Put both on the same bins."
+            )
