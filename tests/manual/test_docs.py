@@ -194,7 +194,8 @@ def test_the_table_of_results_is_that_of_their_declaration():
     listed = set()
     for _, names, dims, *_ in (row.split("|") for row in table[1].splitlines()):
         for name in re.findall(r"`(.*?)`", names):
-            assert (found := fnmatch.filter(VARIABLES, name)), name
+            found = fnmatch.filter(VARIABLES, name)
+            assert found, name
             assert "*" in name or ", ".join(VARIABLES[name].dims) == dims.strip(), name
             listed.update(found)
     assert listed == set(VARIABLES)
