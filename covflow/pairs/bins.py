@@ -1,5 +1,7 @@
 """What pairs are binned in."""
 
+from __future__ import annotations
+
 import math
 import numbers
 from collections.abc import Sequence
@@ -46,13 +48,30 @@ SEPARATIONS = tuple(name for name, axis in BIN_AXES.items() if axis.power)
 
 
 class Bins:
-    """Edges in `s`, in `s` and `mu`, in `rp` and `pi`, or in `theta` (degrees).
+    """Edges in `s`, in `s` and `mu`, in `rp` and `pi`, or in `theta`.
 
     A bin is [low, high); μ = 1 and θ = 180 belong to the bin that ends there. Edges of `mu` or
-    `pi` that do not go below 0 bin the absolute value. `los` is an axis ("x", "y", "z"), or is
-    seen from the origin: "midpoint", "firstpoint" or "endpoint". Pairs less than `theta_min`
-    degrees apart, as seen from the origin, are left out of the counts but not of their norm.
+    `pi` that do not go below 0 bin the absolute value.
 
+    Parameters
+    ----------
+    s : array_like, optional
+        Edges of the separation, in Mpc/h.
+    mu : array_like, optional
+        Edges of the cosine of the angle between the pair and the line of sight.
+    rp, pi : array_like, optional
+        Edges of the separation across and along the line of sight, in Mpc/h.
+    theta : array_like, optional
+        Edges of the angle between the two points as seen from the origin, in degrees.
+    los : str
+        The line of sight. It is an axis ("x", "y" or "z"), or runs from the origin to the pair's
+        "midpoint", "firstpoint" or "endpoint".
+    theta_min : float, optional
+        Pairs less than this many degrees apart, as seen from the origin, are left out of the
+        counts but not of their norm.
+
+    Examples
+    --------
     >>> Bins(s=[0, 10, 20], mu=[0, 0.5, 1], los="z").shape
     (2, 2)
     """
@@ -89,10 +108,12 @@ class Bins:
 
     @property
     def dims(self) -> tuple[str, ...]:
+        """The names of the axes, such as ("s", "mu")."""
         return tuple(self.edges)
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The number of bins along each axis."""
         return tuple(len(edges) - 1 for edges in self.edges.values())
 
     def __repr__(self) -> str:

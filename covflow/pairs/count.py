@@ -1,5 +1,7 @@
 """Counting pairs."""
 
+from __future__ import annotations
+
 import math
 import numbers
 from collections.abc import Callable, Iterable, Iterator
@@ -9,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from covflow.catalogs.catalog import Catalog
-from covflow.errors import InputError, listing, warn
+from covflow.errors import InputError, Note, listing, warn
 from covflow.pairs.bins import Bins, Period, bin_coordinates
 from covflow.pairs.indexed import Indexed, kernel_columns
 from covflow.pairs.kernel.tallies import InverseProbabilities, planes_of
@@ -36,17 +38,40 @@ def count_pairs(
     convention: str = BIANCHI_PERCIVAL,
     realisations: int | None = None,
     upweights: AngularWeights | None = None,
-) -> "xr.DataArray":
+) -> xr.DataArray:
     """The weighted number of pairs in each bin, within one catalogue or between two.
 
-    An auto count takes each pair once, and no point with itself. `attrs["norm"]` is the total
-    weight of all pairs: (W² − Σw²) / 2 for one catalogue and W₁ W₂ for two. `period` is one
-    length or three, with None for an open axis. The result does not depend on `threads`.
+    An auto count takes each pair once, and no point with itself. Where both points have
+    `bitweights`, a pair also weighs n / popcount(b₁ & b₂), and where one has, n / popcount(b)
+    (Bianchi & Percival 2017).
 
-    Where both points have `bitweights`, a pair also weighs n / popcount(b₁ & b₂), and where one
-    has, n / popcount(b) (Bianchi & Percival 2017). n is `realisations`, by default the number of
-    stored bits. `convention="desi"` adds 1 to both n and the popcount.
+    Parameters
+    ----------
+    first : Catalog
+        The first point of each pair.
+    second : Catalog, optional
+        The second point of each pair. Without it, the count is within `first`.
+    bins : Bins
+        The edges and the line of sight.
+    period : float or sequence of three, optional
+        The sides of a periodic box, with None for an open axis.
+    threads : int
+        The number of threads. The result does not depend on it.
+    convention : {"bianchi-percival", "desi"}
+        How bitwise weights give probabilities. "desi" adds 1 to both n and the popcount.
+    realisations : int, optional
+        The number n of targeting runs in the bitwise weights; by default, every stored bit.
+    upweights : AngularWeights, optional
+        A further weight for each pair, by its separation across the line of sight.
 
+    Returns
+    -------
+    xarray.DataArray
+        The counts. `attrs["norm"]` is the total weight of all pairs, which is (W² − Σw²) / 2 for
+        one catalogue and W₁ W₂ for two.
+
+    Examples
+    --------
     >>> points = Catalog([[0, 0, 100], [0, 0, 105], [3, 0, 100]])
     >>> counts = count_pairs(points, bins=Bins(s=[0, 4, 8]))
     >>> counts.values.tolist(), counts.attrs["norm"]
@@ -170,11 +195,12 @@ class PairCounter:
         edges = self.bins.edges[name]
         rows = np.flatnonzero(impossible.reshape(len(impossible), -1).any(axis=1))
         where = listing(f"{edges[row]:g} to {edges[row + 1]:g}" for row in rows)
-        warn(
+        text = (
             "pairs that share no bit have zero probability and were given no weight, so the "
-            f"counts are too low at {name} = {where}. "
-            "Use more realisations, or put the observed run among them."
+            f"counts are too low at {name} = {where}."
         )
+        remedy = "Use more realisations, or put the observed run among them."
+        warn(Note("impossible-pairs", text, remedy))
 
 
 def _sum(results: Iterator[tuple[Any, ...]]) -> tuple[Any, ...]:

@@ -1,12 +1,14 @@
 """Angular weights measured from the parent catalogue."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from covflow.catalogs.catalog import Catalog
-from covflow.errors import InputError, listing, warn
+from covflow.errors import InputError, Note, listing, warn
 from covflow.pairs.bins import AXES, Bins, Period, checked_edges
 from covflow.pairs.count import PairCounter
 from covflow.pairs.indexed import Indexed
@@ -31,12 +33,37 @@ def angular_upweights(
 
         w = (DD_parent / its norm) / (DD_observed / its norm)
 
-    in each bin of `theta` (degrees), or of `rp` across the axis `los`, whatever the separation
-    along it (Bianchi & Percival 2017, Eq. 13). With `randoms` it is the same ratio of DR. For DD
-    of two tracers, `parent` and `observed` are two catalogues each. Observed pairs have their
-    bitwise weights, and the upweighted count keeps its own norm. A bin with no observed pair
-    has weight 1, with a warning if the parent has pairs there.
+    in each bin of `theta` or of `rp` (Bianchi & Percival 2017, Eq. 13). Observed pairs have their
+    bitwise weights, and the upweighted count keeps its own norm.
 
+    Parameters
+    ----------
+    parent : Catalog or sequence of two
+        All the targets. The DD of two tracers takes a catalogue of each.
+    observed : Catalog or sequence of two
+        Those of them that were observed.
+    randoms : Catalog, optional
+        With randoms, the weights are the same ratio of DR.
+    theta : array_like, optional
+        Edges of the angle, in degrees.
+    rp : array_like, optional
+        Edges of the separation across `los`, whatever the separation along it, in Mpc/h.
+    los : {"x", "y", "z"}, optional
+        The line of sight that goes with `rp`.
+    period : float or sequence of three, optional
+        The sides of a periodic box, with None for an open axis.
+    convention : {"bianchi-percival", "desi"}
+        How bitwise weights give probabilities, as in `count_pairs`.
+    realisations : int, optional
+        The number of targeting runs in the bitwise weights; by default, every stored bit.
+
+    Returns
+    -------
+    AngularWeights
+        A bin with no observed pair has weight 1, with a warning if the parent has pairs there.
+
+    Examples
+    --------
     >>> row = Catalog([[0, 0, 9], [1, 0, 40], [2, 0, 70], [9, 0, 5]])
     >>> angular_upweights(row, row[1:], rp=[0, 3, 10], los="z").weights.round(6).tolist()
     [1.5, 0.75]
@@ -76,11 +103,15 @@ def angular_upweights(
     table.weights[found] = whole.counts[found] / seen.counts[found] * (seen.norm / whole.norm)
     if len(lost := np.flatnonzero(~found & (whole.counts != 0))):
         where = listing(f"{edges[row]:g} to {edges[row + 1]:g}" for row in lost)
-        warn(
+        text = (
             f"no pair of the parent was observed at {name} = {where}, so no weight can restore "
-            "them. Widen those bins or, if fibres cannot be that close, start above them and "
-            "leave the stripe out of the statistic."
+            "them."
         )
+        remedy = (
+            "Widen those bins or, if fibres cannot be that close, start above them and leave the "
+            "stripe out of the statistic."
+        )
+        warn(Note("unobserved-pairs", text, remedy))
     return table
 
 

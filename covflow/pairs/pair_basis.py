@@ -1,5 +1,7 @@
 """Sums of basis functions over pairs, for bases that depend on more than separation."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -20,13 +22,24 @@ MOST_COMPONENTS = 1000
 
 
 class PairBasis:
-    """Basis functions of a pair (Storey-Fisher & Hogg), for separations in `s` = (low, high).
+    """Basis functions of a pair (Storey-Fisher & Hogg).
 
-    `function(s, first, second)` must be one that numba can compile, and symmetric in the two
-    points. `first` and `second` hold their `properties`, in that order. It returns a tuple of
-    the `size` values. If only a few neighbouring functions are ever non-zero at once, as with
-    splines, it is much faster to return `(index of the first, tuple of those values)`.
+    Parameters
+    ----------
+    function : callable
+        `function(s, first, second)` must be one that numba can compile, and symmetric in the two
+        points. It returns a tuple of the `size` values. If only a few neighbouring functions are
+        ever non-zero at once, as with splines, it is much faster to return
+        `(index of the first, tuple of those values)`.
+    size : int
+        The number of basis functions.
+    s : (float, float)
+        The range [low, high) of the separations, in Mpc/h.
+    properties : sequence of str
+        The properties of the two points that `first` and `second` hold, in this order.
 
+    Examples
+    --------
     >>> def evolving(s, first, second):
     ...     return 1.0, (first[0] + second[0]) / 2
     >>> PairBasis(evolving, size=2, s=(10, 50), properties=["z"]).size
@@ -50,6 +63,18 @@ class PairBasis:
         self.properties = (properties,) if isinstance(properties, str) else tuple(properties)
 
     def properties_of(self, points: Indexed) -> np.ndarray:
+        """The properties that the function is given.
+
+        Parameters
+        ----------
+        points : Indexed
+            A catalogue that is sorted for counting.
+
+        Returns
+        -------
+        numpy.ndarray
+            The values as (point, property), in the sorted order.
+        """
         known = points.catalog.properties
         columns = np.empty((points.tree.size, len(self.properties)))
         for column, name in zip(columns.T, self.properties, strict=True):
@@ -74,11 +99,29 @@ def project_pairs(
     basis: PairBasis,
     period: Period = None,
     threads: int = 1,
-) -> "xr.Dataset":
-    """The sums over pairs of w f (`sums`) and of w f fᵀ (`products`), with `attrs["norm"]`.
+) -> xr.Dataset:
+    """The sums over pairs of w f and of w f fᵀ, for basis functions f and pair weights w.
 
     Pairs and norm are those of `count_pairs`. Divided by the norm, these are the v and T of the
     Continuous-Function Estimator.
+
+    Parameters
+    ----------
+    first : Catalog
+        The first point of each pair.
+    second : Catalog, optional
+        The second point of each pair. Without it, the pairs are within `first`.
+    basis : PairBasis
+        The functions, and the range of separations.
+    period : float or sequence of three, optional
+        The sides of a periodic box, with None for an open axis.
+    threads : int
+        The number of threads. The result does not depend on it.
+
+    Returns
+    -------
+    xarray.Dataset
+        `sums` (component) and `products` (component, component2), with `attrs["norm"]`.
     """
     import xarray as xr
 

@@ -1,5 +1,7 @@
 """How often two pairs share a point, which sets the edge terms of an estimator's variance."""
 
+from __future__ import annotations
+
 import itertools
 from typing import TYPE_CHECKING
 
@@ -22,13 +24,29 @@ MOST_TRIPLET_BINS = 5000
 
 def pair_and_triplet_fractions(
     randoms: Catalog, *, bins: Bins, period: Period = None, threads: int = 1
-) -> "xr.Dataset":
+) -> xr.Dataset:
     """The geometric factors of Keihänen et al. (2019), from an unweighted random catalogue.
 
-    `pair_fraction` (*bins) is G, the chance that two points are a pair in a bin.
-    `triplet_fraction` (bin, bin2) is Gᵗ, the chance that a point pairs with a second in one bin
-    and with a third in another; `bin` runs over the bins in C order. With n_kb the neighbours of
-    point k in bin b, Gᵗ₁₂ = Σ_k (n_k1 n_k2 − δ₁₂ n_k1) / (N (N − 1) (N − 2)): no triple loop.
+    G is the chance that two points are a pair in a bin. Gᵗ is the chance that a point pairs with
+    a second in one bin and with a third in another. With n_kb the neighbours of point k in bin b,
+    Gᵗ₁₂ = Σ_k (n_k1 n_k2 − δ₁₂ n_k1) / (N (N − 1) (N − 2)), which needs no triple loop.
+
+    Parameters
+    ----------
+    randoms : Catalog
+        Unweighted points that fill the survey.
+    bins : Bins
+        At most 5,000 bins, which must not depend on the order of the points in a pair.
+    period : float or sequence of three, optional
+        The sides of a periodic box, with None for an open axis.
+    threads : int
+        The number of threads. The result does not depend on it.
+
+    Returns
+    -------
+    xarray.Dataset
+        `pair_fraction` is G, with the dimensions of the bins. `triplet_fraction` (bin, bin2) is
+        Gᵗ, where `bin` runs over the bins in C order.
     """
     import xarray as xr
 

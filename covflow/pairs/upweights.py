@@ -1,5 +1,7 @@
 """Weights that depend on a pair's separation across the line of sight."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -10,11 +12,21 @@ from covflow.pairs.kernel.tallies import Upweight
 
 
 class AngularWeights:
-    """A table of pair weights in `theta` (degrees), or in `rp` across the axis `los`.
+    """A table of pair weights in `theta`, or in `rp` across the axis `los`.
 
-    With one weight fewer than separations, those are the edges of bins. With as many, the weights
-    are interpolated linearly in cos θ, or in r_p². Pairs outside the table have weight 1, and
-    norms are not changed (Bianchi & Percival 2017).
+    Pairs outside the table have weight 1, and norms are not changed (Bianchi & Percival 2017).
+
+    Parameters
+    ----------
+    weights : array_like
+        With one weight fewer than separations, those are the edges of bins. With as many, the
+        weights are interpolated linearly in cos θ, or in r_p².
+    theta : array_like, optional
+        Angles, in degrees.
+    rp : array_like, optional
+        Separations across `los`, in Mpc/h.
+    los : {"x", "y", "z"}, optional
+        The line of sight that goes with `rp`.
     """
 
     def __init__(
@@ -42,6 +54,20 @@ class AngularWeights:
         return np.asarray(self.rp) if self.theta is None else 2 * np.sin(np.radians(self.theta) / 2)
 
     def for_pairs(self, first: Ordered, second: Ordered, periods: np.ndarray) -> Upweight:
+        """The table as the pair counter takes it.
+
+        Parameters
+        ----------
+        first, second : Ordered
+            The two catalogues, sorted for counting.
+        periods : numpy.ndarray
+            The three sides of the box, infinite on open axes.
+
+        Returns
+        -------
+        Upweight
+            The table, with each point's place across the line of sight.
+        """
         if self.los is None and np.isfinite(periods).any():
             raise InputError("a periodic box has no angles: give the angular weights in rp.")
         nodes2, slopes = self._distances**2, np.zeros(len(self.weights))

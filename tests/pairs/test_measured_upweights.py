@@ -4,12 +4,12 @@ import xarray as xr
 
 from covflow import AngularWeights, Bins, Catalog, InputError, correlation, count_pairs
 from covflow.catalogs.fibres import assign_fibres
-from covflow.errors import CovflowWarning
 from covflow.pairs.measured_upweights import angular_upweights
+from tests.notes import warns
 from tests.pairs.test_published_counts import BITWISE, PYCORR_BINS, pycorr_catalog
 
 
-@pytest.mark.filterwarnings("ignore:no pair of the parent was observed")
+@pytest.mark.filterwarnings("ignore::covflow.errors.CovflowWarning")  # some bins have no pair
 @pytest.mark.parametrize("pair", ["D1D2", "D1R2"])
 def test_published_upweights(reference, pair):
     folder = reference / "pycorr"
@@ -65,7 +65,7 @@ def test_upweighted_pairs_have_the_parents_transverse_distribution(with_randoms)
 def test_a_bin_that_fibres_cannot_reach_is_named():
     parent = boxed(600, 1)
     (seen,) = assign_fibres(parent, rp=1, los="y")
-    with pytest.warns(CovflowWarning, match="no pair of the parent was observed at rp = 0 to 1,"):
+    with warns("unobserved-pairs", naming="rp = 0 to 1,"):
         assert angular_upweights(parent, seen, rp=[0, 1, 3], los="y").weights[0] == 1
 
 

@@ -5,9 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from covflow import AngularWeights, Bins, Catalog, CovflowWarning, InputError
+from covflow import AngularWeights, Bins, Catalog, InputError
 from covflow.pairs.count import PairCounter
 from covflow.pairs.patch_counts import count_patches, index_patches
+from tests.notes import warns
 from tests.oracle import double_loop_by_patch
 from tests.pairs.cases import SHAPES, SIGHTS, make_bins, make_catalog
 
@@ -87,7 +88,7 @@ def test_bitwise_and_angular_weights(with_bits):
 
 def test_pairs_of_zero_probability_get_no_weight():
     points = Catalog([[0, 0, 0], [7, 0, 0], [0, 21, 0]], None, np.uint8([0b0101, 0b1010, 255]))
-    with pytest.warns(CovflowWarning, match="zero probability"):
+    with warns("impossible-pairs"):
         found = counted(PairCounter(BINS), [points], [[0, 1, 1]])
     assert (found.within[1].sum(), found.across[0].sum(), found.total.counts.sum()) == (4, 4, 8)
 

@@ -5,8 +5,9 @@ from math import comb
 import numpy as np
 import pytest
 
-from covflow import AngularWeights, Bins, Catalog, CovflowWarning, InputError, count_pairs
+from covflow import AngularWeights, Bins, Catalog, InputError, count_pairs
 from covflow.pairs.weighting import mean_pair_weights
+from tests.notes import warns
 from tests.oracle import double_loop
 
 BINS = Bins(s=np.linspace(0, 30, 7), mu=np.linspace(-1, 1, 5), los="z")
@@ -105,7 +106,7 @@ def test_upweights_on_the_sky_are_linear_in_the_cosine():
 
 def test_pairs_of_zero_probability_are_named():
     points = Catalog([[0, 0, 0], [7, 0, 0], [0, 21, 0]], None, np.uint8([0b0101, 0b1010, 255]))
-    with pytest.warns(CovflowWarning, match="zero probability.* s = 5 to 10\\."):
+    with warns("impossible-pairs", naming="s = 5 to 10."):
         assert count_pairs(points, bins=BINS).sum() == 4 + 4
 
 

@@ -21,7 +21,24 @@ _SERIAL = itertools.count()
 
 @functools.partial(inline, no_cpython_wrapper=False)  # users may call it from Python
 def cubic_splines(s: float, low: float, high: float, size: int) -> Any:
-    """`size` cubic B-splines on even knots that span [low, high), in a `PairBasis`'s short form."""
+    """Cubic B-splines on even knots, for use inside the function of a `PairBasis`.
+
+    Parameters
+    ----------
+    s : float
+        The separation at which they are evaluated.
+    low, high : float
+        The range [low, high) that the knots span.
+    size : int
+        The number of splines, at least 4.
+
+    Returns
+    -------
+    first : int
+        The index of the first of the four splines that can be non-zero at `s`.
+    values : tuple of float
+        The values of those four.
+    """
     position = (s - low) * ((size - 3) / (high - low))
     first = min(max(int(position), 0), size - 4)
     t = position - first
