@@ -127,8 +127,10 @@ class PairCounter:
         tree, order = self.tree_of(kernel_columns(catalog, self.bins, self.periods))
         return Indexed(catalog, order, tree)
 
-    def tree_of(self, columns: list[np.ndarray]) -> tuple[Tree, np.ndarray]:
-        tree, order = build_tree(columns)
+    def tree_of(
+        self, columns: list[np.ndarray], sizes: np.ndarray | None = None
+    ) -> tuple[Tree, np.ndarray]:
+        tree, order = build_tree(columns, sizes)
         largest = np.abs(tree.boxes[:1]).max(initial=0)
         reach = self.sweeps[True][0].search.reach
         if not largest <= _WIDEST_RANGE * reach:
@@ -160,7 +162,7 @@ class PairCounter:
         self, first: Indexed, second: Indexed | None, tally: Any
     ) -> tuple[np.ndarray, int]:
         """The sums of `tally` as (*bins, plane), and the number of pairs."""
-        pieces = self.in_pieces(np.arange(len(first.tree.leaf_nodes)), tally)
+        pieces = self.in_pieces(first.tree, math.prod(self.bins.shape) * planes_of(tally))
         return self.traverse_leaves(first, second, tally, pieces)
 
     def traverse_leaves(
@@ -168,17 +170,27 @@ class PairCounter:
     ) -> tuple[np.ndarray, int]:
         """The same for some leaves of the first catalogue, in pieces that threads may share."""
         totals = np.zeros((*self.bins.shape, planes_of(tally)))
-        shares = [[(first.tree, (second or first).tree, piece)] for piece in pieces]
         for sweep in self.sweeps[second is None]:
-            sums, pairs = _sum(self.in_order(Runner(sweep, tally), shares))
+            runner = Runner(sweep, tally, first.tree, (second or first).tree)
+            sums, pairs = self.summed(runner, pieces)
             totals += sweep.unfold(sums).reshape(totals.shape)
         return totals, pairs
 
-    def in_pieces(self, leaves: np.ndarray, tally: Any) -> list[np.ndarray]:
-        """Shares for threads. They and their order are fixed, so threads change no rounding."""
-        least = max(64, math.prod(self.bins.shape) * planes_of(tally) // 512)
-        pieces = min(len(leaves) // least, 1024)
-        return np.array_split(leaves, pieces) if pieces > 1 else [leaves]
+    def in_pieces(self, tree: Tree, size: int) -> list[np.ndarray]:
+        """Runs of leaves for threads, each with enough work to pay for sums of this size.
+
+        They and their order are fixed, so threads change no rounding.
+        """
+        leaves = np.arange(len(tree.leaf_nodes))
+        return np.array_split(leaves, np.clip(len(leaves) // max(64, size // 512), 1, 1024))
+
+    def summed(self, runner: Runner, pieces: list[np.ndarray]) -> tuple[np.ndarray, int]:
+        results = self.in_order(runner, pieces)
+        totals, pairs = next(results)
+        for sums, found in results:
+            totals += sums
+            pairs += found
+        return totals, pairs
 
     def in_order(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         if self.threads == 1:
@@ -201,10 +213,3 @@ class PairCounter:
         )
         remedy = "Use more realisations, or put the observed run among them."
         warn(Note("impossible-pairs", text, remedy))
-
-
-def _sum(results: Iterator[tuple[Any, ...]]) -> tuple[Any, ...]:
-    totals = next(results)
-    for result in results:
-        totals = tuple(total + part for total, part in zip(totals, result, strict=True))
-    return totals

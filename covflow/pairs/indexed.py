@@ -15,11 +15,12 @@ _MOST_POINTS = 2**31 - 32
 
 
 @dataclass(frozen=True)
-class Ordered:
-    """A catalogue, with its arrays in the order in which the kernel meets its points."""
+class Indexed:
+    """A catalogue that is ready for any number of counts, with its arrays in the tree's order."""
 
     catalog: Catalog
     order: np.ndarray
+    tree: Tree
 
     @property
     def size(self) -> int:
@@ -41,13 +42,6 @@ class Ordered:
             little = given.dtype.newbyteorder("<")
             octets = np.ascontiguousarray(given[self.order], little).view(np.uint8)
         return np.pad(octets, ((0, 0), (0, -octets.shape[1] % 8))).view(np.uint64)
-
-
-@dataclass(frozen=True)
-class Indexed(Ordered):
-    """Ready for any number of counts."""
-
-    tree: Tree
 
 
 def kernel_columns(catalog: Catalog, bins: Bins, periods: np.ndarray) -> list[np.ndarray]:

@@ -1,38 +1,42 @@
-"""Counting pairs patch by patch, for the jackknife.
+"""Counting pairs patch by patch. `kernel/patches.py` has the method."""
 
-Each patch has a tree of its own, and the traversal runs on every two patches that are in reach of
-each other, so each pair of points is still met once.
-"""
-
-import collections
 import dataclasses
-from collections.abc import Iterator
+import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from covflow.catalogs.catalog import Catalog
-from covflow.errors import InputError
+from covflow.errors import InputError, suggest
+from covflow.pairs.bins import Bins
 from covflow.pairs.count import Counted, PairCounter
-from covflow.pairs.indexed import Ordered, kernel_columns
+from covflow.pairs.indexed import Indexed, kernel_columns
+from covflow.pairs.kernel.lanes import aligned
+from covflow.pairs.kernel.patches import Group, count_by_patch
 from covflow.pairs.kernel.tallies import InverseProbabilities
-from covflow.pairs.kernel.traversal import Search
-from covflow.pairs.kernel.tree import Tree
-from covflow.pairs.runner import Runner, Share
+from covflow.pairs.kernel.tree import Tree, build_tree
+from covflow.pairs.runner import Runner, copies_of
+from covflow.pairs.sweeps import Sweep
 from covflow.pairs.upweights import AngularWeights
-from covflow.pairs.weighting import norms_between_groups, weigh_pairs
+from covflow.pairs.weighting import norms_by_patch, weigh_pairs
+
+_GROUP_SLOTS = 2**16  # as float64, half of a second-level cache
+_FEW_SLOTS = 512  # cost little to hand out, however few pairs two patches have
+_PAIRS_PER_SLOT = 3  # from here on, coarsening a histogram is cheaper than coarsening its pairs
 
 
 @dataclasses.dataclass(frozen=True)
-class Patched(Ordered):
-    """A catalogue sorted by patch, and within each patch into its tree."""
+class Patched(Indexed):
+    """An index in which each patch is a branch of the tree. It serves plain counts too."""
 
-    trees: list[Tree]
+    patches: int
+    filled: np.ndarray  # the patches that have points, in the tree's order
 
     @property
     def labels(self) -> np.ndarray:
-        return np.repeat(np.arange(len(self.trees)), [tree.size for tree in self.trees])
+        return np.repeat(self.filled, np.diff(self.tree.leaf_starts[self.tree.patch_starts]))
 
 
 class PatchCounts(NamedTuple):
@@ -50,19 +54,17 @@ def index_patches(counter: PairCounter, catalog: Catalog, labels: ArrayLike, cou
         raise InputError(
             f"each of the {len(catalog):,} points needs a patch from 0 to {count - 1}."
         )
-    labels = labels.astype(np.min_scalar_type(count))  # small integers sort in linear time
-    ends = np.cumsum(np.bincount(labels, minlength=count))
-    members = np.split(np.argsort(labels, kind="stable").astype(np.int32), ends[:-1])
-
-    def index(rows: np.ndarray) -> tuple[Tree, np.ndarray]:
-        tree, order = counter.tree_of([column[rows] for column in columns])
-        return tree, rows[order]
-
-    trees, orders = zip(*counter.in_order(index, members), strict=True)
-    placed = [
-        tree._replace(start=end - tree.size) for tree, end in zip(trees, ends.tolist(), strict=True)
-    ]
-    return Patched(catalog, np.concatenate(orders), placed)
+    labels = labels.astype(np.intp, copy=False)
+    sizes = np.bincount(labels, minlength=count)
+    filled = np.flatnonzero(sizes)
+    # A tree of the patches' centres puts them in the order that keeps neighbours together.
+    centres = [np.bincount(labels, column)[filled] / sizes[filled] for column in columns]
+    filled = filled[build_tree(centres, leaf=1)[1]]
+    ranks = np.zeros(count, np.min_scalar_type(count))  # small integers sort in linear time
+    ranks[filled] = np.arange(len(filled))
+    rows = np.argsort(ranks[labels], kind="stable").astype(np.int32)
+    tree, order = counter.tree_of([column[rows] for column in columns], sizes[filled])
+    return Patched(catalog, rows[order], tree, count, filled)
 
 
 def count_patches(
@@ -71,77 +73,92 @@ def count_patches(
     second: Patched | None = None,
     *,
     upweights: AngularWeights | None = None,
+    kept_edges: Mapping[str, ArrayLike] | None = None,
 ) -> PatchCounts:
-    """The count of `PairCounter.count`, and each patch's part in it and in its norm."""
-    sides, patches = [first] if second is None else [first, second], len(first.trees)
-    if len(sides[-1].trees) != patches:
-        raise InputError(f"the catalogues have {patches} and {len(sides[-1].trees)} patches.")
+    """The count of `PairCounter.count`, and each patch's part in it and in its norm.
+
+    `kept_edges` puts the patches' counts, but not the total, in coarser bins. For any axis it gives
+    the indices of the edges that stay, such as `{"s": [0, 4, 8]}`. Other axes keep every edge.
+    """
+    sides = [first] if second is None else [first, second]
+    if sides[-1].patches != first.patches:
+        raise InputError(f"the catalogues have {first.patches} and {sides[-1].patches} patches.")
+    kept = _checked_kept(counter.bins, kept_edges or {})
     tally, norm = weigh_pairs(first, second, counter.convention, upweights, counter.periods)
-    within, across, pairs = _traverse(counter, first, second, tally)
-    total = within.sum(axis=0) + across.sum(axis=0) / 2
+    total, parts, pairs = _traverse(counter, sides, tally, kept)
     if isinstance(tally, InverseProbabilities) and np.isnan(total).any():
         counter.warn_of_impossible_pairs(np.isnan(total))
-        within, across, _ = _traverse(counter, first, second, tally.without_impossible_pairs())
-        total = within.sum(axis=0) + across.sum(axis=0) / 2
+        total, parts, _ = _traverse(counter, sides, tally.without_impossible_pairs(), kept)
+    norms = norms_by_patch(sides, [s.labels for s in sides], first.patches, counter.convention)
+    return PatchCounts(Counted(total, norm, pairs), parts[0], parts[1], *norms)
 
-    labels = [side.labels for side in sides]
-    norms = norms_between_groups(sides, labels, patches, counter.convention)
-    within_norm = norms.diagonal().copy()
-    np.fill_diagonal(norms, 0)
-    across_norm = norms.sum(axis=0) + norms.sum(axis=1)
-    return PatchCounts(Counted(total, norm, pairs), within, across, within_norm, across_norm)
+
+def _checked_kept(bins: Bins, given: Mapping[str, ArrayLike]) -> list[np.ndarray]:
+    kept = {name: np.arange(len(edges)) for name, edges in bins.edges.items()}
+    for name, indices in given.items():
+        if name not in kept:
+            raise InputError(f"the bins have no axis {name!r}. {suggest(str(name), kept)}")
+        valid = np.intersect1d(kept[name], indices).astype(int)
+        if len(valid) < 2 or not np.array_equal(valid, indices):
+            raise InputError(
+                f"the kept edges of {name} must be two or more increasing indices, "
+                f"from 0 to {kept[name][-1]}."
+            )
+        kept[name] = valid
+    return list(kept.values())
 
 
 def _traverse(
-    counter: PairCounter, first: Patched, second: Patched | None, tally: Any
+    counter: PairCounter, sides: list[Patched], tally: Any, kept: list[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray, int]:
-    """The sums within and across patches, and the number of pairs."""
-    sweeps, trees = counter.sweeps[second is None], (second or first).trees
-    # Both orders of two patches add to the same sums, so they share the clearing of a histogram.
-    tasks: dict[tuple[frozenset[int], int], list[Share]] = collections.defaultdict(list)
-    for one, other, leaves in _neighbours(first, second, sweeps[0].search):
-        for number, piece in enumerate(counter.in_pieces(leaves, tally)):
-            tasks[frozenset((one, other)), number].append((first.trees[one], trees[other], piece))
-    totals = np.zeros((2, len(trees), *counter.bins.shape))
-    for sweep in sweeps:
-        sums, pairs = np.zeros((2, len(trees), sweep.slots)), 0
-        results = counter.in_order(Runner(sweep, tally), tasks.values())
-        for (ends, _), (part, found) in zip(tasks, results, strict=True):
-            pairs += found
-            for patch in ends:
-                sums[len(ends) - 1, patch] += part
-        for place in np.ndindex(2, len(trees)):
-            totals[place] += sweep.unfold(sums[place]).reshape(counter.bins.shape)
-    return totals[0], totals[1], pairs
+    """The total, the sums as (within or across, patch, *kept bins), and the number of pairs."""
+    shape = 2, sides[0].patches, *(len(each) - 1 for each in kept)
+    pieces, totals, parts = counter.in_pieces(sides[0].tree, math.prod(shape)), [], []
+    for sweep in counter.sweeps[len(sides) == 1]:
+        coarse, coarse_slots = sweep.coarsened(kept)
+        runner = _PatchRunner(sweep, tally, sides, coarse.slots, coarse_slots)
+        sums, pairs = counter.summed(runner, pieces)
+        totals.append(sweep.unfold(sums[: sweep.slots].copy()).reshape(counter.bins.shape))
+        unfolded = coarse.unfold(sums[sweep.slots :].reshape(-1, coarse.slots).T)
+        parts.append(np.moveaxis(unfolded, -1, 0).reshape(shape))
+    return sum(totals[1:], totals[0]), sum(parts[1:], parts[0]), pairs
 
 
-def _neighbours(
-    first: Patched, second: Patched | None, search: Search
-) -> Iterator[tuple[int, int, np.ndarray]]:
-    """Every two patches that may hold a pair, with the leaves of the first that may be in one."""
-    trees = (second or first).trees
-    filled = np.flatnonzero([tree.size for tree in trees])
-    roots = np.array([trees[patch].boxes[0] for patch in filled]).reshape(-1, 6)
-    for one, tree in enumerate(first.trees):
-        if not tree.size:
-            continue
-        is_near = _in_reach(tree.boxes[:1], roots, search)[0]
-        if second is None:
-            is_near &= filled >= one
-        reached = _in_reach(roots[is_near], tree.boxes[tree.leaf_nodes], search)
-        for other, is_reached in zip(filled[is_near].tolist(), reached, strict=True):
-            if len(leaves := np.flatnonzero(is_reached)):
-                yield one, other, leaves
+class _PatchRunner(Runner):
+    """Its sums are those of the total, and then those of each patch in `width` coarse slots."""
+
+    def __init__(
+        self, sweep: Sweep, tally: Any, sides: list[Patched], width: int, coarse_slots: np.ndarray
+    ) -> None:
+        first, second, slots = sides[0], sides[-1], sweep.slots
+        self.shape, self.is_coarse = (2, first.patches, width), width < slots
+        self.offsets, fine = np.zeros(second.size, np.uint32), aligned(slots, np.float64)
+        copies = copies_of(slots, most=_FEW_SLOTS)
+        pairs = _pairs_of_neighbours(first.tree, second.tree, sweep.search.reach)
+        if self.is_coarse and slots > max(_FEW_SLOTS, pairs / _PAIRS_PER_SLOT):
+            self.coarse, slots = (coarse_slots, fine), width + 1
+        if self.coarse or not self.is_coarse:
+            coarse_slots = coarse_slots[:0]
+        shape = np.clip(_GROUP_SLOTS // (copies * slots), 1, second.patches), copies, slots
+        super().__init__(sweep, tally, first.tree, second.tree, shape)
+        self.totals = aligned(len(self.histogram), np.float64) if self.is_whole else self.histogram
+        labels, histograms = (first.filled, second.filled), self.totals.reshape(shape)
+        room = np.zeros(width + 1), np.empty_like(second.filled)
+        self.group = Group(labels, histograms, self.offsets, coarse_slots, fine, *room)
+
+    def __call__(self, leaves: np.ndarray) -> tuple[np.ndarray, int]:
+        fine, settings = self.group.fine, (*self.settings, self.totals)
+        sums = np.zeros(len(fine) + math.prod(self.shape))
+        parts = sums[len(fine) :].reshape(self.shape)
+        pairs = len(leaves) and count_by_patch(*self.trees, leaves, settings, self.group, parts)
+        sums[: len(fine)] = fine if self.is_coarse else parts[0].sum(0) + parts[1].sum(0) / 2
+        fine.fill(0)
+        return sums, pairs + (self.shells.take_pairs() if self.shells else 0)
 
 
-def _in_reach(boxes: np.ndarray, others: np.ndarray, search: Search) -> np.ndarray:
-    """Whether two boxes may hold a pair, as (box, other box)."""
-    gaps2 = np.zeros((len(boxes), len(others)))
-    for axis, period in enumerate(search.shifts.max(axis=0)):
-        (low, high), (other_low, other_high) = (each[:, axis::3].T for each in (boxes, others))
-        below, above = low[:, None] - other_high, other_low - high[:, None]
-        gaps = np.maximum(below, above)
-        if period:
-            gaps = np.minimum(gaps, period + np.minimum(below, above))
-        gaps2 += np.square(np.maximum(gaps, 0))
-    return gaps2 <= (search.reach * (1 + 1e-5) + 1e-14 * search.shifts.max()) ** 2
+def _pairs_of_neighbours(first: Tree, second: Tree, reach: float) -> float:
+    """Roughly how many pairs two patches have if they are within reach of each other."""
+    boxes = first.boxes[first.patch_nodes]
+    shares = np.prod(reach / (reach + boxes[:, 3:] - boxes[:, :3]), axis=1)
+    pairs = first.size * second.size / max(len(boxes) * len(second.patch_nodes), 1)
+    return pairs * shares.sum() / max(len(boxes), 1)

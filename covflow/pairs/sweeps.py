@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -57,19 +57,44 @@ class Sweep:
         return self.first_recounted + bins
 
     def unfold(self, sums: np.ndarray) -> np.ndarray:
-        """The sums of the slots in the user's bins, as (outer, inner, plane)."""
+        """The sums of the slots in the user's bins, as (outer, inner, plane), in `sums` itself."""
         edges, outer = self.binning.inner_edges, len(self.binning.outer_edges) - 1
         screened, recounted = np.split(sums.reshape(self.slots, -1), [self.first_recounted])
-        totals = recounted.reshape(outer, len(edges) - 1, -1).copy()
+        totals = recounted.reshape(outer, len(edges) - 1, -1)
         if self.first_recounted:
             screened = screened.reshape(outer, len(self.screen_edges) - 1, -1)
             for sign in self.binning.signs:
-                target = np.searchsorted(edges, sign * _middles(self.screen_edges), "right") - 1
-                inside = np.flatnonzero((target >= 0) & (target < len(edges) - 1))
+                target = _bins_of(sign * _middles(self.screen_edges), edges)
+                inside = np.flatnonzero(target >= 0)
                 # The screen's bins within one of the user's are neighbours.
                 starts = np.flatnonzero(np.diff(target[inside], prepend=-1))
                 totals[:, target[inside][starts]] += np.add.reduceat(screened[:, inside], starts, 1)
-        return totals * self.share
+        if self.share != 1:
+            totals *= self.share
+        return totals
+
+    def coarsened(self, kept: list[np.ndarray]) -> tuple["Sweep", np.ndarray]:
+        """This sweep for unfolding sums between the kept edges, and each slot's place in those.
+
+        A slot that is beyond the kept edges gets the place after the last.
+        """
+        fine, kept = self.binning, [*kept, np.arange(2)]
+        outer_edges, inner_edges = fine.outer_edges[kept[0]], fine.inner_edges[kept[1]]
+        coarse = replace(
+            self,
+            binning=fine._replace(outer_edges=outer_edges, inner_edges=inner_edges),
+            screen_edges=_screen_edges(inner_edges, fine.signs.tolist()),
+        )
+
+        def places(start: int, edges: np.ndarray, values: np.ndarray) -> np.ndarray:
+            outer = _bins_of(fine.outer_edges[:-1, None], outer_edges)
+            inner = _bins_of(values, edges)
+            inside = start + outer * (len(edges) - 1) + inner
+            return np.where((outer < 0) | (inner < 0), coarse.slots, inside).ravel()
+
+        screened = places(0, coarse.screen_edges, _middles(self.screen_edges))
+        recounted = places(coarse.first_recounted, inner_edges, fine.inner_edges[:-1])
+        return coarse, np.append(screened[: self.first_recounted], recounted).astype(np.uint32)
 
 
 def axis_order(bins: Bins) -> list[int]:
@@ -164,6 +189,11 @@ def _screen_edges(edges: np.ndarray, signs: list[int]) -> np.ndarray:
     folded = np.unique(np.abs(np.append(edges, 0)))
     # An edge and its mirror image can differ by rounding. Pairs that close are recounted anyway.
     return folded[np.diff(folded, prepend=-np.inf) > 1e-12 * folded[-1]]
+
+
+def _bins_of(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """−1 for a value that is in none."""
+    return np.where(values < edges[-1], np.searchsorted(edges, values, "right") - 1, -1)
 
 
 def _middles(edges: np.ndarray) -> np.ndarray:

@@ -13,7 +13,6 @@ from covflow.pairs.bins import TIED_SIGHTS, Bins, Period, bin_coordinates
 from covflow.pairs.count import PairCounter
 from covflow.pairs.indexed import Indexed
 from covflow.pairs.kernel.tallies import Neighbours
-from covflow.pairs.kernel.tree import LEAF
 from covflow.pairs.runner import Runner
 
 if TYPE_CHECKING:
@@ -90,11 +89,11 @@ def _check(randoms: Catalog, bins: Bins, size: int) -> None:
 
 def _neighbours(counter: PairCounter, points: Indexed, span: tuple[int, int]) -> np.ndarray:
     """The neighbours of the points in a range of leaves, as (bin, point)."""
-    start, stop = span[0] * LEAF, min(span[1] * LEAF, points.tree.size)
+    start, stop = points.tree.leaf_starts[list(span)].tolist()
     (sweep,) = counter.sweeps[False]
     # An odd stride keeps the bins of one point from competing for one set of the cache.
     tally = Neighbours(start, (stop - start) | 1)
-    sums, _ = Runner(sweep, tally)([(points.tree, points.tree, np.arange(*span))])
+    sums, _ = Runner(sweep, tally, points.tree, points.tree)(np.arange(*span))
     counts = sweep.unfold(sums).reshape(-1, tally.planes)[:, : stop - start]
     if not sweep.cut and all(edges[0] == 0 for edges in counter.bins.edges.values()):
         counts[0] -= 1  # each point has met itself

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from covflow.errors import InputError
 from covflow.pairs.bins import AXES, checked_edges
-from covflow.pairs.indexed import Ordered, directions, wrapped
+from covflow.pairs.indexed import Indexed, directions, wrapped
 from covflow.pairs.kernel.tallies import Upweight
 
 
@@ -53,12 +53,12 @@ class AngularWeights:
     def _distances(self) -> np.ndarray:
         return np.asarray(self.rp) if self.theta is None else 2 * np.sin(np.radians(self.theta) / 2)
 
-    def for_pairs(self, first: Ordered, second: Ordered, periods: np.ndarray) -> Upweight:
+    def for_pairs(self, first: Indexed, second: Indexed, periods: np.ndarray) -> Upweight:
         """The table as the pair counter takes it.
 
         Parameters
         ----------
-        first, second : Ordered
+        first, second : Indexed
             The two catalogues, sorted for counting.
         periods : numpy.ndarray
             The three sides of the box, infinite on open axes.
@@ -76,7 +76,7 @@ class AngularWeights:
         ends = self._projected(first, periods), self._projected(second, periods)
         return Upweight(*ends, tuple(periods.tolist()), nodes2, self.weights, slopes)
 
-    def _projected(self, points: Ordered, periods: np.ndarray) -> np.ndarray:
+    def _projected(self, points: Indexed, periods: np.ndarray) -> np.ndarray:
         positions = np.ascontiguousarray(points.catalog.positions[points.order])
         if self.los is None:
             return directions(positions)

@@ -10,7 +10,7 @@ import numpy as np
 
 from covflow.catalogs.catalog import Catalog
 from covflow.errors import InputError, suggest
-from covflow.pairs.indexed import Ordered
+from covflow.pairs.indexed import Indexed
 from covflow.pairs.kernel import tallies
 from covflow.pairs.upweights import AngularWeights
 
@@ -31,7 +31,7 @@ class BitConvention:
             hint = suggest(str(self.name), CONVENTIONS)
             raise InputError(f"unknown convention {self.name!r}. {hint}")
 
-    def runs(self, points: Ordered) -> tuple[int, np.ndarray]:
+    def runs(self, points: Indexed) -> tuple[int, np.ndarray]:
         """The number of targeting runs, and the number in which each point is chosen."""
         stored = points.catalog.stored_bits
         number = stored if self.realisations is None else self.realisations
@@ -55,8 +55,8 @@ class BitConvention:
 
 
 def weigh_pairs(
-    first: Ordered,
-    second: Ordered | None,
+    first: Indexed,
+    second: Indexed | None,
     convention: BitConvention,
     upweights: AngularWeights | None,
     periods: np.ndarray,
@@ -86,7 +86,7 @@ def _total_weight(first: np.ndarray, second: np.ndarray | None = None) -> float:
     return float(first.sum() * second.sum())
 
 
-def individual_weights(points: Ordered, convention: BitConvention) -> np.ndarray:
+def individual_weights(points: Indexed, convention: BitConvention) -> np.ndarray:
     if points.catalog.bitweights is None:
         return points.weights
     runs, chosen = convention.runs(points)
@@ -94,7 +94,7 @@ def individual_weights(points: Ordered, convention: BitConvention) -> np.ndarray
 
 
 def _pairwise(
-    first: Ordered, second: Ordered | None, convention: BitConvention, upweight: Any
+    first: Indexed, second: Indexed | None, convention: BitConvention, upweight: Any
 ) -> tuple[Any, float]:
     other = second or first
     lengths = first.catalog.stored_bits, other.catalog.stored_bits
@@ -115,10 +115,10 @@ def _pairwise(
     return tally, float(norm)
 
 
-def norms_between_groups(
-    sides: Sequence[Ordered], labels: Sequence[np.ndarray], groups: int, convention: BitConvention
-) -> np.ndarray:
-    """The norm of one catalogue or of two, shared out as (group of one end, group of the other)."""
+def norms_by_patch(
+    sides: Sequence[Indexed], labels: Sequence[np.ndarray], patches: int, convention: BitConvention
+) -> tuple[np.ndarray, np.ndarray]:
+    """The parts of the norm of one catalogue or of two that are within and across each patch."""
     if all(side.catalog.bitweights is not None for side in sides):
         _, *classes, mean = _probability_classes(sides[0], sides[-1], convention)
         weights = [side.weights for side in sides]
@@ -126,18 +126,20 @@ def norms_between_groups(
         classes, mean = [np.zeros(side.size, int) for side in sides], np.ones((1, 1))
         weights = [individual_weights(side, convention) for side in sides]
     sums = [
-        np.bincount(label * len(mean) + kind, weight, groups * len(mean)).reshape(groups, -1)
+        np.bincount(label * len(mean) + kind, weight, patches * len(mean)).reshape(patches, -1)
         for label, kind, weight in zip(labels, classes, weights, strict=False)
     ]
-    norms = sums[0] @ mean @ sums[-1].T
+    own, other = sums[0] @ mean, sums[-1]
+    within = (own * other).sum(axis=1)
+    across = (own * (other.sum(axis=0) - other) + (own.sum(axis=0) - own) * other).sum(axis=1)
     if len(sides) == 2:
-        return norms
-    with_itself = np.square(weights[0]) * mean[classes[0], classes[0]]
-    return (norms - np.diag(np.bincount(labels[0], with_itself, groups))) / 2
+        return within, across
+    with_itself = np.square(weights[0]) * mean.diagonal()[classes[0]]
+    return (within - np.bincount(labels[0], with_itself, patches)) / 2, across / 2
 
 
 def _probability_classes(
-    first: Ordered, second: Ordered, convention: BitConvention
+    first: Indexed, second: Indexed, convention: BitConvention
 ) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
     """The runs, the class of each point of each side, and the mean pair weight of two classes."""
     (runs, chosen), (_, other_chosen) = convention.runs(first), convention.runs(second)

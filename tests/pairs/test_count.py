@@ -83,13 +83,13 @@ def test_a_lattice_whose_pairs_sit_on_the_edges(los, low):
 
 @pytest.fixture
 def pairs_in_shells(monkeypatch):
-    found, empty_into = [], Shells.empty_into
+    found, take_pairs = [], Shells.take_pairs
 
-    def noting(shells, sums):
-        found.append(empty_into(shells, sums))
+    def noting(shells):
+        found.append(take_pairs(shells))
         return found[-1]
 
-    monkeypatch.setattr(Shells, "empty_into", noting)
+    monkeypatch.setattr(Shells, "take_pairs", noting)
     return found
 
 
@@ -138,7 +138,7 @@ def test_every_node_of_the_tree_is_split_at_its_median(keys):
     np.testing.assert_array_equal(tree.x[: len(x)], x[order])
     np.testing.assert_array_equal(np.sort(order), np.arange(len(x)))
     lows, highs = tree.boxes[tree.leaf_nodes][:, [0, 3]].T
-    np.testing.assert_array_equal(lows, np.sort(x)[::LEAF])
+    np.testing.assert_array_equal(lows, np.sort(x)[::LEAF][: round(len(x) / LEAF)])
     assert (highs[:-1] <= lows[1:]).all()
 
 

@@ -13,5 +13,7 @@ There is one traversal, for every binning and weighting:
    again in float64. This is why float32 costs no exactness.
 6. A scalar pass adds the pairs to the histogram.
 
+`patches.py` runs the same traversal with a histogram for each patch of the second points.
+
 The compiled code is cached under a digest of this folder, so a piece of it belongs here.
 """

@@ -16,7 +16,7 @@ from covflow.jit import inline
 from covflow.pairs.kernel.exact import bin_of
 from covflow.pairs.kernel.lanes import WIDTH, Lanes, Memory, aligned, vector_routine
 from covflow.pairs.kernel.plugs import Socket
-from covflow.pairs.kernel.tree import LEAF, Tree, build_tree
+from covflow.pairs.kernel.tree import LEAF, Tree, build_tree, leaf_rows
 
 MOST_BINS = 100  # more are hardly ever wide, and not worth compiling this for
 _PAIRS = LEAF * LEAF
@@ -26,36 +26,35 @@ _DISTANCE_COST, _VECTOR_COST = 2, 16
 
 class Shells(NamedTuple):
     limits: np.ndarray  # the least squared separation beyond each edge, between −inf and inf
-    sums: np.ndarray  # between each two limits
-    pairs: np.ndarray  # the number in the bins, where they are weighted
+    pairs: np.ndarray  # the number that were entered
     squares: np.ndarray  # room for the squared separations of two leaves
     products: np.ndarray  # and for their weights
     weights: Any  # of the two catalogues, or None
+    offsets: np.ndarray  # as in `Hits`, or empty
 
-    def empty_into(self, sums: np.ndarray) -> int:
-        """Move the sums in the bins, and return the number of pairs in them."""
-        sums += self.sums[1:-1]
-        pairs = self.pairs[0] if self.weights else self.sums[1:-1].sum()
-        self.sums[:] = self.pairs[:] = 0
+    def take_pairs(self) -> int:
+        pairs, self.pairs[0] = self.pairs[0], 0
         return int(pairs)
 
 
-def make_shells(edges: np.ndarray, weights: tuple[np.ndarray, np.ndarray] | None) -> Shells:
+def make_shells(edges: np.ndarray, weights: Any, offsets: np.ndarray | None) -> Shells:
     bits = np.square(edges).view(np.int64)[:, None] + np.arange(-2, 3)
     nearby = np.maximum(bits, 0).view(np.float64)
     limits = np.where(np.sqrt(nearby) >= edges[:, None], nearby, np.inf).min(axis=1)
     room = aligned(_PAIRS, np.float64), aligned(_PAIRS, np.float64)
     padded = np.concatenate([[-np.inf], limits, [np.inf]])
-    return Shells(padded, np.zeros(len(edges) + 1), np.zeros(1), *room, weights)
+    offsets = np.empty(0, np.uint32) if offsets is None else offsets
+    return Shells(padded, np.zeros(1), *room, weights, offsets)
 
 
 def _count_shells(
-    settings: Any, trees: Any, leaf: int, is_auto: bool, shift: Any, near: np.ndarray
+    settings: Any, trees: Any, leaf: int, is_auto: bool, shift: Any, near: np.ndarray, sums: Any
 ) -> int:
     """Enter the leaves in `near` for which this pays. The others stay; return their number."""
     shells, first, second, left = settings[0], Tree(*trees[0]), Tree(*trees[1]), 0
-    limits, outermost = shells.limits, len(shells.sums) - 1
-    if (leaf + 1) * LEAF > first.size:
+    limits, outermost = shells.limits, len(shells.limits) - 2
+    start, stop = leaf_rows(first, leaf)
+    if stop - start != LEAF:
         return len(near)
     for number in range(len(near)):
         other = near[number]
@@ -65,9 +64,10 @@ def _count_shells(
         budget = _VECTOR_COST * share - _DISTANCE_COST
         while outer < outermost and limits[outer + 1] <= most and outer - inner <= budget:
             outer += 1
-        is_whole = (other + 1) * LEAF <= second.size and not (is_auto and other == leaf)
+        row, end = leaf_rows(second, other)
+        is_whole = end - row == LEAF and not (is_auto and other == leaf)
         if is_whole and inner < outermost and outer - inner <= budget:
-            _enter_leaves(shells, first, leaf * LEAF, second, other * LEAF, shift, inner, outer)
+            _enter_leaves(shells, first, start, second, row, shift, inner, outer, sums)
         else:
             near[left] = other
             left += 1
@@ -96,6 +96,7 @@ def _enter_leaves(
     shift: Any,
     inner: int,
     outer: int,
+    sums: np.ndarray,
 ) -> None:
     is_shifted = shift[0] != 0 or shift[1] != 0 or shift[2] != 0
     for row in range(LEAF * (inner < outer)):
@@ -104,13 +105,15 @@ def _enter_leaves(
         for lane in range(0, LEAF, WIDTH):
             to = row * LEAF + lane
             _square(second, other + lane, place, shift, is_shifted, shells.squares, to)
-    _weigh(shells.weights, shells.products, first.start + start, second.start + other)
-    within = 0.0
+    _weigh(shells.weights, shells.products, start, other)
+    within, offset = 0.0, shells.offsets[other] if len(shells.offsets) else 0
     for shell in range(inner, outer + 1):
         # A shell without pairs repeats the very same sum, and so gets exactly 0.
         limit = shells.limits[shell + 1] if shell < outer else np.inf
         before, within = within, _sum_within(shells.weights, shells, limit)
-        shells.sums[shell] += within - before
+        if 0 < shell < len(shells.limits) - 2:
+            sums[offset + shell - 1] += within - before
+            shells.pairs[0] += within - before if shells.weights is None else 0
     shells.pairs[0] += _pairs_in_bins(shells.weights, shells, inner, outer)
 
 
@@ -118,7 +121,7 @@ def _enter_leaves(
 def _pairs_in_bins(weights: Any, shells: Shells, inner: int, outer: int) -> float:
     if weights is None:
         return 0  # the sums tell
-    last = len(shells.sums) - 1
+    last = len(shells.limits) - 2
     below = _sum_within(None, shells, shells.limits[1] if outer else np.inf) if inner == 0 else 0
     return _sum_within(None, shells, shells.limits[last] if outer == last else np.inf) - below
 
@@ -173,4 +176,5 @@ SHELLS = Socket(
     types.boolean,
     types.UniTuple(types.float64, 3),
     types.int32[::1],
+    types.float64[::1],
 )

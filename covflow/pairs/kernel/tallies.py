@@ -13,7 +13,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic, overload
 
-from covflow.jit import INLINED
+from covflow.jit import INLINED, inline
 from covflow.pairs.kernel.exact import bin_of
 from covflow.pairs.kernel.lanes import Lanes, Memory, vector_routine
 from covflow.pairs.kernel.plugs import Socket
@@ -42,6 +42,22 @@ class Hits(NamedTuple):
     partners: np.ndarray
     histogram: np.ndarray  # (copy, bin, plane), flat
     room: Any  # whatever the tally's `make_room` gave this thread, if it has one
+    offsets: Any  # None, or for each second point where the histogram of its patch starts
+    coarse: Any  # None, or the coarse slot of each slot and a histogram for the fine ones
+
+
+@inline
+def _add(hits: Hits, slot: Any, partner: Any, weight: Any) -> None:
+    hits.histogram[_place(hits.offsets, hits.coarse, slot, partner, weight)] += weight
+
+
+@inline
+def _place(offsets: Any, coarse: Any, slot: Any, partner: Any, weight: Any) -> Any:
+    """numba drops the branch for an argument that is None, but not for a field."""
+    if coarse is not None:
+        coarse[1][slot] += weight
+        return np.uint32(coarse[0][slot] + offsets[partner])
+    return slot if offsets is None else np.uint32(slot + offsets[partner])
 
 
 def _enter_pairs(settings: Any, count: int, row: int, origin: Any) -> int:
@@ -72,7 +88,7 @@ class Ones(NamedTuple):
 
     def enter(self, hits: Hits, count: int, row: int, origin: Any) -> None:
         for hit in range(count):
-            hits.histogram[hits.slots[hit]] += np.uint32(1)
+            _add(hits, hits.slots[hit], hits.partners[hit], np.uint32(1))
 
 
 class Neighbours(NamedTuple):
@@ -128,7 +144,7 @@ class Products(NamedTuple):
 
         def add(slot: Any, partner: Any) -> None:
             weight = own * self.second[partner] * factor(self.upweight, row, partner)
-            hits.histogram[slot] += weight
+            _add(hits, slot, partner, weight)
 
         # Loads are what limits this loop, so two numbers are read at once.
         for hit in range(0, count - 1, 2):
@@ -158,14 +174,14 @@ class InverseProbabilities(NamedTuple):
                 mine, theirs = np.uint64(row * length + word), np.uint64(partner * length + word)
                 common += _popcount(self.first_bits[mine] & self.second_bits[theirs])
             weight = own * self.second[partner] * factor(self.upweight, row, partner)
-            hits.histogram[hits.slots[hit]] += weight * self.inverse[common]
+            _add(hits, hits.slots[hit], partner, weight * self.inverse[common])
 
     def without_impossible_pairs(self) -> "InverseProbabilities":
         return self._replace(inverse=np.nan_to_num(self.inverse))
 
 
 def counts_whole_pairs(tally: Any) -> bool:
-    """Whether the tally needs no more than 32-bit integers, and not to know the partner."""
+    """Whether the tally needs no more than 32-bit integers."""
     return isinstance(tally, Ones | Neighbours)
 
 

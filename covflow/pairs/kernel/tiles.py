@@ -89,9 +89,10 @@ def _distance(position: Any, block: FirstLeaf) -> Lanes:
 
 @vector_routine
 def gather(
-    tree: Any, start: Lanes, centre: Any, block: FirstLeaf, needs: Needs, tile: Tile, filled: Lanes
+    tree: Any, rows: Any, centre: Any, block: FirstLeaf, needs: Needs, tile: Tile, filled: Lanes
 ) -> Lanes:
-    """Append to `tile` those of a vector of points that can pair with the block."""
+    """Append to `tile` the points that can pair with the block, of the first vector of `rows`."""
+    start, stop = rows
     position = [column.load(start) for column in (tree.x, tree.y, tree.z)]
     offsets = _offsets(position, centre, block)
     point = [offset.single() for offset in offsets]
@@ -102,6 +103,7 @@ def gather(
     reach, sphere = block.reach.single(), (block.reach + block.radius).single()
     length2 = _dot(point, point)
     is_near = (_dot(gaps, gaps) < reach * reach) & (length2 < sphere * sphere)
+    row = start.int32() + is_near.lane_numbers()
 
     def is_in_cone() -> Lanes:
         along = _dot(point, [component.single() for component in block.direction])
@@ -110,14 +112,14 @@ def gather(
         radius = block.cone_radius.single() + block.cone_slope.single() * from_observer
         return is_near & (length2 - along * along < radius * radius + 1e-5 * sphere * sphere)
 
-    keep = is_near.changed_if(needs.cone, is_in_cone)
+    keep = is_near.changed_if(needs.cone, is_in_cone) & (row < stop.int32())
     for column, coordinate in zip((tile.x, tile.y, tile.z), point, strict=True):
         column.append(filled, coordinate, keep)
     with needs.depth.if_set():
         tile.depth.append(filled, _depth(offsets, block), keep)
     with needs.height.if_set():
         tile.height.append(filled, (_distance(position, block) - block.distance).single(), keep)
-    tile.row.append(filled, (tree.start + start).int32() + keep.lane_numbers(), keep)
+    tile.row.append(filled, row, keep)
     return filled + keep.count()
 
 

@@ -18,7 +18,7 @@ from covflow.pairs.kernel.screen import FirstLeaf
 from covflow.pairs.kernel.shells import SHELLS
 from covflow.pairs.kernel.tallies import TALLY
 from covflow.pairs.kernel.tiles import SCREEN, Found, Needs, Tile, gather
-from covflow.pairs.kernel.tree import LEAF, Tree, nearby_leaves
+from covflow.pairs.kernel.tree import LEAF, Tree, leaf_rows, nearby_leaves
 
 TILE = 1024
 PADDED_TILE = TILE + 2 * LEAF + WIDTH
@@ -46,7 +46,6 @@ class Scratch(NamedTuple):
     shells: Plug  # NO_PLUG unless the bins and the weights suit it
     screen: Plug
     tally: Plug
-    counts: np.ndarray  # the tally's histogram if that is of 32-bit integers, and else empty
     first_recounted: int  # the slot from which the doubtful pairs' bins are numbered
 
 
@@ -55,37 +54,44 @@ def count_leaves(
     first: Tree,
     second: Tree,
     leaves: np.ndarray,
+    among: tuple[int, int],
     is_auto: bool,
     search: Search,
     binning: Binning,
     scratch: Scratch,
     near: np.ndarray,
+    counts: np.ndarray,
     totals: np.ndarray,
 ) -> int:
-    """Enter the pairs of some leaves, and move the sums in `scratch.counts` to `totals`.
+    """Enter the pairs of some leaves of `first` with a range of the leaves of `second`.
 
-    `near` has room for every leaf of `second`. Returns the number of pairs that were not in doubt.
+    `near` has room for every leaf of `second`. `counts` is the tally's histogram if that is of
+    32-bit integers, and else empty. It is moved to `totals`, which the shells add to as well.
+    Returns the number of pairs that were not in doubt.
     """
     tile, found, pairs, entered = scratch.tile, scratch.found, 0, 0
     for number in range(len(leaves)):
         leaf = leaves[number]
-        block, half = _describe_block(first, leaf, search, binning.t)
+        block, half = describe_block(first, first.leaf_nodes[leaf], search, binning.t)
+        partners = max(among[0], leaf if is_auto else 0), among[1]
         for image in range(len(search.shifts)):
             shift = (search.shifts[image, 0], search.shifts[image, 1], search.shifts[image, 2])
-            centre, earliest = _minus(block.centre, shift), leaf if is_auto else 0
+            centre = _minus(block.centre, shift)
             nearby = nearby_leaves(
-                second, centre, half, search.reach, search.reach_along, earliest, near
+                second, centre, half, search.reach, search.reach_along, partners, near
             )
             if scratch.shells.code:
-                arguments = (first[:], second[:]), leaf, is_auto, shift, near[:nearby]
+                arguments = (first[:], second[:]), leaf, is_auto, shift, near[:nearby], totals
                 nearby = _count_shells(scratch.shells, arguments)
             taken = 0
             while taken < nearby:
                 filled = 0
                 while taken < nearby and filled <= TILE - LEAF:
-                    for lane in range(0, LEAF, WIDTH):
-                        start = near[taken] * LEAF + lane
-                        filled = gather(second, start, centre, block, scratch.needs, tile, filled)
+                    start, stop = leaf_rows(second, near[taken])
+                    while start < stop:
+                        rows = start, stop
+                        filled = gather(second, rows, centre, block, scratch.needs, tile, filled)
+                        start += WIDTH
                     taken += 1
                 if not filled:
                     break
@@ -93,9 +99,9 @@ def count_leaves(
                     tile.x[filled + lane] = np.inf
 
                 hidden = 0
-                for row in range(leaf * LEAF, min((leaf + 1) * LEAF, first.size)):
+                for row in range(*leaf_rows(first, leaf)):
                     # An auto count pairs a point only with those after it.
-                    while is_auto and hidden < filled and tile.row[hidden] <= first.start + row:
+                    while is_auto and hidden < filled and tile.row[hidden] <= row:
                         tile.x[hidden] = np.inf
                         hidden += 1
                     position = _position(first, row)
@@ -103,31 +109,31 @@ def count_leaves(
                     pairs += hits
                     for doubt in range(found.doubts[0]):
                         partner = found.doubts[doubt + 1]
-                        other = _position(second, partner - second.start)
+                        other = _position(second, partner)
                         for turn in range(len(binning.signs)):
                             slot = bin_of_pair(position, other, shift, binning.signs[turn], binning)
                             found.slots[hits] = scratch.first_recounted + slot
                             found.partners[hits] = partner
                             hits += slot >= 0
                     found.doubts[0] = 0
-                    _enter(scratch.tally, (hits, first.start + row, _minus(position, shift)))
+                    _enter(scratch.tally, (hits, row, _minus(position, shift)))
                     entered += hits
                 if entered > _FLUSH_AFTER:
-                    _flush(scratch.counts, totals)
+                    _flush(counts, totals)
                     entered = 0
-    _flush(scratch.counts, totals)
+    _flush(counts, totals)
     return pairs
 
 
 @inline
-def _describe_block(tree: Tree, leaf: int, search: Search, t: float) -> tuple[FirstLeaf, Any]:
-    """The leaf as the vector code needs it, and its half-widths in the catalogue's units."""
-    box, unit = tree.boxes[tree.leaf_nodes[leaf]], search.unit
+def describe_block(tree: Tree, node: int, search: Search, t: float) -> tuple[FirstLeaf, Any]:
+    """A node as the vector code needs it, and its half-widths in the catalogue's units."""
+    box, unit = tree.boxes[node], search.unit
     low, high = (box[0], box[1], box[2]), (box[3], box[4], box[5])
     half = _times(_minus(high, low), 0.5)
     centre = _minus(high, half)
     radius = 0.0
-    for row in range(leaf * LEAF, min((leaf + 1) * LEAF, tree.size)):
+    for row in range(tree.leaf_starts[tree.spans[node, 0]], tree.leaf_starts[tree.spans[node, 1]]):
         radius = max(radius, _length(_minus(_position(tree, row), centre)) * unit)
     distance = _length(centre) * unit
     slack = _MARGIN * (1 + radius) + 1e-15 * distance
