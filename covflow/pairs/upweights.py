@@ -1,20 +1,32 @@
 """Weights that depend on a pair's separation across the line of sight."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from covflow.errors import InputError
 from covflow.pairs.bins import AXES, checked_edges
-from covflow.pairs.indexed import Ordered, directions, wrapped
+from covflow.pairs.indexed import Indexed, directions, wrapped
 from covflow.pairs.kernel.tallies import Upweight
 
 
 class AngularWeights:
-    """A table of pair weights in `theta` (degrees), or in `rp` across the axis `los`.
+    """A table of pair weights in `theta`, or in `rp` across the axis `los`.
 
-    With one weight fewer than separations, those are the edges of bins. With as many, the weights
-    are interpolated linearly in cos θ, or in r_p². Pairs outside the table have weight 1, and
-    norms are not changed (Bianchi & Percival 2017).
+    Pairs outside the table have weight 1, and norms are not changed (Bianchi & Percival 2017).
+
+    Parameters
+    ----------
+    weights : array_like
+        With one weight fewer than separations, those are the edges of bins. With as many, the
+        weights are interpolated linearly in cos θ, or in r_p².
+    theta : array_like, optional
+        Angles, in degrees.
+    rp : array_like, optional
+        Separations across `los`, in Mpc/h.
+    los : {"x", "y", "z"}, optional
+        The line of sight that goes with `rp`.
     """
 
     def __init__(
@@ -41,7 +53,21 @@ class AngularWeights:
     def _distances(self) -> np.ndarray:
         return np.asarray(self.rp) if self.theta is None else 2 * np.sin(np.radians(self.theta) / 2)
 
-    def for_pairs(self, first: Ordered, second: Ordered, periods: np.ndarray) -> Upweight:
+    def for_pairs(self, first: Indexed, second: Indexed, periods: np.ndarray) -> Upweight:
+        """The table as the pair counter takes it.
+
+        Parameters
+        ----------
+        first, second : Indexed
+            The two catalogues, sorted for counting.
+        periods : numpy.ndarray
+            The three sides of the box, infinite on open axes.
+
+        Returns
+        -------
+        Upweight
+            The table, with each point's place across the line of sight.
+        """
         if self.los is None and np.isfinite(periods).any():
             raise InputError("a periodic box has no angles: give the angular weights in rp.")
         nodes2, slopes = self._distances**2, np.zeros(len(self.weights))
@@ -50,7 +76,7 @@ class AngularWeights:
         ends = self._projected(first, periods), self._projected(second, periods)
         return Upweight(*ends, tuple(periods.tolist()), nodes2, self.weights, slopes)
 
-    def _projected(self, points: Ordered, periods: np.ndarray) -> np.ndarray:
+    def _projected(self, points: Indexed, periods: np.ndarray) -> np.ndarray:
         positions = np.ascontiguousarray(points.catalog.positions[points.order])
         if self.los is None:
             return directions(positions)
