@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from covflow.errors import InputError, listing
-from covflow.flow.misread import misread_mocks
+from covflow.errors import InputError, Note, listing, warn
 from covflow.flow.tasks import DD, MockWork
 from covflow.measure.terms import stored_statistic
 from covflow.messages import say
@@ -27,6 +26,15 @@ from covflow.workflow.workflow import Workflow
 _PACKAGES = ("covflow", "numpy", "scipy", "numba", "astropy", "zarr")
 _EDGE_KEYS = ("upweights.theta", "upweights.rp")
 _MAY_CHANGE = {"files", "count", "subsets", "observations"}
+_FORMAT_1 = Note(
+    "format-1",
+    "Some of these counts were stored in format 1, when covflow read these inputs wrongly: columns "
+    "with a scale or with a unit such as radians or kpc/h, missing values, integers of over 53 "
+    "bits in expressions, HDF5 values that were never written, headers with no-break spaces, "
+    "HEALPix masks that are partial or flag pixels, and the names and units in tables of n(z), "
+    "P(k) and distances.",
+    "If your inputs have any of these, count again into a new folder with --output.",
+)
 
 
 def describe(workflow: Workflow, inputs: Inputs, ledger: Ledger) -> schema.Manifest:
@@ -213,21 +221,7 @@ def plan_changes(
     whole = done | progress.lacks_only_patches
 
     begun = [mock for mock in inputs.mocks if whole[rows[mock.name]].any()]
-    unchecked = set(store.manifest.unchecked_mocks)
     changed, refreshed = _changed_mocks(store, begun, ledger)
-    misread = misread_mocks(
-        workflow.ensemble, inputs, [m for m in begun if m.name in unchecked - changed.keys()]
-    )
-    store.manifest.unchecked_mocks = sorted(unchecked.difference(rows))
-    if misread:
-        reason = next(iter(misread.values())).rstrip(".")
-        cause = f"an earlier covflow misread the inputs of {listing(misread)}: {reason}."
-        if not recount_changed:
-            raise InputError(
-                f"some mocks must be counted again, as {cause} Run with --recount-changed to "
-                "replace their counts."
-            )
-        notes.append(f"Counting again, as {cause}")
     if changed:
         if not recount_changed:
             raise InputError(
@@ -236,8 +230,12 @@ def plan_changes(
                 "--recount-changed to replace their counts."
             )
         notes.append(f"Recounting the mocks whose files changed: {listing(changed)}.")
-    replaced = [rows[name] for name in changed | misread]
+    replaced = [rows[name] for name in changed]
     done[replaced] = whole[replaced] = False
+    afresh = {name for name, row in rows.items() if not whole[row].any()}
+    store.manifest.unchecked_mocks = sorted(set(store.manifest.unchecked_mocks) - afresh)
+    if rows.keys() & store.manifest.unchecked_mocks:
+        warn(_FORMAT_1)
     if damaged := int((progress.states == DAMAGED).sum()):
         notes.append(f"Recounting {damaged:,} damaged units.")
     if omitted := store.manifest.omitted_mocks:

@@ -15,7 +15,6 @@ from astropy.table import Table
 
 from covflow import Catalog, CovflowWarning, InputError, read_catalog
 from covflow.catalogs.loading import check_file, load_catalog, load_catalogs
-from covflow.catalogs.misread import misread_before
 from covflow.catalogs.reading.formats.registry import linked_files
 from covflow.catalogs.reading.units import conversion
 from covflow.catalogs.source import Source
@@ -23,10 +22,6 @@ from covflow.catalogs.survey.cosmology import Cosmology
 
 FLAT = Cosmology(omega_m=0.3)
 FIRST_ID = 39627793024027648
-
-
-def misread(path, **keys):
-    return misread_before(Source.parse(keys), [path], FLAT)
 
 
 def with_astropy(format, **options):
@@ -139,12 +134,6 @@ def test_a_catalogue_with_units_and_gaps_reads_as_the_arrays_it_came_from(tmp_pa
     with pytest.raises(InputError, match=r"mock: column .*dec.* 'rad', and position needs Mpc/h"):
         check_file(Source(position=("x", "dec", "x")), path)
 
-    own = {"position": ["x / 1000"] * 3}
-    assert "unit" in misread(path, sky=["ra", "dec", "z"])
-    for select in ("n != 0", "id % 2 == 1", "1 - (w > 0.5)"):
-        assert "other rows" in misread(path, **own, select=select)
-    assert misread(path, **own, select="z != 0.5 and not x < 0", weight="z * z - 1") is None
-
 
 @pytest.mark.parametrize(
     ("quantity", "factor", "units"),
@@ -195,7 +184,6 @@ def test_units_that_leave_a_doubt(tmp_path):
     path.write_text("# x [Mpc] y [Mpc] z [Mpc]\n1.0 2.0 4.0\n")
     with pytest.warns(CovflowWarning, match=r"mock_\*.txt: .* read as Mpc/h"):
         assert read_catalog(path).positions.tolist() == [[1, 2, 4]]
-    assert misread(path) is None
     path.write_text("# x y z [kpc/h]\n1.0 2.0 4.0\n")
     with pytest.raises(InputError, match="z has the unit 'kpc/h', and x has none"):
         read_catalog(path)
@@ -235,7 +223,6 @@ def test_odd_ways_of_fits_and_netcdf(tmp_path):
         file.update({**ones, "w": [1, 2, 3]})
         file["w"].attrs.update(scale_factor=0.5, add_offset=1)
     assert read_catalog(tmp_path / "a.h5", weight="w").weights.tolist() == [1.5, 2, 2.5]
-    assert "other values" in misread(tmp_path / "a.h5", weight="w")
 
 
 def test_missing_text_bits_and_choices(tmp_path):
@@ -260,7 +247,6 @@ def test_no_break_spaces(tmp_path, encoding, between):
     path = tmp_path / "a.txt"
     path.write_bytes(f"#\xa0z\xa0y\xa0x\n1.5{between}2.5{between}3.5\n".encode(encoding))
     assert read_catalog(path).positions.tolist() == [[3.5, 2.5, 1.5]]
-    assert between != " " or "names in the header were lost" in misread(path)
 
 
 POINTS = np.arange(1.0, 601).reshape(200, 3)
@@ -281,13 +267,11 @@ def assert_refused(path, reason):
     for read in (read_catalog, lambda path: check_file(Source(), path)):
         with pytest.raises(InputError, match=rf"mock\.h5: column pos .*{reason}"):
             read(path)
-    assert "column pos" in misread(path)
 
 
 def test_virtual_datasets_need_all_their_parts(tmp_path):
     path = virtual(tmp_path)
     np.testing.assert_array_equal(read_catalog(path).positions, POINTS)
-    assert misread(path) is None
     assert linked_files(path) == [str(tmp_path / f"{part}.h5") for part in (0, 1)]
     with h5py.File(tmp_path / "1.h5", "w") as file:
         file.create_dataset("pos", (100, 3), float)

@@ -10,15 +10,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from astropy import units
-from astropy.table import Table
 
 import covflow
 from covflow import InputError
 from covflow.analysis import reduction
 from covflow.analysis.outcome import reduce_folder
 from covflow.store.counts import CountStore
-from tests.workflows import contents, write_workflow
+from tests.notes import warns
+from tests.workflows import contents
 
 FIXTURES = Path(__file__).parent / "fixtures/format-1"
 DD = {"auto": [[35, 86], [38, 92], [43, 102]], "cross": [[78, 169], [67, 147], [67, 148]]}
@@ -70,7 +69,9 @@ def test_the_results_open_and_a_new_reduction_agrees(folder, monkeypatch):
 
 def test_a_resumed_store_is_left_alone_and_knows_its_inputs(folder, run):
     before = contents(folder / "counts.zarr")
-    assert run(folder.with_suffix(".toml"), folder).is_complete
+    with warns("format-1", naming="--output") as caught:
+        assert run(folder.with_suffix(".toml"), folder).is_complete
+    assert len(caught) == 1
     after = contents(folder / "counts.zarr")
     # The metadata is written by today's zarr, and notes the versions of today's packages.
     assert after.keys() == before.keys()
@@ -88,7 +89,9 @@ def test_a_grown_store_equals_one_counted_today(folder, run):
     keys = workflow.read_text()
     keys += "" if "[randoms]" in keys else "[randoms]\n"
     workflow.write_text(keys.replace("[randoms]", "[randoms]\nsubsets = 3"))
-    grown, anew = run(workflow, folder), run(workflow, folder.parent / "anew")
+    with warns("format-1"):
+        grown = run(workflow, folder)
+    anew = run(workflow, folder.parent / "anew")
     for name, before in old.items():
         today = covflow.open_counts(anew.folder, name).load()
         assert (today.sizes["mock"], today.sizes["subset"]) == (4, 3)
@@ -106,23 +109,21 @@ def test_the_size_of_a_shared_random_file_is_warned_of_until_a_run_learns_it(fol
         return any("whose size the store does not know" in each for each in outcome.warnings)
 
     assert is_warned(reduce_folder(folder)) == (folder.name == "loose")
-    assert not is_warned(run(folder.with_suffix(".toml"), folder))
+    with warns("format-1"):
+        assert not is_warned(run(folder.with_suffix(".toml"), folder))
 
 
-@pytest.mark.parametrize("unit", ["deg", "rad"])
-def test_counts_of_a_file_that_format_1_misread_must_be_made_again(tmp_path, run, unit):
-    rng = np.random.default_rng(1)
-    for name, size in (("m0", 100), ("m1", 100), ("randoms", 2000)):
-        angles = rng.uniform(0, 10, (size, 2)) * units.deg
-        Table(angles.to(unit if name == "m1" else "deg"), names=["ra", "dec"]).write(
-            tmp_path / f"{name}.fits"
-        )
-    keys = {"mocks": {"files": "m*.fits", "sky": ["ra", "dec"]}, "bins": {"theta": [1, 2, 3]}}
-    workflow = write_workflow(tmp_path, keys, randoms={"files": "randoms.fits"})
-    root = Path(run(workflow).folder, "counts.zarr/zarr.json")
-    root.write_text(root.read_text().replace('"format_version": 2', '"format_version": 1'))
-    if unit == "rad":
-        with pytest.raises(InputError, match=r"counted again.*inputs of m1: .*rad"):
-            run(workflow)
-    assert run(workflow, recount_changed=unit == "rad").is_complete
-    assert not CountStore.open(root.parent).manifest.unchecked_mocks
+def test_the_warning_lasts_until_no_count_of_format_1_is_left(folder, run):
+    workflow, old = folder.with_suffix(".toml"), covflow.open_counts(folder, "auto").load()
+
+    def change(*mocks):
+        for path in (folder.parent / f"mock{mock}.txt" for mock in mocks):
+            path.write_text(path.read_text() + "\n")
+
+    change(2)
+    with warns("format-1"):
+        run(workflow, folder, recount_changed=True)
+    assert CountStore.open(folder).manifest.unchecked_mocks == ["1", "3"]
+    change(1, 3)
+    assert run(workflow, folder, recount_changed=True).is_complete
+    xr.testing.assert_equal(covflow.open_counts(folder, "auto"), old)

@@ -13,7 +13,6 @@ from covflow.catalogs.mocks import lognormal
 from covflow.catalogs.mocks.lognormal import AXES, FourierModes, Mesh, mesh_multipoles
 from covflow.catalogs.survey.cosmology import Cosmology
 from covflow.catalogs.survey.geometry import BYTES_PER_POINT, Geometry, Lengths, require_memory
-from covflow.catalogs.survey.nz_table import read_nz
 from covflow.catalogs.survey.power_spectrum import (
     Spectrum,
     default_spectrum,
@@ -98,14 +97,6 @@ class Generator(Settings):
                 f"{self.spectrum}: the table runs from k = {k[0]:g} to {k[-1]:g} h/Mpc and the "
                 f"mesh from {lowest:.3g} to {highest:.3g}. P(k) is continued as a power law."
             )
-
-    def misread_before(self, geometry: Geometry | None = None) -> str | None:
-        """Why the covflow that wrote stores of format 1 made other mocks, if it did."""
-        if self.generator and self.density is None and geometry and geometry.nz:
-            table = read_nz(geometry.nz, geometry.nz_columns, geometry.nz_kind == "counts")
-            if table.was_rescaled:
-                return f"The unit of the density in {geometry.nz} was ignored."
-        return read_spectrum(self.spectrum).misread_before if self.spectrum else None
 
     def generate(
         self,

@@ -94,10 +94,6 @@ class Cosmology(Settings):
         """The lowest and highest redshift that have a distance."""
         return self._curve().redshifts
 
-    def misread_before(self) -> str | None:
-        """Why the covflow that wrote stores of format 1 took other distances, if it did."""
-        return _read_distances(self.table)[1] if self.table else None
-
     def _curve(self) -> "_Curve":
         if self.table is None:
             return _curve_of_parameters(self)
@@ -211,9 +207,8 @@ def _curve_of_model(model: Any) -> _Curve:
     return _Curve(redshifts, CubicSpline(u, slope).antiderivative()(u), slope)
 
 
-@once_per_file
-def _read_distances(path: str) -> tuple[np.ndarray, str | None]:
-    """Rows of redshift and distance, and the answer of `misread_before`."""
+def _read_distances(path: str) -> np.ndarray:
+    """Rows of redshift and distance."""
     table = SmallTable(path)
     z = table.find(*REDSHIFT)
     distance = table.find(*(word + end for word in _COMOVING + _DISTANCE for end in ("", "z")))
@@ -232,16 +227,14 @@ def _read_distances(path: str) -> tuple[np.ndarray, str | None]:
             f"{path}: column {table.names[columns[1]]} is taken as the comoving distance. If it "
             "is that, name it distance."
         )
-    as_before = columns == [0, 1] and factor == 1
-    rows = table.numbers(columns) * [1, factor]
-    return rows, None if as_before else f"The header of {path} was ignored."
+    return table.numbers(columns) * [1, factor]
 
 
 @once_per_file
 def _curve_of_table(path: str) -> _Curve:
     from scipy.interpolate import CubicSpline
 
-    rows = _read_distances(path)[0]
+    rows = _read_distances(path)
     if len(rows) < 4:
         raise InputError(f"{path}: a distance table needs 4 rows or more, and has {len(rows)}.")
     if not np.isfinite(rows).all() or (rows < 0).any():

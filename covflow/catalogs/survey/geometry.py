@@ -120,16 +120,6 @@ class Geometry(Settings):
             self._sky()
             self._shells(cosmology)
 
-    def misread_before(self) -> str | None:
-        """Why the covflow that wrote stores of format 1 drew other points here, if it did."""
-        reasons = []
-        if self.mask:
-            reasons.append(_read_mask(self.mask, self.mask_column).misread_before)
-        if self.nz:
-            counts = self.nz_kind == "counts"
-            reasons.append(read_nz(self.nz, self.nz_columns, counts).misread_before)
-        return " ".join(filter(None, reasons)) or None
-
     def extent(self, cosmology: Cosmology | None = None) -> Volume:
         """The volume to be filled, which knows nothing of any mock's own n(z)."""
         if self.box:
@@ -187,7 +177,7 @@ class Geometry(Settings):
         if self.nz is None:
             return None if limits is None else RadialProfile(np.array(limits), np.ones(1))
         counts = self.nz_kind == "counts"
-        rows = read_nz(self.nz, self.nz_columns, counts).rows
+        rows = read_nz(self.nz, self.nz_columns, counts)
         table = shells_from_table(rows, self.nz, distance, counts=counts)
         near, far = table.edges[[0, -1]] if limits is None else limits
         shells = table.within(near, far)

@@ -74,8 +74,6 @@ def ring_to_faces(pixels: np.ndarray, nside: int) -> np.ndarray:
 class PixelMask:
     """A positive weight on each of the ascending `pixels`, and none elsewhere."""
 
-    misread_before: str | None = None
-
     def __init__(self, nside: int, order: str, pixels: np.ndarray, weights: np.ndarray) -> None:
         self.nside, self.order, self.pixels, self.weights = nside, order, pixels, weights
         self._cumulative = np.cumsum(weights, dtype=np.float64)
@@ -144,9 +142,8 @@ def _from_table(path: str, table: Any, column: str | None) -> PixelMask:
         )
     names = {name.casefold(): name for name in table.columns.names}
     scheme = _word(header, "INDXSCHM")
-    plainly_explicit = scheme == "EXPLICIT" or "pixel" in names
     is_partial = not scheme and _word(header, "OBJECT") == "PARTIAL" and len(names) > 1
-    explicit = plainly_explicit or is_partial
+    explicit = scheme == "EXPLICIT" or "pixel" in names or is_partial
     index = names.pop("pixel" if "pixel" in names else next(iter(names))) if explicit else None
     if not names:
         raise InputError(f"{path}: the table lists pixels but has no column of weights.")
@@ -167,13 +164,6 @@ def _from_table(path: str, table: Any, column: str | None) -> PixelMask:
         )
 
     unseen = _flagged(table, name, values)
-    misread = None
-    if (values[unseen] > 0).any():
-        misread = f"The pixels that {path} marks as missing were given weight."
-    elif (
-        listed is not None and not plainly_explicit and (not column or (np.diff(listed) != 1).any())
-    ):
-        misread = f"Column {index} of {path} was not taken for the numbers of the pixels."
     values = np.where(unseen, False, values) if unseen.any() else values
     bad = (values < 0) & (values > _UNSEEN_BELOW) | (values == np.inf)
     if bad.any():
@@ -197,9 +187,7 @@ def _from_table(path: str, table: Any, column: str | None) -> PixelMask:
     if nside & (nside - 1):
         order, pixels = "faces", ring_to_faces(pixels, nside)
         pixels, weights = np.sort(pixels), weights[np.argsort(pixels)]
-    mask = PixelMask(nside, order, pixels, weights)
-    mask.misread_before = misread
-    return mask
+    return PixelMask(nside, order, pixels, weights)
 
 
 def _word(header: Any, key: str) -> str:

@@ -53,8 +53,6 @@ class PolygonMask:
     The cover shrinks onto a footprint however small, so few drawn points are rejected.
     """
 
-    misread_before: str | None = None
-
     def __init__(self, polygons: Polygons, path: str) -> None:
         self._polygons = polygons
         coarse, self._cover = _coarse_and_fine(polygons, path)
@@ -65,8 +63,6 @@ class PolygonMask:
             yielding = self._fine.ceiling_area / ceiling.ceiling_area
             if yielding >= (0.02 if coarse.crowding < 100 else 0.2):
                 self._proposal = ceiling
-            else:
-                self.misread_before = f"Points in {path} are now drawn in another, faster way."
         self.peak, self.ceiling_area = self._proposal.peak, self._proposal.ceiling_area
 
     def weight(self, directions: np.ndarray) -> np.ndarray:

@@ -1,7 +1,5 @@
 """Which columns of a table are the redshifts and the n(z)."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from covflow.catalogs.filecache import once_per_file
@@ -17,27 +15,22 @@ _COUNTS = ("nbin", "counts", "count", "ngal", "ngals", "nobj", "number", *_PER_R
 _EITHER = ("nz", "nofz", "n")
 
 
-class NzTable(NamedTuple):
-    rows: np.ndarray  # of (z, n) or of (z_low, z_high, n)
-    misread_before: str | None
-    was_rescaled: bool = False  # by its unit, which changes the level and not the shape
-
-
 @once_per_file
-def read_nz(path: str, numbers: tuple[int, ...] | None, counts: bool) -> NzTable:
-    """The columns with these `numbers`, from 1, or else those that names or layout point to."""
+def read_nz(path: str, numbers: tuple[int, ...] | None, counts: bool) -> np.ndarray:
+    """Rows of (z, n) or of (z_low, z_high, n).
+
+    The columns are those with these `numbers`, from 1, or else those that names or layout point to.
+    """
     table = SmallTable(path)
     if numbers is None:
-        usual = _by_layout(table)
-        columns = _by_name(table, usual, counts)
+        columns = _by_name(table, counts)
     elif max(numbers) > len(table.names):
         raise InputError(
             f"{path}: nz_columns names column {max(numbers)}, and there are {len(table.names)}."
         )
     else:
-        usual = columns = [number - 1 for number in numbers]
-    rows, name = table.numbers(columns), table.names[columns[-1]]
-    as_written = rows[:, -1].copy()
+        columns = [number - 1 for number in numbers]
+    rows = table.numbers(columns)
     if not counts:
         if table.units[columns[-1]] and "pc" not in table.units[columns[-1]].lower():
             raise _other_kind(table, columns[-1], counts)
@@ -46,12 +39,7 @@ def read_nz(path: str, numbers: tuple[int, ...] | None, counts: bool) -> NzTable
         widths = rows[:, 1] - rows[:, 0]
         if not np.allclose(widths, widths[0], rtol=1e-6, atol=0):  # counts have no scale
             rows[:, -1] *= widths
-    if usual and usual != columns:
-        return NzTable(rows, f"The columns of {path} were taken by their order, not their names.")
-    changed = not np.array_equal(rows[:, -1], as_written, equal_nan=True)
-    if changed and counts:
-        return NzTable(rows, f"Column {name} of {path} was not multiplied by the bins' widths.")
-    return NzTable(rows, None, changed)
+    return rows
 
 
 def _by_layout(table: SmallTable) -> list[int] | None:
@@ -64,8 +52,8 @@ def _by_layout(table: SmallTable) -> list[int] | None:
     return None
 
 
-def _by_name(table: SmallTable, usual: list[int] | None, counts: bool) -> list[int]:
-    """`usual` fills in what the names leave open."""
+def _by_name(table: SmallTable, counts: bool) -> list[int]:
+    usual = _by_layout(table)  # which fills in what the names leave open
     low, high, middle = table.find(*_LOW), table.find(*_HIGH), table.find(*REDSHIFT)
     if low is not None and high is not None:
         redshifts = [low, high]

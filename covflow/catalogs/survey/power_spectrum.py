@@ -16,7 +16,6 @@ class Spectrum:
 
     k: np.ndarray
     power: np.ndarray
-    misread_before: str | None = None
 
     def __call__(self, k: np.ndarray) -> np.ndarray:
         known_k, known_power = np.log(self.k), np.log(self.power)

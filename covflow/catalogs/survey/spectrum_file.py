@@ -32,8 +32,7 @@ def read_spectrum(path: str) -> Spectrum:
             raise InputError(
                 f"{path}: data row {row + 1} has k = {k[row]:g}, P = {power[row]:g}; {rule}."
             )
-    as_before = columns == [0, 1] and factors == [1, 1]
-    return Spectrum(k, power, None if as_before else f"The header of {path} was ignored.")
+    return Spectrum(k, power)
 
 
 def _k_and_power(table: SmallTable) -> list[int]:

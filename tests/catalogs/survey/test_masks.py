@@ -81,30 +81,25 @@ def test_healpix_layouts(tmp_path, layout):
     assert_follows(fine, weights.repeat(16))
 
 
-def misread(path):
-    return Geometry.parse({"mask": str(path), "distance": [0, 1]}).misread_before()
-
-
 SEEN = np.arange(48) % 3 == 0
 
 
 @pytest.mark.parametrize(
-    ("columns", "header", "was_misread"),
+    ("columns", "header"),
     [
-        ({"W": np.where(SEEN, 1, 99.9).astype("f4")}, {"BAD_DATA": 99.9}, True),
-        ({"W": np.where(SEEN, 1, -999.0)}, {"BAD_DATA": -999}, False),
-        ({"W": np.where(SEEN, 1, 255).astype("u1")}, {"TNULL1": 255}, True),
-        ({"W": np.ma.array(np.ones(48, "u2"), mask=~SEEN, fill_value=9)}, {}, True),
-        ({"W": SEEN}, {"BAD_DATA": -1.6375e30, "NSIDE": 2.0}, False),
-        ({"W": SEEN * 1}, {"NSIDE": "2", "OBJECT": "PARTIAL"}, False),
-        ({"I": np.arange(48)[::-1], "W": SEEN[::-1]}, {"OBJECT": "PARTIAL", "NSIDE": 2}, True),
-        ({"I": np.flatnonzero(SEEN), "W": [1] * 16}, {"OBJECT": "PARTIAL", "NSIDE": 2}, True),
+        ({"W": np.where(SEEN, 1, 99.9).astype("f4")}, {"BAD_DATA": 99.9}),
+        ({"W": np.where(SEEN, 1, -999.0)}, {"BAD_DATA": -999}),
+        ({"W": np.where(SEEN, 1, 255).astype("u1")}, {"TNULL1": 255}),
+        ({"W": np.ma.array(np.ones(48, "u2"), mask=~SEEN, fill_value=9)}, {}),
+        ({"W": SEEN}, {"BAD_DATA": -1.6375e30, "NSIDE": 2.0}),
+        ({"W": SEEN * 1}, {"NSIDE": "2", "OBJECT": "PARTIAL"}),
+        ({"I": np.arange(48)[::-1], "W": SEEN[::-1]}, {"OBJECT": "PARTIAL", "NSIDE": 2}),
+        ({"I": np.flatnonzero(SEEN), "W": [1] * 16}, {"OBJECT": "PARTIAL", "NSIDE": 2}),
     ],
 )
-def test_what_a_maps_header_declares_is_honoured(tmp_path, columns, header, was_misread):
+def test_what_a_maps_header_declares_is_honoured(tmp_path, columns, header):
     path = save_map(tmp_path / "mask.fits", columns, **header)
     assert sky_of(path).weight(pixel_directions(np.arange(48), 2, "ring")).tolist() == [*SEEN]
-    assert bool(misread(path)) == was_misread
 
 
 @pytest.mark.parametrize("nside", [1, 2, 16])
@@ -151,7 +146,6 @@ def test_many_small_polygons(tmp_path, count, side):
     j = np.searchsorted(dec, np.degrees(np.arcsin(z)))
     np.testing.assert_array_equal(sky.weight(directions.T), 1 + (i + j) % 2)
     assert_follows((i + j) % 2, np.array([1.0, 2]))
-    assert "another, faster way" in misread(path)
 
 
 def test_gzipped_polygons_without_weights(tmp_path):
@@ -160,7 +154,6 @@ def test_gzipped_polygons_without_weights(tmp_path):
         path = tmp_path / f"{len(heading)}.ply.gz"
         path.write_bytes(gzip.compress(re.sub("3 caps[^)]*", heading, OCTANT).encode()))
         np.testing.assert_array_equal(sky_of(path).draw(100, np.random.default_rng(8)), clean)
-        assert misread(path) is None
 
 
 def test_wmap_mask(reference):

@@ -5,7 +5,6 @@ import pytest
 from astropy.table import Table
 
 from covflow import CovflowWarning, InputError
-from covflow.catalogs.mocks.generators import Generator
 from covflow.catalogs.survey.cosmology import Cosmology
 from covflow.catalogs.survey.geometry import Geometry
 from covflow.catalogs.survey.spectrum_file import read_spectrum
@@ -39,36 +38,34 @@ def drawn(path, **keys):
 
 
 @pytest.mark.parametrize(
-    ("header", "columns", "kind", "plain", "misread"),
+    ("header", "columns", "kind", "plain"),
     [
-        ("n z", "n z", "density", "z n", True),
-        ("# nbar Redshift", "n z", "density", "z n", True),
-        ("# n(z) table", "z n", "density", "z n", False),
-        ("# Photometric redshift", "z other", "density", "z other", False),
-        ("tracer z nbar", "text z n", "density", "z n", False),
-        ("", "z text n", "density", "z n", False),
-        ("z N n", "z other n", "density", "z n", False),
-        ("Z WEIGHT NZ", "z other n", "density", "z n", False),
-        ("zmin zmax nbar", "low high n", "density", "low high n", False),
-        ("n(z) z_hi sample z_lo", "n high text low", "density", "low high n", False),
-        ("# zcen,zlow,zhigh,nbar,wfkp", "z low high n other", "density", "low high n", False),
-        ("zmid zlow zhigh mine N", "z low high n other", "density", "low high n", False),
-        ("zmid zlow zhigh Vol n(z)", "z low high other n", "density", "low high n", True),
-        ("zmid zlow zhigh n(z) Nbin", "z low high other n", "counts", "low high n", True),
-        ("zlow zhigh dN/dz", "low high dn", "counts", "low high n", True),
-        ("# z nbar [10^-4 h^3/Mpc^3]", "z n4", "density", "z n", True),
-        ("# z n(z) [(h/Mpc)^3]", "z n", "density", "z n", False),
+        ("n z", "n z", "density", "z n"),
+        ("# nbar Redshift", "n z", "density", "z n"),
+        ("# n(z) table", "z n", "density", "z n"),
+        ("# Photometric redshift", "z other", "density", "z other"),
+        ("tracer z nbar", "text z n", "density", "z n"),
+        ("", "z text n", "density", "z n"),
+        ("z N n", "z other n", "density", "z n"),
+        ("Z WEIGHT NZ", "z other n", "density", "z n"),
+        ("zmin zmax nbar", "low high n", "density", "low high n"),
+        ("n(z) z_hi sample z_lo", "n high text low", "density", "low high n"),
+        ("# zcen,zlow,zhigh,nbar,wfkp", "z low high n other", "density", "low high n"),
+        ("zmid zlow zhigh mine N", "z low high n other", "density", "low high n"),
+        ("zmid zlow zhigh Vol n(z)", "z low high other n", "density", "low high n"),
+        ("zmid zlow zhigh n(z) Nbin", "z low high other n", "counts", "low high n"),
+        ("zlow zhigh dN/dz", "low high dn", "counts", "low high n"),
+        ("# z nbar [10^-4 h^3/Mpc^3]", "z n4", "density", "z n"),
+        ("# z n(z) [(h/Mpc)^3]", "z n", "density", "z n"),
     ],
 )
-def test_nz_by_name(tmp_path, header, columns, kind, plain, misread):
+def test_nz_by_name(tmp_path, header, columns, kind, plain):
     numbers = [1, 2, 3][: len(plain.split())]
     clean = Geometry(nz=save(tmp_path / "a", "", plain), nz_columns=numbers, nz_kind=kind)
     named = Geometry(nz=save(tmp_path / "b", header, columns), nz_kind=kind)
     expected, found = clean.extent(MODEL).shells, named.extent(MODEL).shells
     np.testing.assert_array_equal(found.edges, expected.edges)
     np.testing.assert_allclose(found.density, expected.density, rtol=1e-12)
-    mocks = Generator(generator="poisson", count=1)
-    assert bool(named.misread_before() or mocks.misread_before(named)) == misread
 
 
 @pytest.mark.parametrize("suffix", ["csv", "ecsv", "fits"])
@@ -99,24 +96,22 @@ def test_nz_of_another_kind_is_refused(tmp_path, header, columns, kind, message)
 
 
 @pytest.mark.parametrize(
-    ("header", "columns", "misread"),
+    ("header", "columns"),
     [
-        ("# k/h P", "z d", False),
-        ("# k [h/Mpc] P(k) [(Mpc/h)^3]", "z d", False),
-        ("#  1:k (h/Mpc)   2:P (Mpc/h)^3", "z d", False),
-        ("k P_cb P_m", "z d other", False),
-        ("P(k) k", "d z", True),
-        ("k modes Pk", "z other d", True),
-        ("k P_nl P_lin", "z other d", True),
-        ("model k power", "text z d", True),
+        ("# k/h P", "z d"),
+        ("# k [h/Mpc] P(k) [(Mpc/h)^3]", "z d"),
+        ("#  1:k (h/Mpc)   2:P (Mpc/h)^3", "z d"),
+        ("k P_cb P_m", "z d other"),
+        ("P(k) k", "d z"),
+        ("k modes Pk", "z other d"),
+        ("k P_nl P_lin", "z other d"),
+        ("model k power", "text z d"),
     ],
 )
-def test_spectrum_by_name(tmp_path, header, columns, misread):
+def test_spectrum_by_name(tmp_path, header, columns):
     path = save(tmp_path / "pk", header, columns)
     np.testing.assert_array_equal(read_spectrum(path).k, Z)
     np.testing.assert_array_equal(read_spectrum(path).power, COLUMNS["d"])
-    generator = Generator(generator="lognormal", count=1, spectrum=path)
-    assert bool(generator.misread_before()) == misread
 
 
 def test_units_of_a_spectrum(tmp_path):
@@ -129,18 +124,17 @@ def test_units_of_a_spectrum(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("header", "columns", "misread"),
+    ("header", "columns"),
     [
-        ("z chi(z)", "z d", False),
-        ("chi z", "d z", True),
-        ("model z D_L D_C", "text z other d", True),
-        ("# z distance [Gpc/h]", "z gpc", True),
+        ("z chi(z)", "z d"),
+        ("chi z", "d z"),
+        ("model z D_L D_C", "text z other d"),
+        ("# z distance [Gpc/h]", "z gpc"),
     ],
 )
-def test_distances_by_name(tmp_path, header, columns, misread):
+def test_distances_by_name(tmp_path, header, columns):
     cosmology = Cosmology(table=save(tmp_path / "d", header, columns))
     np.testing.assert_allclose(cosmology.distance(Z), COLUMNS["d"], rtol=1e-9)
-    assert bool(cosmology.misread_before()) == misread
 
 
 @pytest.mark.parametrize(

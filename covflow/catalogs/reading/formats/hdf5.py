@@ -18,10 +18,10 @@ from covflow.catalogs.reading.formats.declarations import (
 from covflow.catalogs.reading.formats.hdf5_storage import open_local, unwritten
 from covflow.catalogs.reading.formats.table import (
     Block,
-    NeverWritten,
     OpenFile,
     Reading,
     Table,
+    UnreadableFile,
     block_rows,
     fields_of,
 )
@@ -110,12 +110,12 @@ class Hdf5Table(Table):
             if not self._by_name and (
                 dataset.is_virtual or dataset.external or dataset.file != self._root
             ):
-                raise NeverWritten(
+                raise UnreadableFile(
                     f"{self.path}: column {name} takes its values from other datasets, which "
                     "works only in a local file that is not compressed."
                 )
             if reason := unwritten(dataset):
-                raise NeverWritten(
+                raise UnreadableFile(
                     f"{self.path}: column {name} lacks values, because {reason}. Restore what is "
                     "lost, or write the file again."
                 )

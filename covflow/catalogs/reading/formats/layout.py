@@ -26,7 +26,6 @@ class TextLayout:
     width: int
     names: list[str] | None
     hint: str = ""
-    header_line: int | None = None
 
 
 def is_row(line: str) -> bool:
@@ -150,7 +149,7 @@ def _find_names(layout: TextLayout, lines: list[str], start: int, widest: int) -
             if is_row(lines[header]) and is_row(lines[number]) and any(map(is_number, cells)):
                 layout.first_line = number
                 break
-        layout.width, layout.hint, layout.header_line = len(names), "", header
+        layout.width, layout.hint = len(names), ""
         layout.names = [
             name if name and names.count(name) == 1 else f"col{number}"
             for number, name in enumerate(names, 1)

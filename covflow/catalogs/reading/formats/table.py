@@ -37,10 +37,6 @@ class UnreadableFile(InputError):
     """One file is empty, cut short or damaged; the keys that describe it may well be right."""
 
 
-class NeverWritten(UnreadableFile):
-    """The file promises values that it does not hold."""
-
-
 class FileOptions(Settings):
     """The keys that say how to read a file, where the file itself leaves a doubt."""
 
@@ -120,7 +116,7 @@ class Table(ABC):
         return Declared(unit_in_name(column))
 
     def refuse_unwritten(self, names: Iterable[str]) -> None:  # noqa: B027
-        """Raise `NeverWritten` if the format would make values up for any of these columns."""
+        """Raise `UnreadableFile` if the format would make values up for any of these columns."""
 
     def length(self, names: Iterable[str]) -> int | None:
         """The number of rows of these columns, if the header gives it."""
@@ -132,16 +128,14 @@ class Table(ABC):
 
     def read(self, wanted: Mapping[str, Reading]) -> Iterator[Block]:
         """The same rows, with the gaps and the scales that the file declares."""
-        self.refuse_unwritten(self.with_masks(wanted))
-        for block in self.blocks(self.with_masks(wanted)):
-            yield self.as_declared(block, wanted)
-
-    def with_masks(self, wanted: Mapping[str, Reading]) -> dict[str, Reading]:
-        """astropy can store the mask of a column as a column beside it."""
+        # astropy can store the mask of a column as a column beside it.
         masks = [mask for name in wanted if (mask := f"{name}.mask") in self.columns]
-        return {**dict.fromkeys(masks, "number"), **wanted}
+        stored: dict[str, Reading] = {**dict.fromkeys(masks, "number"), **wanted}
+        self.refuse_unwritten(stored)
+        for block in self.blocks(stored):
+            yield self._as_declared(block, wanted)
 
-    def as_declared(self, block: Block, names: Iterable[str]) -> Block:
+    def _as_declared(self, block: Block, names: Iterable[str]) -> Block:
         values = {}
         for name in names:
             declared, column = self.declared(name), block.values[name]
