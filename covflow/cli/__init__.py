@@ -4,6 +4,7 @@ Each command imports what it needs when it runs, so that `covflow --help` answer
 """
 
 import atexit
+import contextlib
 import dataclasses
 import gc
 import inspect
@@ -17,6 +18,7 @@ import typer
 
 from covflow.cli.exchange import export, importers
 from covflow.cli.reporting import INCOMPLETE, reporting, show
+from covflow.cluster.interrupts import Interrupts
 
 if TYPE_CHECKING:
     from covflow.analysis.outcome import Outcome
@@ -99,15 +101,16 @@ def run(
     strict: Strict = False,
 ) -> None:
     """Count what is missing, reduce and report."""
-    with reporting():
-        from covflow.flow.head_start import head_start
-        from covflow.workflow.workflow import load_workflow
+    with reporting(), contextlib.ExitStack() as stack:
+        with Interrupts():  # Ctrl-C waits, since an import can swallow it
+            from covflow.flow.head_start import head_start
+            from covflow.workflow.workflow import load_workflow
 
-        loaded = load_workflow(workflow).on_cluster(cluster, workers)
-        with head_start(loaded, output):
+            loaded = load_workflow(workflow).on_cluster(cluster, workers)
+            stack.enter_context(head_start(loaded, output))
             from covflow.flow.run import execute
 
-            _finish(execute(loaded, None, output, recount_changed=recount_changed), strict)
+        _finish(execute(loaded, None, output, recount_changed=recount_changed), strict)
 
 
 @app.command()

@@ -6,6 +6,7 @@ import os
 import re
 import sys
 import textwrap
+import traceback
 from collections.abc import Iterator
 from typing import TextIO
 
@@ -67,7 +68,12 @@ def reporting(left: str = "What was counted is kept; run again to go on.") -> It
         _stop(f"Error: {error}", BAD_INPUT)
     except RunError as error:
         _stop(f"Error: {error}. {left}", INCOMPLETE)
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, Exception) as error:
+        # Compiled libraries wrap Ctrl-C in errors of their own, and pydantic keeps only its name.
+        if not re.search(
+            r"(?m)^\s*KeyboardInterrupt\b", "".join(traceback.format_exception(error))
+        ):
+            raise
         _stop(f"Interrupted. {left}", INTERRUPTED)
 
 

@@ -11,6 +11,7 @@ import tomllib
 from functools import partial
 
 import psutil
+import pydantic_core
 import pytest
 
 import covflow
@@ -236,6 +237,29 @@ def test_ctrl_c_while_the_workers_start(tmp_path):
         os.killpg(command.process.pid, signal.SIGINT)
         assert_ends(command, 130, "Interrupted")
     assert not (tmp_path / "runs").exists()
+
+
+def test_ctrl_c_while_pydantic_builds_a_schema(tmp_path, command, monkeypatch):
+    class Interrupting:
+        def __index__(self):
+            raise KeyboardInterrupt
+
+    def build(*_, **__):
+        pydantic_core.SchemaValidator({"type": "str", "max_length": Interrupting()})
+
+    monkeypatch.setattr("covflow.flow.run.execute", build)
+    assert command("run", write_workflow(tmp_path, cluster={"kind": "slurm"}))[0] == 130
+
+
+def test_ctrl_c_outlasts_a_library_that_swallows_it(tmp_path, command, monkeypatch):
+    @contextlib.contextmanager
+    def swallowing(*_):
+        with contextlib.suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+        yield
+
+    monkeypatch.setattr("covflow.flow.head_start.head_start", swallowing)
+    assert command("run", write_workflow(tmp_path))[0] == 130
 
 
 @pytest.mark.parametrize(
