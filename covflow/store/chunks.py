@@ -52,11 +52,12 @@ class UnitArray:
     def is_compressed(self) -> bool:
         return bool(self.unit_shape) and self.dtype == "<f8"
 
-    def write(self, cell: Cell, values: np.ndarray | float) -> None:
+    def encode(self, values: np.ndarray | float) -> bytes:
         content = np.asarray(values, self.dtype).reshape(self.unit_shape).tobytes()
-        if self.is_compressed:
-            content = bytes(_ZSTD.encode(content))
-        self.folder.write("c." + self._key(cell), _sealed(content))
+        return _sealed(bytes(_ZSTD.encode(content)) if self.is_compressed else content)
+
+    def write(self, cell: Cell, values: np.ndarray | float) -> None:
+        self.folder.write("c." + self._key(cell), self.encode(values))
 
     def read(self, cells: Sequence[Cell]) -> Iterator[np.ndarray | None]:
         """The values of each cell; None if they are missing or damaged."""

@@ -227,13 +227,13 @@ def read_manifest(folder: Folder) -> Manifest | None:
 
 def write_manifest(folder: Folder, manifest: Manifest) -> None:
     """Bring all metadata into line with `manifest`, and then make that the store's."""
-    files = _metadata_files(folder, manifest)
+    files = metadata_files(folder, manifest)
     for key in sorted(files, key=lambda key: key == ROOT_METADATA):
         if folder.read(key) != files[key]:
             folder.write(key, files[key], durable=True)
 
 
-def _metadata_files(folder: Folder, manifest: Manifest) -> dict[str, bytes]:
+def metadata_files(folder: Folder, manifest: Manifest) -> dict[str, bytes]:
     import zarr
 
     files: dict[str, Any] = {}

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from covflow.analysis.assessment import collecting
 from covflow.analysis.stored_choices import stored_choices
-from covflow.errors import InputError
+from covflow.errors import InputError, listening
 from covflow.reduce.correlation import correlation
 from covflow.reduce.covariance.accuracy import chi2_n
 from covflow.reduce.covariance.estimates import lc_covariance, sample_covariance
@@ -27,7 +26,7 @@ _STEP_CHUNKS, _STEP_BYTES = 2000, 2**24
 _MOST_UNITS = 2**15  # read in all
 
 
-def measure_mocks(
+def _measure_mocks(
     store: CountStore, names: list[str], projections: dict[str, Projection]
 ) -> xr.Dataset:
     """ξ of some complete mocks, without a look at any other."""
@@ -37,7 +36,7 @@ def measure_mocks(
     view = CountStore(store.run_folder, manifest.model_copy(update=changes))
     states = np.broadcast_to(np.int8(DONE), (len(manifest.mocks), 1 + manifest.subsets))
     measured = {}
-    with collecting([]):  # the reduction at the end of the run gives the warnings
+    with listening(lambda note: None):  # the reduction at the end of the run gives the warnings
         for name, projection in projections.items():
             counts = counts_dataset(view, name, Progress(states, states == DONE))
             measured[name] = correlation(counts, **projection.choices(stored_edges(counts)))
@@ -92,7 +91,7 @@ class LiveError:
             return
         self._taken += len(names)
         try:
-            xi = measure_mocks(self._store, names, self._projections)
+            xi = _measure_mocks(self._store, names, self._projections)
             bins = xi.sizes["bin"]
             kept = xi[[name for name in ("xi", "xi_subset") if name in xi]]
             self._parts.append(kept.isel(bin=np.arange(0, bins, math.ceil(bins / MOST_BINS))))

@@ -18,22 +18,19 @@ from covflow.flow.graph import TASKS_PER_THREAD
 from covflow.flow.monitor.progress import duration
 from covflow.flow.plan import overheads, preflight
 from covflow.flow.plan.mock_sizes import check_randoms, inspect_mocks
-from covflow.flow.plan.storage_trial import StorageCosts, shard_count, try_storing
+from covflow.flow.plan.storage import storage
 from covflow.flow.plan.trial import SampledJob, Trial, run_trial
-from covflow.flow.reconcile import Changes, plan_changes
+from covflow.flow.reconcile import plan_changes
 from covflow.flow.tasks import DD, MockWork
 from covflow.measure.loaded import forget_catalogues
-from covflow.store.counts import CountStore
 from covflow.store.folder import Folder
 from covflow.store.lease import holder
 from covflow.store.ledger import Ledger
-from covflow.store.schema import FINGERPRINT_BYTES
 from covflow.workflow.cluster_settings import ClusterSettings, memory_bytes
 from covflow.workflow.resolved import catalogues
 from covflow.workflow.workflow import Workflow
 
 _WORKER_BYTES = 300e6  # Python, the libraries and the kernels
-_CHECKSUM_BYTES = 4
 _PATCH_COST = 1.2  # of a count in patches, over the plain one
 
 
@@ -168,15 +165,21 @@ def _plan_store(
     if not (work and trial.samples):
         return empty
 
-    costs = try_storing(workflow.projections, manifest, trial.samples)
     relative = np.array([sizes[each.files.name] for each in work])
     # The time of a count goes as the square of the size.
     relative *= np.where(manifest.is_cut()[[each.row for each in work]], _PATCH_COST**0.5, 1)
-    forecast = _with_times(empty, workflow.cluster, work, relative, trial, costs)
+    forecast = _with_times(empty, workflow.cluster, work, relative, trial)
     in_driver = preflight.fits_in_driver(job, work[0].files)
-    startup = checking_seconds + costs.metadata_seconds + trial.first_load_seconds * (1 + in_driver)
-    forecast = replace(forecast, startup_seconds=startup + overheads.startup_seconds())
-    forecast = _with_storage(forecast, changes, work, costs)
+    startup = checking_seconds + trial.first_load_seconds * (1 + in_driver)
+    size, files, packed = storage(changes.store, work, trial.samples)
+    forecast = replace(
+        forecast,
+        startup_seconds=startup + overheads.startup_seconds(),
+        reduction_seconds=overheads.reduction_seconds(changes.store),
+        bytes=size,
+        files=files,
+        packed_files=packed,
+    )
     _warn_of_shortages(forecast, workflow.cluster, folder)
     return forecast
 
@@ -187,7 +190,6 @@ def _with_times(
     work: list[MockWork],
     sizes: np.ndarray,
     trial: Trial,
-    costs: StorageCosts,
 ) -> Forecast:
     notes = list(forecast.notes)
     workers = cluster.workers or (sizing.default_workers(cluster) if cluster.is_local else 1)
@@ -202,7 +204,7 @@ def _with_times(
     has_dd = np.array([DD in each.units for each in work], int)
     numbers = {"load": np.ones(len(work), int), "dd": has_dd}
     numbers["subset"] = np.array([len(each.units) for each in work]) - has_dd
-    each = {kind: trial.seconds(kind, sizes) + costs.write_seconds.get(kind, 0) for kind in numbers}
+    each = {kind: trial.seconds(kind, sizes) for kind in numbers}
     seconds = {kind: float(each[kind] @ numbers[kind]) for kind in numbers if numbers[kind].any()}
     means = {kind: total / numbers[kind].sum() for kind, total in seconds.items()}
     tasks, batch = overheads.count_tasks(work, means, threads)
@@ -224,7 +226,6 @@ def _with_times(
     waiting = 1 + math.ceil(TASKS_PER_THREAD * cluster.threads / counts_per_batch)
     held = min(waiting * batch, len(work)) * trial.held_bytes
     memory = _WORKER_BYTES + trial.shared_bytes + held + cluster.threads * trial.working_bytes
-    reduction = forecast.total_units * costs.reduce_seconds
     return replace(
         forecast,
         notes=notes,
@@ -236,29 +237,8 @@ def _with_times(
         timed_mocks=len(trial.samples),
         seconds=seconds,
         counting_seconds=float(counting),
-        reduction_seconds=reduction + overheads.reporting_seconds(costs.bins),
         worker_bytes=round(memory),
     )
-
-
-def _with_storage(
-    forecast: Forecast, changes: Changes, work: list[MockWork], costs: StorageCosts
-) -> Forecast:
-    store, dd = changes.store, sum(DD in each.units for each in work)
-    numbers = {"dd": dd, "subset": forecast.units - dd}
-    size = sum(numbers[kind] * each for kind, each in costs.bytes.items())
-    files = sum(numbers[kind] * each for kind, each in costs.files.items())
-    is_cut = store.manifest.is_cut()
-    for unit in (unit for each in work if is_cut[each.row] for unit in each.units):
-        kind = "dd" if unit is DD else "subset"
-        size, files = size + costs.patch_bytes[kind], files + costs.patch_files[kind]
-    if store.manifest.has_fingerprints:
-        fresh = sum(len(each.units) == 1 + store.subsets for each in work)
-        size, files = size + fresh * (FINGERPRINT_BYTES + _CHECKSUM_BYTES), files + fresh
-    if CountStore.find(store.run_folder) is None:
-        size, files = size + costs.metadata_bytes, files + costs.metadata_files
-    packed = costs.metadata_files + shard_count(store.manifest)
-    return replace(forecast, bytes=round(size), files=files, packed_files=packed)
 
 
 def _warn_of_shortages(forecast: Forecast, cluster: ClusterSettings, folder: Folder) -> None:

@@ -6,10 +6,9 @@ import subprocess
 import sys
 import time
 
-import numpy as np
-
 from covflow.flow import graph
 from covflow.flow.tasks import DD, MockWork
+from covflow.store.counts import CountStore
 
 TASK_SECONDS = 0.006  # of the driver, the scheduler and a worker together
 # Starting and reporting are mostly imports and plain Python, so they are reckoned in multiples
@@ -17,9 +16,7 @@ TASK_SECONDS = 0.006  # of the driver, the scheduler and a worker together
 _STARTUP_IMPORTS = 2.6
 _WARMING_IMPORTS = 0.2
 _REPORT_IMPORTS = 1.3
-_DECOMPOSITIONS = 5.0  # the linear algebra of a reduction, in eigendecompositions
-_SECONDS_PER_ELEMENT = 2e-6  # of the covariance: its errors, its text file and its pictures
-_LARGEST_TIMED = 400
+_SECONDS_PER_COUNT = 6e-8  # to read and reduce it, from benchmarks/reduce_scaling.py
 
 
 def count_tasks(work: list[MockWork], means: dict[str, float], threads: int) -> tuple[int, int]:
@@ -55,11 +52,11 @@ def warming_seconds() -> float:
     return _WARMING_IMPORTS * import_seconds()
 
 
-def reporting_seconds(bins: int) -> float:
-    """From ξ of every mock to the files of results."""
-    size = min(bins, _LARGEST_TIMED)
-    matrix = np.cov(np.random.default_rng(0).random((size, size + 1))).reshape(size, size)
-    start = time.perf_counter()
-    np.linalg.eigh(matrix)
-    algebra = _DECOMPOSITIONS * (time.perf_counter() - start) * (bins / size) ** 3
-    return _REPORT_IMPORTS * import_seconds() + _SECONDS_PER_ELEMENT * bins**2 + algebra
+def reduction_seconds(store: CountStore) -> float:
+    """From the counts of every mock to the files of results."""
+    counts = sum(
+        math.prod(each.unit_sizes.values()) * (store.subsets if each.per_subset else 1)
+        for each in store.manifest.variables()
+        if not each.is_by_patch
+    )
+    return _REPORT_IMPORTS * import_seconds() + _SECONDS_PER_COUNT * counts * len(store.rows())
