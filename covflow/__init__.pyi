@@ -4,6 +4,7 @@ from .catalogs.loading import read_catalog as read_catalog
 from .errors import CovflowWarning as CovflowWarning
 from .errors import InputError as InputError
 from .errors import RunError as RunError
+from .exchange.exporting import export as export
 from .flow.run import run as run
 from .pairs.bins import Bins as Bins
 from .pairs.count import count_pairs as count_pairs

@@ -16,13 +16,13 @@ from numba.core import caching
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
-from covflow.errors import warn
+from covflow.errors import Note, warn
 
 # Without wrappers a function compiles much faster, but only compiled code may call it.
 UNWRAPPED: Any = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
 INLINED: Any = {"error_model": "numpy", "forceinline": True, **UNWRAPPED}
 _LONGEST_WAIT = 60.0  # seconds, for another process that is compiling the same kernel
-_noted: set[str] = set()
+_noted: set[Note] = set()
 
 
 @functools.cache
@@ -100,7 +100,8 @@ class _SharedCache(caching.FunctionCache):
         try:
             return super().load_overload(signature, context)
         except Exception:  # damaged bytes can fail in any way
-            _note(f"a compiled kernel in {self.cache_path} was damaged, and is compiled afresh.")
+            text = f"a compiled kernel in {self.cache_path} was damaged, and is compiled afresh."
+            _warn_once(Note("kernel-cache-damaged", text))
             with contextlib.suppress(OSError):
                 self.flush()
             return None
@@ -130,17 +131,15 @@ def _locked(path: Path) -> Iterator[None]:
 
 
 def _note_unkept(reason: str) -> None:
-    _note(
-        f"compiled kernels cannot be kept ({reason}), so each process spends some seconds "
-        "compiling them afresh. Set NUMBA_CACHE_DIR to a folder that has room."
-    )
+    text = f"compiled kernels cannot be kept ({reason}), so each process compiles them afresh."
+    _warn_once(Note("kernel-cache-unkept", text, "Set NUMBA_CACHE_DIR to a folder that has room."))
 
 
-def _note(message: str) -> None:
+def _warn_once(note: Note) -> None:
     """Of all the kernels of a process, only the first with a fault is mentioned."""
     if not _noted:
-        _noted.add(message)
-        warn(message)
+        _noted.add(note)
+        warn(note)
 
 
 @functools.cache

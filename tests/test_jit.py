@@ -8,7 +8,8 @@ import numba
 import pytest
 from numba.core import caching
 
-from covflow import CovflowWarning, jit
+from covflow import jit
+from tests.notes import warns
 
 
 def double(number):
@@ -49,7 +50,7 @@ def test_a_damaged_cache_is_mended_with_one_note(cache, suffix, damage):
     assert [is_loaded("a"), is_loaded("b"), is_loaded("a")] == [False, False, True]
     for path in cache.rglob(f"*.{suffix}"):
         path.write_bytes(damage(path.read_bytes()))
-    with pytest.warns(CovflowWarning, match="was damaged, and is compiled afresh") as notes:
+    with warns("kernel-cache-damaged", naming=str(cache)) as notes:
         assert [is_loaded("a"), is_loaded("b")] == [False, False]
     assert len(notes) == 1
     assert is_loaded("a")
@@ -65,7 +66,7 @@ def test_a_disk_over_quota_costs_one_note(monkeypatch, owner, name):
         raise OSError(errno.EDQUOT, "Disk quota exceeded")
 
     monkeypatch.setattr(owner, name, refuse)
-    with pytest.warns(CovflowWarning, match="cannot be kept.*NUMBA_CACHE_DIR") as notes:
+    with warns("kernel-cache-unkept", naming="NUMBA_CACHE_DIR") as notes:
         assert [is_loaded(), is_loaded()] == [False, False]
     assert len(notes) == 1
 

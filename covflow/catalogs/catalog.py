@@ -1,5 +1,7 @@
 """The set of weighted points that every other part of covflow works on."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Self
 
@@ -7,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from covflow.catalogs.reading.units import USUAL, Quantity, conversion
-from covflow.errors import InputError, warn
+from covflow.errors import InputError, Note, warn
 
 AXES = ("x", "y", "z")
 
@@ -15,13 +17,22 @@ AXES = ("x", "y", "z")
 class Catalog:
     """Points in three dimensions, with optional weights.
 
-    `positions` has shape (N, 3) and `weights` shape (N,). Both are held as float64, whatever
-    their type and byte order. A value that is masked or not finite is refused, and a unit of
-    astropy's is converted to Mpc/h.
+    Numbers are kept as float64, whatever their type and byte order. A value that is masked or not
+    finite is refused. The arguments become attributes, and `catalog[rows]` picks some points.
 
-    `bitweights` (N, words) says in which targeting runs each point was chosen: every bit of its
-    integers, or every boolean, is a run. `properties` are named columns for a `PairBasis`.
+    Parameters
+    ----------
+    positions : array, shape (N, 3)
+        In Mpc/h, or with a unit of astropy's, which is converted.
+    weights : array, shape (N,), optional
+        A pair has the product of the weights of its points.
+    bitweights : array of int or bool, shape (N, words), optional
+        The targeting runs in which each point was chosen: every bit, or every boolean, is a run.
+    properties : dict of arrays, shape (N,), optional
+        Named columns for a `PairBasis`.
 
+    Examples
+    --------
     >>> len(Catalog([[0, 0, 100], [0, 0, 105]]))
     2
     """
@@ -70,7 +81,21 @@ class Catalog:
         *,
         properties: Mapping[str, ArrayLike] | None = None,
     ) -> Self:
-        """Points from angles in degrees; on the unit sphere if there is no `distance`."""
+        """Points from their places on the sky, with the observer at the origin.
+
+        Parameters
+        ----------
+        ra, dec : array, shape (N,)
+            In degrees, or with a unit of astropy's.
+        distance : float or array, shape (N,), optional
+            The comoving distance in Mpc/h. Without it the points lie on the unit sphere.
+        weights, bitweights, properties : optional
+            As for `Catalog`.
+
+        Returns
+        -------
+        Catalog
+        """
         ra, dec = _finite(ra, "ra", "angle"), _finite(dec, "dec", "angle")
         radius = _finite(1.0 if distance is None else distance, "distance", "length")
         if ra.ndim != 1 or dec.shape != ra.shape or radius.shape not in ((), ra.shape):
@@ -125,7 +150,8 @@ def _finite(values: ArrayLike, name: str, quantity: Quantity | None = None) -> n
     if to_usual is None:
         raise InputError(f"{name} has the unit {unit}. Give it in {USUAL[quantity]}.")
     if to_usual.lacks_h:
-        warn(f"{name} has the unit {unit}, which is read as {unit}/h. If it is not, multiply by h.")
+        text = f"{name} has the unit {unit}, which is read as {unit}/h."
+        warn(Note("unit-without-h", text, "If it is not, multiply by h."))
     return to_usual(array)
 
 

@@ -1,9 +1,12 @@
 """From the columns of files to points, a block at a time."""
 
+from __future__ import annotations
+
 import functools
 import os
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,7 +28,7 @@ from covflow.catalogs.reading.formats.table import (
 from covflow.catalogs.reading.rows import GrowingArray, Rows, gathered
 from covflow.catalogs.source import Source
 from covflow.catalogs.survey.cosmology import SPEED_OF_LIGHT, Cosmology, as_cosmology
-from covflow.errors import InputError, listing, warn
+from covflow.errors import InputError, Note, listing, warn
 
 _ROWS_AT_ONCE = 1 << 15  # whose intermediate values stay in the cache
 
@@ -83,15 +86,28 @@ _MOST_RESERVED_ROWS = 1 << 26
 def read_catalog(
     path: files.Location | Iterable[files.Location],
     *,
-    cosmology: "Mapping[str, Any] | FLRW | None" = None,
+    cosmology: Mapping[str, Any] | FLRW | None = None,
     **keys: Any,
 ) -> Catalog:
-    """Read a catalogue from a file, a URL, a glob, or a list of these.
+    """Read a catalogue from files in any format that covflow knows.
 
-    `keys` are the column keys of [mocks]: `position` or `sky`, `weight`, `select` and so on.
-    `cosmology` is a dict of the keys of [cosmology], or an astropy cosmology. All files found
-    make one catalogue, those of a glob in natural order.
+    Parameters
+    ----------
+    path : str, path or list of these
+        A file, a URL or a glob. All files found make one catalogue, those of a glob in natural
+        order.
+    cosmology : dict or astropy cosmology, optional
+        The keys of [cosmology], such as {"omega_m": 0.31}. Redshifts and velocities need it.
+    **keys
+        The column keys of [mocks]: `position` or `sky`, `weight`, `select` and so on.
+        docs/reference/catalogues.md lists them.
 
+    Returns
+    -------
+    Catalog
+
+    Examples
+    --------
     >>> import tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     np.savetxt(f"{folder}/a.txt", [[1, 2, 3], [4, 5, 6]], header="x y z")
@@ -157,14 +173,14 @@ def load_catalogs(
     return [loader.finish(names) for loader in loaders]
 
 
-def _read(table: Table, loaders: list["Loader"], name: str) -> None:
+def _read(table: Table, loaders: list[Loader], name: str) -> None:
     plans = [loader.start(table, name) for loader in loaders]
     wanted: dict[str, Reading] = {}
     for plan in plans:
         for column, reading in plan.wanted.items():
             want(wanted, column, reading)
     done = 0
-    doubts: Counter[str] = Counter()
+    rows_by_note: Counter[Note] = Counter()
     for block in table.read(wanted):
         if len(loaders) > 1:
             block.values.update({column: gathered(block.values[column]) for column in wanted})
@@ -174,11 +190,11 @@ def _read(table: Table, loaders: list["Loader"], name: str) -> None:
             rows = Rows(table.path, block, plan, done)
             loader.add(rows, plan, name)
             if table.hides_unwritten_rows:
-                rows.doubt_blank_rows()
-            doubts += rows.doubts
+                rows.note_blank_rows()
+            rows_by_note += rows.rows_by_note
         done += len(next(iter(block.values.values())))
-    for doubt, count in doubts.items():
-        warn(f"{table.path}: in {count:,} of {done:,} rows, {doubt}.")
+    for note, count in rows_by_note.items():
+        warn(replace(note, text=f"{table.path}: in {count:,} of {done:,} rows, {note.text}"))
 
 
 class Loader:
@@ -254,8 +270,7 @@ class Loader:
                 "Give one with at least omega_m; in a workflow, that is the table [cosmology]."
             )
         plan = SourceColumns(table, source)
-        for message in plan.warnings:
-            warn(message)
+        warn(*plan.notes)
         return plan
 
     def _add(self, rows: Rows, plan: SourceColumns) -> None:

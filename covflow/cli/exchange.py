@@ -64,8 +64,17 @@ def export(
     with reporting(_NOTHING_LEFT):
         from covflow.exchange import exporting
 
-        chosen = {"mock": mock, "statistic": statistic, "region": region, "format": format}
-        print(exporting.export(folder, file, **chosen, overwrite=overwrite))
+        if mock is not None:
+            which = mock, statistic, region
+            print(exporting.export_counts(folder, file, format, *which, overwrite=overwrite))
+        elif statistic is None and region is None:
+            print(exporting.export_results(folder, file, format, overwrite=overwrite))
+        else:
+            option, value = ("region", region) if statistic is None else ("statistic", statistic)
+            raise InputError(
+                f"--{option} goes with --mock. For the covariance of one {option}, first run "
+                f"covflow reduce {folder} --{option} {value}."
+            )
 
 
 @importers.command()

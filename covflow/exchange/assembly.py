@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from covflow.catalogs.survey.patches import Patches
-from covflow.errors import InputError, listing, warn
+from covflow.errors import InputError, Note, listing, warn
 from covflow.exchange.ordered import with_terms_of
 from covflow.exchange.terms import TERMS, ImportedCount, have_same_edges
 from covflow.exchange.xi_tables import mean_redshift
@@ -125,16 +125,15 @@ def size_of(unit: Unit) -> float | None:
 def mean_size(sizes: list[float], subsets: int) -> float | None:
     if not sizes:
         if subsets > 1:
-            warn(
-                "The files do not give their numbers of points, so `covflow reduce` can give only "
-                "the sample covariance. For LC, import with --size."
-            )
+            text = "The files lack their numbers of points, and give only a sample covariance."
+            warn(Note("unknown-subset-size", text, "For LC, import with --size."))
         return None
     if subsets > 1 and max(sizes) > _UNEQUAL_SIZES * min(sizes):
-        warn(
+        text = (
             f"The subsets have from {min(sizes):.3g} to {max(sizes):.3g} points for each point "
             "of their mock. LC takes them to be of one size, and uses the mean."
         )
+        warn(Note("unequal-subsets", text, "Count them with randoms of one size."))
     return float(f"{np.mean(sizes):.4g}")
 
 
@@ -199,10 +198,8 @@ def _fill(
     m_a = (size or mean_size(sizes, subsets)) if subsets else None
     is_shared = any(part.shares_randoms() for part in parts.values())
     if is_shared and subsets > 1:
-        warn(
-            "Every mock has the same RR. LC needs randoms that are drawn anew for each mock, "
-            "so `covflow reduce` will give the sample covariance."
-        )
+        text = "Every mock has the same RR, so `covflow reduce` will give the sample covariance."
+        warn(Note("shared-rr", text, "LC needs randoms that are drawn anew for each mock."))
     for part in parts.values():
         manifest = part.store.manifest
         statistic = manifest.statistics[MAIN]
@@ -246,10 +243,9 @@ class _Region:
             if (dd := units[0]["dd"]).z_eff:
                 redshifts[dd.path] = dd.z_eff
         if uncut:
-            warn(
-                f"Only the total counts of the mocks {listing(uncut)} were kept. A jackknife needs "
-                "the same patches in every count, and as many in every mock and region."
-            )
+            text = f"Only the total counts of the mocks {listing(uncut)} were kept."
+            remedy = "A jackknife needs the same patches in every count, and as many in every file."
+            warn(Note("patches-dropped", text, remedy))
         if redshifts:
             weight = np.sqrt(units[0]["dd"].norm)
             CatalogueFacts(redshifts={MAIN: mean_redshift(redshifts)}, weight=weight).save(folder)

@@ -13,7 +13,7 @@ from astropy.table import Table
 
 from covflow.catalogs.reading.tables import SmallTable
 from covflow.catalogs.survey.cosmology import Cosmology
-from covflow.errors import InputError, listing, warn
+from covflow.errors import InputError, Note, listing, warn
 from covflow.exchange.exports import fits_file, one_redshift
 from covflow.exchange.xi_tables import XiTable
 from covflow.files import Location, open_binary
@@ -61,10 +61,8 @@ def euclid_file(results: xr.Dataset, cosmology: Mapping[str, float]) -> bytes:
     for table in (multipoles, covariance):
         table.header.update(cards)
     if unknown := unknown + ["Z_EFF"] * (redshift is None):
-        warn(
-            f"The run does not know {listing(unknown)}, so the header gives no value. Set in it "
-            "what your likelihood reads from there."
-        )
+        text = f"The run does not know {listing(unknown)}, so the header gives no value."
+        warn(Note("unknown-cosmology", text, "Set in it what your likelihood reads from there."))
     return fits_file(results, [multipoles, covariance])
 
 
@@ -125,8 +123,8 @@ def read_euclid(path: str, ells: Sequence[int]) -> XiTable:
         raise InputError(f"{path} is damaged, or has no table {_TABLE} of Euclid's multipoles.")
     table = SmallTable(path)
     names = table.names
-    held = [order for order in ELLS if f"XI{order}" in names]
-    if not held or not set(ells) <= set(held):
+    present = [order for order in ELLS if f"XI{order}" in names]
+    if not present or not set(ells) <= set(present):
         raise InputError(
             f"{path} has the columns {listing(names)}, so --ells cannot be {list(ells or ELLS)}."
         )
@@ -136,7 +134,7 @@ def read_euclid(path: str, ells: Sequence[int]) -> XiTable:
         facts: dict[str, Any] = {"cosmology": cosmology}
         if _is_number(redshift := header.get("Z_EFF")) and redshift > 0:  # 0 stands for unknown
             facts["z_eff"] = float(redshift)
-    chosen = list(ells or held)
+    chosen = list(ells or present)
     columns = [names.index(name) for name in ("SCALE", *(f"XI{order}" for order in chosen))]
     rows = table.numbers(columns)
     s, curves = rows[:, 0] * table.in_mpc_h(columns[0], 1), rows[:, 1:].T

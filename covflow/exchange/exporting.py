@@ -1,15 +1,16 @@
 """Handing a run's covariance, or the counts of one mock, to other programs."""
 
+from __future__ import annotations
+
 import json
 import os
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from covflow.analysis.run_facts import facts_of
-from covflow.errors import InputError, listening, listing, suggest, warn
+from covflow.errors import InputError, Note, listening, listing, suggest, warn
 from covflow.exchange import exports, lsstypes
 from covflow.exchange.lsstypes import counts_file
 from covflow.exchange.ordered import ordered_terms
@@ -83,47 +84,85 @@ _FORMATS = {"euclid": (".fits",), "lsstypes": _LSSTYPES}
 
 
 def export(
+    results: xr.Dataset | Location,
+    path: Location,
+    format: str | None = None,
+    *,
+    overwrite: bool = False,
+) -> None:
+    """Write what a fit needs as one file for other programs, as `covflow export` does.
+
+    The file has the labels of the bins, the mean and the observed ξ, the covariance, its inverse
+    and the verdict. A covariance that is not usable is written too, with a warning.
+
+    Parameters
+    ----------
+    results : xarray.Dataset, str or path
+        Results as `open_covariance` gives them, or the folder that holds them.
+    path : str or path
+        The file or URL to write. It ends in .txt, .npz, .fits, .nc, or .h5 for lsstypes.
+    format : str, optional
+        "euclid" gives a .fits file the tables that Euclid's programs read.
+    overwrite : bool
+        Whether to replace a file that exists.
+    """
+    export_results(results, path, format, overwrite=overwrite)
+
+
+def export_results(
+    results: xr.Dataset | Location, file: Location, format: str | None, *, overwrite: bool
+) -> str:
+    """Do what `export` says, and return a line that says what the file holds."""
+    kind = _kind_of(file, format, overwrite, of_counts=False)
+    if isinstance(results, xr.Dataset):
+        folder = results.attrs.get("counts")
+    else:
+        # That results are out of date is also their verdict, which is given below.
+        with listening(lambda note: None):
+            folder, results = results, open_covariance(results)
+    found = exports.essentials(results)
+    if kind == "euclid":
+        from covflow.exchange import euclid  # astropy is slow to import
+
+        _save(file, euclid.euclid_file(found, euclid.fiducial_cosmology(folder) if folder else {}))
+    else:
+        _save(file, _WRITERS[kind](found))
+    if not found.attrs["usable"]:
+        warn(Note("not-usable", f"{found.attrs['verdict']} The file says so too."))
+    mocks, further = found.attrs["n_mocks"], ["the observed xi"] * ("observed" in found)
+    further += ["the precision matrix"] * ("precision" in found)
+    return (
+        f"Wrote the mean and the {found.attrs['method']} covariance of {mocks:,} "
+        f"mock{'s' * (mocks != 1)} in {found.sizes['bin']:,} bins"
+        + (f", with {' and '.join(further)}," if further else "")
+        + f" to {file}."
+    )
+
+
+def export_counts(
     folder: Location,
     file: Location,
+    format: str | None,
+    mock: str,
+    statistic: str | None,
+    region: str | None,
     *,
-    mock: str | None = None,
-    statistic: str | None = None,
-    region: str | None = None,
-    format: str | None = None,
-    overwrite: bool = False,
+    overwrite: bool,
 ) -> str:
-    """Write `file` in the format of its extension, and return a line that says what it holds."""
-    path, format = resolve(file), format and format.casefold()
-    extension = os.path.splitext(path)[1].lower()
-    _check_format(file, extension, format, of_counts=mock is not None)
-    filesystem, inner = locate(path)
-    if filesystem.exists(inner) and not overwrite:
-        raise InputError(f"{file} exists already. Choose another name, or give --overwrite.")
-    if mock is None:
-        for option, value in (("statistic", statistic), ("region", region)):
-            if value is not None:
-                raise InputError(
-                    f"--{option} goes with --mock. For the covariance of one {option}, first run "
-                    f"covflow reduce {folder} --{option} {value}."
-                )
-        writer = _euclid_writer(folder) if format == "euclid" else _WRITERS[extension]
-        content, what = _results(folder, writer)
-    else:
-        terms = terms_of_mock(folder, mock, statistic, region)
-        content = counts_file(terms) if extension in _LSSTYPES else pycorr_file(terms)
-        whose = "the observed catalogue" if mock == OBSERVED else f"mock {mock}"
-        what = f"the counts of {whose}{f' in {region}' if region else ''}"
-    try:
-        Folder(folder_of(path)).write(path.rpartition("/")[2], content)
-    except StorageError as error:
-        raise InputError(f"{error}.") from None
-    return f"Wrote {what} to {file}."
+    """Write the counts of one mock, and return a line that says so."""
+    kind = _kind_of(file, format, overwrite, of_counts=True)
+    terms = terms_of_mock(folder, mock, statistic, region)
+    _save(file, counts_file(terms) if kind in _LSSTYPES else pycorr_file(terms))
+    whose = "the observed catalogue" if mock == OBSERVED else f"mock {mock}"
+    return f"Wrote the counts of {whose}{f' in {region}' if region else ''} to {file}."
 
 
-def _check_format(file: Location, extension: str, format: str | None, *, of_counts: bool) -> None:
+def _kind_of(file: Location, format: str | None, overwrite: bool, *, of_counts: bool) -> str:
+    """The extension of a file that may be written, or "euclid"."""
+    extension, format = os.path.splitext(file)[1].lower(), format and format.casefold()
     if format and format not in _FORMATS:
         raise InputError(
-            f"unknown --format {format!r}. {suggest(format, _FORMATS)} Other formats go by the "
+            f"unknown format {format!r}. {suggest(format, _FORMATS)} Other formats go by the "
             "extension of the file."
         )
     if format == "euclid" and of_counts:
@@ -132,31 +171,23 @@ def _check_format(file: Location, extension: str, format: str | None, *, of_coun
             "Leave --mock out."
         )
     if format and extension not in _FORMATS[format]:
-        raise InputError(f"{file}: for --format {format}, end the name in {_FORMATS[format][0]}.")
+        raise InputError(f"{file}: for the format {format}, end the name in {_FORMATS[format][0]}.")
     if extension not in ((".npy", *_LSSTYPES) if of_counts else _WRITERS):
         raise InputError(
             f"{file}: for the covariance, end the name in one of {listing(_WRITERS)}. For the "
             "counts of one mock, give --mock, and end it in .h5 for lsstypes or .npy for pycorr."
         )
+    filesystem, inner = locate(file)
+    if filesystem.exists(inner) and not overwrite:
+        raise InputError(
+            f"{file} exists already. Choose another name, or give --overwrite (overwrite=True)."
+        )
+    return "euclid" if format == "euclid" else extension
 
 
-def _euclid_writer(folder: Location) -> Callable[[xr.Dataset], bytes]:
-    from covflow.exchange import euclid  # astropy is slow to import
-
-    return lambda results: euclid.euclid_file(results, euclid.fiducial_cosmology(folder))
-
-
-def _results(folder: Location, writer: Callable[[xr.Dataset], bytes]) -> tuple[bytes, str]:
-    # That results are out of date is also their verdict, which is given below.
-    with listening(lambda note: None):
-        results = exports.essentials(open_covariance(folder))
-    content = writer(results)
-    if not results.attrs["usable"]:
-        warn(f"{results.attrs['verdict']} The file says so too.")
-    mocks, further = results.attrs["n_mocks"], ["the observed xi"] * ("observed" in results)
-    further += ["the precision matrix"] * ("precision" in results)
-    return content, (
-        f"the mean and the {results.attrs['method']} covariance of {mocks:,} "
-        f"mock{'s' * (mocks != 1)} in {results.sizes['bin']:,} bins"
-        + (f", with {' and '.join(further)}," if further else "")
-    )
+def _save(file: Location, content: bytes) -> None:
+    path = resolve(file)
+    try:
+        Folder(folder_of(path)).write(path.rpartition("/")[2], content)
+    except StorageError as error:
+        raise InputError(f"{error}.") from None

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from covflow.errors import InputError
 from covflow.reduce.inference.verdict import verdict_of
 from covflow.store.results import label_columns
 
@@ -37,6 +38,13 @@ _ALONG_BINS = ("mean", "observed", "z_eff")
 
 def essentials(results: xr.Dataset) -> xr.Dataset:
     """What a fit needs, with the labels of the bins and how the covariance was made."""
+    if not ({"mean", "cov"} <= results.keys() and {"method", "n_mocks"} <= results.attrs.keys()):
+        raise InputError("these are no results to export. Give what `open_covariance` returns.")
+    if {results.sizes.get("bin"), results.sizes.get("mode")} - {None, results.sizes.get("bin2")}:
+        raise InputError(
+            "bins were cut out of these results, so their precision and their verdict no longer "
+            "hold. Choose the bins in the reduction, and export that."
+        )
     usable, reason = verdict_of(results)
     known = results.attrs | {
         "covflow_version": importlib.metadata.version("covflow"),

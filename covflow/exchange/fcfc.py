@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from covflow.catalogs.reading.tables import decode_text, read_table
-from covflow.errors import InputError, warn
+from covflow.errors import InputError, Note, warn
 from covflow.exchange.terms import ImportedCount, as_grid, bins_of, joined_edges
 from covflow.files import open_binary
 from covflow.pairs.bins import AXES
@@ -41,7 +41,8 @@ def read_fcfc(path: str, *, los: str | None, in_box: bool) -> ImportedCount:
         )
     usual = "z" if in_box or term.is_periodic else "midpoint"
     if los and term.is_periodic is not None and los not in (AXES if term.is_periodic else [usual]):
-        warn(f"The FCFC program that wrote these files has los {usual}, so --los is not used.")
+        text = f"The FCFC program that wrote these files has los {usual}, so --los is not used."
+        warn(Note("line-of-sight", text, "Leave it out."))
         los = None
     return replace(term, bins=bins_of(path, term.bins.edges, los or usual))
 

@@ -25,7 +25,7 @@ class _Kept:
         self.state = state
 
 
-class _Array(_Kept):
+class _PickledArray(_Kept):
     """Its state is a version, the shape, the type, whether it is in Fortran order, the data."""
 
 
@@ -46,7 +46,7 @@ class _Type(_Kept):
 _STAND_INS = {
     "numpy.dtype": _Type,
     "numpy.ndarray": _Kept,
-    "numpy.core.multiarray._reconstruct": _Array,
+    "numpy.core.multiarray._reconstruct": _PickledArray,
     "numpy.core.multiarray.scalar": _Scalar,
 }
 
@@ -101,7 +101,7 @@ def _build(value: Any, seen: dict[int, Any]) -> Any:
     if isinstance(value, _Scalar):
         kind, data = value.arguments
         return np.frombuffer(data, kind.build()).item()
-    if isinstance(value, _Array):
+    if isinstance(value, _PickledArray):
         _, shape, kind, is_fortran, data = value.state
         if kind.build().hasobject:
             return np.fromiter(_built(data, seen), object).reshape(shape)

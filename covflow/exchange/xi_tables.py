@@ -9,7 +9,7 @@ import xarray as xr
 
 from covflow.catalogs.reading.tables import SmallTable
 from covflow.catalogs.reading.units import conversion
-from covflow.errors import InputError, listing, suggest, warn
+from covflow.errors import InputError, Note, listing, suggest, warn
 from covflow.files import open_binary
 
 SEPARATIONS = ("s", "rp", "theta")
@@ -158,10 +158,8 @@ def mean_redshift(by_file: Mapping[str, float | None]) -> float:
     known = {path: z for path, z in by_file.items() if z is not None}
     low, high = min(known, key=known.__getitem__), max(known, key=known.__getitem__)
     if known[high] - known[low] > _REDSHIFT_SPREAD:
-        warn(
-            f"The effective redshift is {known[low]:.3g} in {low} and {known[high]:.3g} in {high}. "
-            "Check that the pattern matches one redshift bin."
-        )
+        text = f"z_eff is {known[low]:.3g} in {low} and {known[high]:.3g} in {high}."
+        warn(Note("mixed-redshifts", text, "Check that the pattern matches one redshift bin."))
     return known[low] + float(np.mean([z - known[low] for z in known.values()]))
 
 

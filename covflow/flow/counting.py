@@ -29,7 +29,7 @@ def count(
     parts: list[Part],
     cluster: ClusterSettings,
     client: Client | None,
-    held: Lease,
+    own_lease: Lease,
     begin: Callable[[], None],
 ) -> None:
     """Look at the first mocks that were too large for the driver, call `begin`, and count."""
@@ -44,7 +44,7 @@ def count(
                 client = stack.enter_context(connect(cluster))
         if lives_on:
             stack.callback(_release_workers, client)
-        checks = interrupts.check, functools.partial(held.check, afresh=False)
+        checks = interrupts.check, functools.partial(own_lease.check, afresh=False)
         watch = WorkerWatch(client, cluster.patience, *checks)
         watch.threads()
         for part in parts:
@@ -55,7 +55,7 @@ def count(
 
         begin()
         for part in parts:
-            held.check()
+            own_lease.check()
             if part.work:
                 _count_part(part, client, watch)
 

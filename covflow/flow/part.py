@@ -17,14 +17,15 @@ from covflow.workflow.resolved import catalogues
 class Part:
     """One store of a run, and the work that it lacks."""
 
-    def __init__(self, checked: preflight.Checked, recount_changed: bool) -> None:
-        workflow, inputs, folder, _ = checked
+    def __init__(self, checked: preflight.CheckedStore, recount_changed: bool) -> None:
+        workflow, inputs, folder, notes = checked
         self.ledger = ledger = Ledger.read(folder)
         self.changes = plan_changes(
             workflow, inputs, folder, ledger, recount_changed=recount_changed
         )
         ledger.workflow_path, self.store = workflow.path, self.changes.store
-        ledger.workflow_warnings, ledger.catalogues = checked.warnings, dict(catalogues(workflow))
+        ledger.workflow_warnings = list(map(str, notes))
+        ledger.catalogues = dict(catalogues(workflow))
         self.region, self.mocks = workflow.ensemble.region, inputs.mocks
         manifest = self.store.manifest
         self.job = Job.of(workflow, inputs.shared_randoms, manifest.identity, manifest.jackknife)

@@ -1,11 +1,13 @@
 """A whole run: check, count what is missing, reduce."""
 
+from __future__ import annotations
+
 import contextlib
 import functools
 from typing import TYPE_CHECKING
 
 from covflow.analysis.outcome import Outcome, reduce_stores
-from covflow.errors import InputError, listening, warn
+from covflow.errors import InputError, Note, listening, warn
 from covflow.files import Location
 from covflow.flow.part import Part
 from covflow.flow.plan import preflight
@@ -24,56 +26,70 @@ if TYPE_CHECKING:
 
 def run(
     workflow: Location,
-    client: "Client | None" = None,
+    client: Client | None = None,
     output: Location | None = None,
     *,
     recount_changed: bool = False,
 ) -> Outcome:
-    """Count what the store lacks, reduce it and write the report.
+    """Count what the store lacks, reduce it and write the report, as `covflow run` does.
 
-    The cluster is that of `client`, or else the one that the workflow's [cluster] describes. A
-    mock that fails does not stop the others: it is warned of, and listed in the result's
-    `failures`. `recount_changed` replaces the counts of mocks whose files have changed.
+    A mock that fails does not stop the others: it is warned of, and listed in `failures`.
+
+    Parameters
+    ----------
+    workflow : str or path
+        The workflow file.
+    client : distributed.Client, optional
+        The cluster to count on; by default the one that the workflow's [cluster] describes.
+    output : str or path, optional
+        The run's folder or URL; by default the workflow's `output`, or else runs/<workflow>.
+    recount_changed : bool
+        Replace the counts of mocks whose files have changed, which are otherwise refused.
+
+    Returns
+    -------
+    Outcome
+        It has `folder`, `is_complete`, `failures` (the cause, by mock), `covariance` (as
+        `open_covariance` gives it), `warnings` and `summary`.
     """
     outcome = execute(load_workflow(workflow), client, output, recount_changed=recount_changed)
     for name, cause in outcome.failures.items():
-        warn(f"Mock {name} failed: {cause}")
-    for message in outcome.warnings:
-        warn(message)
+        warn(Note("mock-failed", f"Mock {name} failed: {cause}"))
+    warn(*(Note("reduction", message) for message in outcome.warnings))
     return outcome
 
 
 def execute(
-    workflow: Workflow, client: "Client | None", output: Location | None, *, recount_changed: bool
+    workflow: Workflow, client: Client | None, output: Location | None, *, recount_changed: bool
 ) -> Outcome:
     folder = Folder(workflow.run_folder(output))
     # The checks and a worker may well come upon the same thing.
     with listening(functools.cache(warn)):
         checked = preflight.check_run(workflow, output)
-        with lease(folder) as held:
+        with lease(folder) as own_lease:
             parts = [Part(each, recount_changed) for each in checked]
             try:
                 for part in parts:
                     part.inspect_in_driver()
             finally:
                 forget_catalogues()
-            begin = functools.partial(_begin, workflow, parts, folder, held)
+            begin = functools.partial(_begin, workflow, parts, folder, own_lease)
             if any(part.work or part.needs_inspection for part in parts):
                 from covflow.flow.counting import count  # distributed is slow to import
 
-                count(parts, workflow.cluster, client, held, begin)
+                count(parts, workflow.cluster, client, own_lease, begin)
             else:
                 begin()
-            held.check()
+            own_lease.check()
             for part in parts:
                 part.finish()
             stores = {part.region: part.store for part in parts[: len(workflow.regions) or 1]}
             return _reduce(Run(folder, stores))
 
 
-def _begin(workflow: Workflow, parts: list[Part], folder: Folder, held: Lease) -> None:
+def _begin(workflow: Workflow, parts: list[Part], folder: Folder, own_lease: Lease) -> None:
     """The first changes to the run's folder."""
-    held.check()
+    own_lease.check()
     if any(part.changes.alters_counts for part in parts) or _regions_differ(workflow, folder):
         mark_outdated(folder)
     for part in parts:

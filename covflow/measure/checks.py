@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from covflow.catalogs.survey import overlap, pooling
+from covflow.errors import Note
 from covflow.measure.job import Job
 from covflow.measure.loaded import LoadedMock
 from covflow.measure.randoms import RandomSupply
@@ -18,7 +19,7 @@ from covflow.workflow.inputs import SHIFTED, MockFiles
 _MOST_IN_COMMON = 0.01  # of a subset, with one of another tracer
 
 
-def mismatches(job: Job, files: MockFiles, mock: LoadedMock) -> Iterator[str]:
+def mismatches(job: Job, files: MockFiles, mock: LoadedMock) -> Iterator[Note]:
     ensemble = job.ensemble
     if ensemble.subsets and (files.galaxies or mock.random_rows):
         yield from unlike_randoms(job.randoms, mock)
@@ -31,7 +32,7 @@ def pools_of(randoms: RandomSupply, tracer: str) -> list[str]:
     return [randoms.pool_of(tracer), *[tracer + SHIFTED] * randoms.ensemble.is_shifted]
 
 
-def unlike_randoms(randoms: RandomSupply, mock: LoadedMock) -> Iterator[str]:
+def unlike_randoms(randoms: RandomSupply, mock: LoadedMock) -> Iterator[Note]:
     periods = randoms.ensemble.period or ()
     for name, galaxies in mock.galaxies.items():
         for pool in pools_of(randoms, name):
@@ -39,10 +40,10 @@ def unlike_randoms(randoms: RandomSupply, mock: LoadedMock) -> Iterator[str]:
             for problem in overlap.mismatches(
                 galaxies.catalog, randoms.subset(mock, pool, 0), periods
             ):
-                yield f"mock {mock.name}{which}: {problem}"
+                yield problem.about(f"mock {mock.name}{which}")
 
 
-def _points_in_common(randoms: RandomSupply, mock: LoadedMock) -> Iterator[str]:
+def _points_in_common(randoms: RandomSupply, mock: LoadedMock) -> Iterator[Note]:
     """Rows are kept apart only between tracers that read the randoms in the same way."""
 
     def places(pool: str) -> np.ndarray:
@@ -54,14 +55,15 @@ def _points_in_common(randoms: RandomSupply, mock: LoadedMock) -> Iterator[str]:
         ours, theirs = places(first), places(second)
         share = len(np.intersect1d(ours, theirs)) / min(len(ours), len(theirs))
         if share > _MOST_IN_COMMON:
-            yield (
+            yield Note(
+                "shared-random-points",
                 f"Random subsets of {first} and {second} have {share:.0%} of their points in "
-                "common, which biases the covariance between the two. Give each its own random "
-                "files, or selections that do not overlap."
+                "common, which biases the covariance between the two.",
+                "Give each its own random files, or selections that do not overlap.",
             )
 
 
-def outside_period(ensemble: Ensemble, mock: LoadedMock, most: int | None = None) -> Iterator[str]:
+def outside_period(ensemble: Ensemble, mock: LoadedMock, most: int | None = None) -> Iterator[Note]:
     """Wrapping hides a wrong box size or wrong units, so the extent is compared with the period."""
     for galaxies in mock.galaxies.values():
         positions = galaxies.catalog.positions
@@ -69,26 +71,31 @@ def outside_period(ensemble: Ensemble, mock: LoadedMock, most: int | None = None
         for axis, length, column in zip(AXES, ensemble.period or (), positions.T, strict=False):
             least = 0.95 - 20 / len(column)
             if length and not least * length < np.ptp(column) < 1.2 * length:
-                yield (
+                yield Note(
+                    "other-period",
                     f"mock {mock.name} spans {np.ptp(column):.6g} along {axis}, and the period is "
-                    f"{length:g}. Check the units and geometry.box."
+                    f"{length:g}.",
+                    "Check the units and geometry.box.",
                 )
 
 
-def _other_sight(ensemble: Ensemble, statistics: Iterable[Statistic]) -> Iterator[str]:
+def _other_sight(ensemble: Ensemble, statistics: Iterable[Statistic]) -> Iterator[Note]:
     mocks = [tracer.mocks for tracer in ensemble.tracers.values()]
     moved = {each.axis for each in mocks if each.velocity and each.axis}
     seen = {each.bins.los for each in statistics if len(each.bins.dims) == 2}
     for axis, los in sorted(itertools.product(moved, seen)):
         if axis != los:
-            yield (
+            yield Note(
+                "line-of-sight",
                 f"Velocities move the mocks along {axis}, but the line of sight of the bins is "
-                f'{los}. Unless that is meant, set los = "{axis}".'
+                f"{los}.",
+                f'Unless that is meant, set los = "{axis}".',
             )
     if any(each.sky for each in mocks) and (axes := seen.intersection(AXES)):
-        yield (
-            f"The mocks are on the sky, but the line of sight of the bins is the {min(axes)} axis. "
-            'Unless that is meant, set los = "midpoint".'
+        yield Note(
+            "line-of-sight",
+            f"The mocks are on the sky, but the line of sight of the bins is the {min(axes)} axis.",
+            'Unless that is meant, set los = "midpoint".',
         )
 
 
@@ -108,6 +115,6 @@ def summarise(randoms: RandomSupply, mock: LoadedMock) -> MockSummary:
         name=mock.name,
         points={name: len(each) for name, each in as_read.items()},
         signatures={name: pooling.signatures(each) for name, each in as_read.items()},
-        mismatches=mismatches,
+        mismatches=list(map(str, mismatches)),
         own_randoms={name: pooling.first_rows(each) for name, each in mock.own_randoms.items()},
     )

@@ -52,7 +52,7 @@ def inspect_a_mock(job: Job, mocks: list[MockFiles], *, must_load: bool) -> Insp
             with listening(notes.append):
                 mock = job.load(files)
                 job.check_weights(mock)
-                notes += [Note("mismatch", text) for text in mismatches(job, files, mock)]
+                notes += mismatches(job, files, mock)
         except TooFewRandoms:
             raise
         except InputError as error:
@@ -67,11 +67,12 @@ def inspect_a_mock(job: Job, mocks: list[MockFiles], *, must_load: bool) -> Insp
 def _inspect(job: Job, mock: LoadedMock, notes: list[Note]) -> Inspection:
     pools = {name: job.randoms.pool(mock, name) for name in mock.random_rows}
     galaxies = {name: each.catalog for name, each in mock.galaxies.items()}
-    objections = [text for each in pools.values() for text in pooling.repeated_files(each)]
+    objections = [note for each in pools.values() for note in pooling.repeated_files(each)]
     for name, pool in pools.items():
         objections += pooling.unequal_densities(galaxies[name.removesuffix(SHIFTED)], pool)
+    objections = list(dict.fromkeys(objections))
     facts = CatalogueFacts(
-        objections=list(dict.fromkeys(objections)),
+        objections=list(map(str, objections)),
         points={f"{name} mocks": len(each) for name, each in galaxies.items()}
         | {_label(name): len(each) for name, each in pools.items()},
         redshifts=_effective_redshifts(job, mock),
@@ -87,8 +88,7 @@ def _inspect(job: Job, mock: LoadedMock, notes: list[Note]) -> Inspection:
         labels = patches.label(shown, job.ensemble.period or ()).tolist()
         places = shown.positions.round(4).tolist()
         facts.patch_points = [(x, y, z, n) for (x, y, z), n in zip(places, labels, strict=True)]
-    notes += [Note("pooling", text) for text in facts.objections]
-    return Inspection(notes, facts, patches, shared_pairs(job, mock))
+    return Inspection(notes + objections, facts, patches, shared_pairs(job, mock))
 
 
 def _label(pool: str) -> str:

@@ -119,7 +119,7 @@ def with_properties(
     return catalog
 
 
-class _Latest:
+class _OwnerCache:
     """What a process has made for one owner, kept until another asks."""
 
     def __init__(self) -> None:
@@ -140,7 +140,7 @@ class _Latest:
         self._made = {}
 
 
-SHARED_RANDOMS, PARENTS = _Latest(), _Latest()
+SHARED_RANDOMS, PARENTS = _OwnerCache(), _OwnerCache()
 
 
 def forget_catalogues() -> None:

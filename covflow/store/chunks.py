@@ -82,14 +82,14 @@ class UnitArray:
             except FileNotFoundError:  # erased by a run in progress
                 continue
             region = states[self._region(shard)]
-            held = DAMAGED if index is None else np.where(index[..., 0] == _ABSENT, MISSING, DONE)
-            region[...] = np.broadcast_to(held, self._packing)[tuple(map(slice, region.shape))]
+            packed = DAMAGED if index is None else np.where(index[..., 0] == _ABSENT, MISSING, DONE)
+            region[...] = np.broadcast_to(packed, self._packing)[tuple(map(slice, region.shape))]
         inside = loose[(loose[:, :2] < shape).all(axis=1)]
         states[inside[:, 0], inside[:, 1]] = np.where(inside[:, 2], DONE, DAMAGED)
         if evidence == "checksum":
-            held_cells = np.argwhere(states == DONE)
-            for start in range(0, len(held_cells), _READ_AT_ONCE):
-                cells = list(map(tuple, held_cells[start : start + _READ_AT_ONCE].tolist()))
+            listed = np.argwhere(states == DONE)
+            for start in range(0, len(listed), _READ_AT_ONCE):
+                cells = list(map(tuple, listed[start : start + _READ_AT_ONCE].tolist()))
                 for cell, content in zip(cells, self._contents(cells), strict=True):
                     if content is None:  # erased by a run in progress
                         states[cell] = MISSING

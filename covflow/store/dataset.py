@@ -1,5 +1,7 @@
 """The store as a lazy xarray Dataset."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -23,14 +25,23 @@ def open_counts(
 ) -> xr.Dataset:
     """The pair counts of a run, read as they are needed.
 
-    The variables are `dd` (mock, *bins), `dr` and `rr` (mock, subset, *bins) and their norms,
-    with the mocks in natural order. A unit that is not finished is NaN throughout. `statistic`
-    picks one where the workflow has several.
+    Parameters
+    ----------
+    path : str or path
+        The run's folder, or its counts.zarr.
+    statistic : str, optional
+        Which one to open, where the workflow has several.
+    region : str, optional
+        One region. Without it, a run with regions has the further dimension `region`, which
+        `correlation` combines.
 
-    A run with regions has the further dimension `region`, which `correlation` combines, unless
-    `region` picks one. With a jackknife, each term also has its pairs in one patch, as `dd_within`
-    (mock, patch, *bins), and those with one end in it, as `dd_across`; `is_cut` (mock) says which
-    mocks have them.
+    Returns
+    -------
+    xarray.Dataset
+        `dd` (mock, *bins), `dr` and `rr` (mock, subset, *bins) and their norms, with the mocks in
+        natural order. A unit that is not finished is NaN throughout. With a jackknife, each term
+        also has its pairs in one patch, as `dd_within` (mock, patch, *bins), and those with one end
+        in it, as `dd_across`; `is_cut` (mock) says which mocks have them.
     """
     run = Run.open(path, region)
     names = list(run.first.manifest.statistics)
@@ -75,8 +86,8 @@ def counts_dataset(store: CountStore, name: str, progress: Progress) -> xr.Datas
     variables = statistic.constants()
     for variable in manifest.variables():
         if variable.statistic == name and (has_patches or not variable.is_by_patch):
-            held = done & is_cut[:, None] if variable.is_by_patch else done
-            units = _Units(arrays[variable.path], rows, held)
+            written = done & is_cut[:, None] if variable.is_by_patch else done
+            units = _Units(arrays[variable.path], rows, written)
             chunks = (block, *units.shape[1:])
             if variable.is_by_patch:  # large, and so read a unit at a time
                 chunks = (*[1] * (1 + variable.per_subset), *variable.unit_sizes.values())

@@ -111,17 +111,17 @@ class Lease:
 @contextlib.contextmanager
 def lease(folder: Folder) -> Iterator[Lease]:
     """Hold the folder, or raise `InputError` naming the process that does."""
-    held, is_reachable = Lease(folder), True
+    own, is_reachable = Lease(folder), True
     with folder.kept_only_if_used():
         try:
             try:
-                held._acquire()
+                own._acquire()
             except StorageError:
                 is_reachable = False  # and a second request would take as long to fail
                 raise
-            yield held
+            yield own
         finally:
-            held._release(is_reachable=is_reachable)
+            own._release(is_reachable=is_reachable)
 
 
 def holder(folder: Folder) -> str | None:

@@ -122,7 +122,7 @@ class Manifest(pydantic.BaseModel):
     mocks: list[str]  # in the order of the rows, which is the order they were added in
     subsets: int
     has_parents: bool = False  # whether the rows are observations of mocks, named MOCK#i
-    omitted_mocks: list[str] = []  # held, but not in the latest workflow
+    omitted_mocks: list[str] = []  # stored, but not in the latest workflow
     omitted_subsets: int = 0
     shard_shapes: dict[str, tuple[int, int]] = {}  # by path, once the store is packed
     workflow: str = "{}"  # as JSON, without the keys that say where it runs

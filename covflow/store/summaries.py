@@ -9,7 +9,7 @@ import pydantic
 from covflow.files import is_url
 from covflow.store.folder import Folder
 
-_FIRST_LOOK, _GATHERED, _LOOSE = "first_look.json", "summaries.json", "summaries"
+_FACTS, _GATHERED, _LOOSE = "first_look.json", "summaries.json", "summaries"
 
 Signature = tuple[int, float, float, float, float]  # points, their mean, and their rms from it
 
@@ -35,12 +35,12 @@ class CatalogueFacts(pydantic.BaseModel):
     @classmethod
     def read(cls, run_folder: Folder) -> Self:
         try:
-            return cls.model_validate_json(run_folder.read(_FIRST_LOOK) or b"{}")
+            return cls.model_validate_json(run_folder.read(_FACTS) or b"{}")
         except pydantic.ValidationError:  # emptied by a crash
             return cls()
 
     def save(self, run_folder: Folder) -> None:
-        run_folder.write(_FIRST_LOOK, self.model_dump_json().encode())
+        run_folder.write(_FACTS, self.model_dump_json().encode())
 
 
 _Summaries = pydantic.TypeAdapter(list[MockSummary])

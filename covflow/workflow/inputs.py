@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 from covflow.catalogs.reading.formats.parts import find_parts, whole_name
 from covflow.catalogs.reading.formats.registry import linked_files
-from covflow.errors import InputError, listing, warn
+from covflow.errors import InputError, Note, listing, warn
 from covflow.files import expand, natural_key, resolve
 from covflow.store.ledger import FileRecord, file_stamp, fingerprint
 from covflow.store.regions import OBSERVED
@@ -235,9 +235,13 @@ def _pooled(workflow: Workflow, tracer: Tracer, mock_count: int) -> Paths:
     paths = tuple(dict.fromkeys(path for paths in found for path in paths))
     if len(paths) == mock_count > 2:
         warn(
-            f"randoms.files finds as many files as there are mocks ({mock_count}), and they are "
-            f"pooled into one catalogue. If each belongs to one mock, put {PLACEHOLDER} in the "
-            "patterns of both the mocks and the randoms."
+            Note(
+                "pooled-randoms",
+                f"randoms.files finds as many files as there are mocks ({mock_count}), and they "
+                "are pooled into one catalogue.",
+                f"If each belongs to one mock, put {PLACEHOLDER} in the patterns of both the mocks "
+                "and the randoms.",
+            )
         )
     return paths
 

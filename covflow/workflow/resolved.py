@@ -4,6 +4,7 @@ import itertools
 import json
 from collections.abc import Iterator
 
+from covflow.errors import Note
 from covflow.store.schema import MAIN
 from covflow.workflow.inheritance import written_for
 from covflow.workflow.keys import Files, Randoms
@@ -34,30 +35,34 @@ def _described(keys: Files) -> str:
     return "; ".join(parts + [text for key, text in _PLAIN.items() if key not in given])
 
 
-def surprises(workflow: Workflow) -> Iterator[str]:
+def surprises(workflow: Workflow) -> Iterator[Note]:
     """What follows from the rule of inheritance, but is seldom meant."""
     tracers = workflow.ensemble.tracers
     for first, second in itertools.combinations(tracers, 2):
         if tracers[first].mocks.files and tracers[first].mocks == tracers[second].mocks:
             where = "observed catalogue" if workflow.is_observed else "mocks"
-            yield (
+            yield Note(
+                "same-tracers",
                 f"The tracers {first} and {second} have the same files, weight and cut in the "
-                f"{where}, so they are one sample twice. `covflow plan` shows what each reads."
+                f"{where}, so they are one sample twice.",
+                "`covflow plan` shows what each reads.",
             )
     written = workflow.written
     los = (written.get("bins") or {}).get("los", "midpoint")
     for name, statistic in workflow.statistics.items():
         own = written.get("statistics", {}).get(name, {}).get("bins")
         if own and "los" not in own and len(statistic.bins.dims) == 2 and los.lower() != "midpoint":
-            yield (
+            yield Note(
+                "line-of-sight",
                 f"statistics.{name}.bins takes the place of [bins], so its line of sight is the "
-                f'midpoint and not "{los}". Give it a los.'
+                f'midpoint and not "{los}".',
+                "Give it a los.",
             )
     if workflow.observed:
         yield from _read_in_two_ways(workflow, workflow.observed)
 
 
-def _read_in_two_ways(workflow: Workflow, observed: Workflow) -> Iterator[str]:
+def _read_in_two_ways(workflow: Workflow, observed: Workflow) -> Iterator[Note]:
     for name, tracer in workflow.ensemble.tracers.items():
         if name not in observed.ensemble.tracers:
             continue
@@ -67,9 +72,10 @@ def _read_in_two_ways(workflow: Workflow, observed: Workflow) -> Iterator[str]:
         asked = written_for(workflow.written, workflow.samples[name], "observed", "randoms")
         for key in sorted(Files.model_fields.keys() - asked.keys()):
             if (old := getattr(ours, key)) != (new := getattr(theirs, key)):
-                yield (
+                yield Note(
+                    "randoms-read-twice",
                     f"The random file {ours.files[0]} is read with {key} = {new!r} for the "
                     f"observed catalogue, and with {f'{key} = {old!r}' if old else f'no {key}'} "
-                    f"for the mocks. Set {key} in [observed.randoms] to say which is meant; "
-                    '"" is none.'
+                    "for the mocks.",
+                    f'Set {key} in [observed.randoms] to say which is meant; "" is none.',
                 )

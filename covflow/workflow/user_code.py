@@ -50,40 +50,40 @@ def digest_of_values(function: Callable[..., Any]) -> str:
     return digest.hexdigest()[:32]
 
 
-def _values(held: Any, names: tuple[str, ...], seen: set[int]) -> Iterator[bytes]:
+def _values(item: Any, names: tuple[str, ...], seen: set[int]) -> Iterator[bytes]:
     """`names` are those that the function which holds it uses, as attributes too."""
-    held = getattr(held, "py_func", held)
-    if isinstance(held, np.ndarray | np.generic | numbers.Number):
-        array = np.asarray(held)
+    item = getattr(item, "py_func", item)
+    if isinstance(item, np.ndarray | np.generic | numbers.Number):
+        array = np.asarray(item)
         # Machines may differ in the last bits of what they compute.
         with np.errstate(over="ignore"):
             yield (array.astype(np.float32) if array.dtype.kind == "f" else array).tobytes()
-    elif isinstance(held, str):
-        yield held.encode(errors="replace")
-    elif isinstance(held, tuple | list):
-        for each in held:
+    elif isinstance(item, str):
+        yield item.encode(errors="replace")
+    elif isinstance(item, tuple | list):
+        for each in item:
             yield from _values(each, names, seen)
-    elif id(held) not in seen and _is_the_users(held):
-        seen.add(id(held))
-        if isinstance(held, types.ModuleType):
-            parts = [vars(held)[name] for name in names if name in vars(held)]
+    elif id(item) not in seen and _is_the_users(item):
+        seen.add(id(item))
+        if isinstance(item, types.ModuleType):
+            parts = [vars(item)[name] for name in names if name in vars(item)]
         else:
-            names, constants = _used_by(held.__code__)
-            parts = [held.__globals__[name] for name in names if name in held.__globals__]
-            parts += [cell.cell_contents for cell in held.__closure__ or ()]
-            parts += held.__defaults__ or ()
-            if held.__module__ != _MODULE:  # whose own file has a fingerprint
-                parts += [_source(held) or constants]
+            names, constants = _used_by(item.__code__)
+            parts = [item.__globals__[name] for name in names if name in item.__globals__]
+            parts += [cell.cell_contents for cell in item.__closure__ or ()]
+            parts += item.__defaults__ or ()
+            if item.__module__ != _MODULE:  # whose own file has a fingerprint
+                parts += [_source(item) or constants]
         yield from _values(parts, names, seen)
-        seen.discard(id(held))
+        seen.discard(id(item))
 
 
-def _is_the_users(held: Any) -> bool:
-    if isinstance(held, types.FunctionType):
-        path = held.__code__.co_filename
-    elif not (isinstance(held, types.ModuleType) and (path := getattr(held, "__file__", ""))):
+def _is_the_users(item: Any) -> bool:
+    if isinstance(item, types.FunctionType):
+        path = item.__code__.co_filename
+    elif not (isinstance(item, types.ModuleType) and (path := getattr(item, "__file__", ""))):
         return False
-    name = held.__name__ if isinstance(held, types.ModuleType) else held.__module__ or ""
+    name = item.__name__ if isinstance(item, types.ModuleType) else item.__module__ or ""
     is_library = "-packages" in path or name.partition(".")[0] in sys.stdlib_module_names
     return not is_library and name.partition(".")[0] != "covflow"
 

@@ -13,12 +13,13 @@ from astropy import units as u
 from astropy.io import fits
 from astropy.table import Table
 
-from covflow import Catalog, CovflowWarning, InputError, read_catalog
+from covflow import Catalog, InputError, read_catalog
 from covflow.catalogs.loading import check_file, load_catalog, load_catalogs
 from covflow.catalogs.reading.formats.registry import linked_files
 from covflow.catalogs.reading.units import conversion
 from covflow.catalogs.source import Source
 from covflow.catalogs.survey.cosmology import Cosmology
+from tests.notes import warns
 
 FLAT = Cosmology(omega_m=0.3)
 FIRST_ID = 39627793024027648
@@ -124,7 +125,7 @@ def test_a_catalogue_with_units_and_gaps_reads_as_the_arrays_it_came_from(tmp_pa
     assert_keeps("isfinite(n) and n != 0", n != 0)
     assert_keeps("not isfinite(n) or n & 1 == 1", np.ma.array((n % 2 == 1).filled(True)))
     for select, kept in (("n != 0", n != 0), ("not w < 0.5", w >= 0.5)):
-        with pytest.warns(CovflowWarning, match=f"mock: in {kept.mask.sum()} of 60 rows.*missing"):
+        with warns("missing-values", naming=f"mock: in {kept.mask.sum()} of 60 rows"):
             assert_keeps(select, kept)
     for length in ("x", "x / 1000"):
         np.testing.assert_allclose(read_catalog(path, position=[length] * 3).positions.T, [x] * 3)
@@ -182,12 +183,12 @@ def test_units_in_the_words_of_a_header(tmp_path, header, factor):
 def test_units_that_leave_a_doubt(tmp_path):
     path = tmp_path / "mock_12.txt"
     path.write_text("# x [Mpc] y [Mpc] z [Mpc]\n1.0 2.0 4.0\n")
-    with pytest.warns(CovflowWarning, match=r"mock_\*.txt: .* read as Mpc/h"):
+    with warns("unit-without-h", naming="mock_*.txt"):
         assert read_catalog(path).positions.tolist() == [[1, 2, 4]]
     path.write_text("# x y z [kpc/h]\n1.0 2.0 4.0\n")
     with pytest.raises(InputError, match="z has the unit 'kpc/h', and x has none"):
         read_catalog(path)
-    with pytest.warns(CovflowWarning, match=r"'z \+ 1' is used as it is written"):
+    with warns("unit-not-converted", naming="z + 1"):
         assert read_catalog(path, position=["x", "y", "z + 1"]).positions.tolist() == [[1, 2, 5]]
 
 
@@ -228,16 +229,16 @@ def test_odd_ways_of_fits_and_netcdf(tmp_path):
 def test_missing_text_bits_and_choices(tmp_path):
     path, ones = tmp_path / "a", {axis: [1.0, 2, 3] for axis in "xyz"}
     pq.write_table(pa.table({**ones, "t": ["LRG", None, "ELG"], "n": [2, None, 0]}), path)
-    with pytest.warns(CovflowWarning, match="in 1 of 3 rows.*left out"):
+    with warns("missing-values", naming="1 of 3 rows"):
         assert len(read_catalog(path, select="t != 'LRG'")) == 1
     assert len(read_catalog(path, select="t == '' or t != 'LRG'")) == 2
-    with pytest.warns(CovflowWarning, match="weight = .* compares a missing value"):
+    with warns("missing-values", naming="where(n > 0, n, 1)"):
         assert read_catalog(path, weight="where(n > 0, n, 1)").weights.tolist() == [2, 1, 1]
     assert read_catalog(path, weight="where(isfinite(n), n, 5)").weights.tolist() == [2, 5, 0]
     with pytest.raises(InputError, match=r"row 1 .*bitweights column n has no value"):
         read_catalog(path, bitweights="n")
     path.write_text("x,y,z,t\n1,2,3,LRG\n1,2,3,\n")
-    with pytest.warns(CovflowWarning, match="t is empty, and they pass"):
+    with warns("empty-text", naming="t != 'LRG'"):
         assert len(read_catalog(path, select="t != 'LRG'")) == 1
 
 
@@ -293,7 +294,7 @@ def test_hdf5_values_that_were_never_written(tmp_path):
 
     assert_refused(write(100, chunks=(50, 3)), "2 of its 4 chunks")
     assert_refused(write(100, external=[(str(raw), 0, 4800)]), "too short")
-    with pytest.warns(CovflowWarning, match="in 30 of 200 rows, every column"):
+    with warns("blank-rows", naming="30 of 200 rows"):
         read_catalog(write(170))
     assert len(read_catalog(path, select="pos[0] > 0")) == 170
     with pytest.raises(InputError, match=r"row 170 .*missing"):

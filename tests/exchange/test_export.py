@@ -11,6 +11,7 @@ from astropy.io import fits
 import covflow
 from covflow.store.results import write_results
 from tests.exchange.foreign import stored_xi
+from tests.notes import warns
 from tests.workflows import write_points, write_workflow
 
 
@@ -87,6 +88,28 @@ def test_what_format_1_stored_is_exported_with_a_verdict(succeed):
     np.testing.assert_allclose(covflow.open_covariance(".")["cov"], np.cov(xi, rowvar=False))
 
 
+def test_python_writes_what_the_command_does(succeed, run, tmp_path):
+    cosmology = {"name": "Planck18"}
+    results = run(write_workflow(tmp_path, cosmology=cosmology), "out").covariance
+    for name, format in (("c.txt", None), ("c.h5", None), ("c.fits", "euclid")):
+        succeed(f"export out {name}" + " --format euclid" * bool(format))
+        for source in (results, covflow.open_covariance("out"), tmp_path / "out"):
+            with warns("not-usable", *["unknown-cosmology"] * bool(format)):
+                covflow.export(source, tmp_path / f"own-{name}", format, overwrite=True)
+            ours, theirs = read_export(f"own-{name}"), read_export(name)
+            for key in theirs.keys() - {"checksum", "datasum"}:
+                np.testing.assert_equal(ours[key], theirs[key])
+    assert fits.getval("own-c.fits", "H0", 1) == 67.66
+    for source, path, message in (
+        (results, "c.txt", "exists already"),
+        (results[["xi"]], "d.txt", "no results"),
+        (results.isel(bin=[0]), "d.txt", "cut out"),
+        (results.isel(bin=[0], bin2=[0]), "d.txt", "cut out"),
+    ):
+        with pytest.raises(covflow.InputError, match=message):
+            covflow.export(source, path)
+
+
 def test_the_observed_catalogue(succeed, refuse, run, tmp_path):
     write_points(tmp_path / "data.fits", 400, 1)
     run(write_workflow(tmp_path, observed={"files": "data.fits", "subsets": 3}), "out")
@@ -137,7 +160,7 @@ def test_every_format_holds_the_same(succeed, refuse, run, tmp_path):
     refuse("export out c.npy", "--mock")
     refuse("export out d.fits --format euclid", "--statistic poles")
     refuse("export out d.txt --format euclid", "end the name in .fits")
-    refuse("export out d.fits --format desi", "unknown --format")
+    refuse("export out d.fits --format desi", "unknown format")
     refuse("export out d.h5 --region NGC", "goes with --mock")
     refuse("export out c.npy --mock 0", "several statistics")
     refuse("export out c.npy --mock 9 --statistic wp", "no mock '9'")

@@ -12,9 +12,10 @@ import pytest
 import xarray as xr
 
 import covflow
-from covflow import Bins, Catalog, CovflowWarning, InputError
+from covflow import Bins, Catalog, InputError
 from covflow.measure.randoms import RandomSupply
 from covflow.pairs.periodic import pair_fractions
+from tests.notes import warns
 from tests.oracle import double_loop
 from tests.workflows import COVFLOW, contents, from_files, run_command, write_points, write_workflow
 
@@ -219,13 +220,13 @@ def test_one_real_catalogue_gives_xi_and_asks_for_more(tmp_path, run, reference)
 def test_randoms_in_other_units_are_warned_of(tmp_path, run):
     write_points(tmp_path / "m.fits", 500, 1)
     write_points(tmp_path / "r.fits", 5000, 2, side=1e5)
-    with pytest.warns(CovflowWarning, match="units"):
+    with warns("other-units", naming="mock m"):
         run(write_workflow(tmp_path, mocks=from_files("m.fits"), randoms={"files": "r.fits"}))
 
 
 def test_a_wrong_period_is_warned_of(tmp_path, run):
     write_points(tmp_path / "m.fits", 500, 1, side=150)
-    with pytest.warns(CovflowWarning, match="period is 100"):
+    with warns("other-period", naming="100"):
         run(write_workflow(tmp_path, mocks=from_files("m.fits"), geometry={"periodic": True}))
 
 

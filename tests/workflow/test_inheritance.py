@@ -85,7 +85,7 @@ def parsed(**changes):
 
 def test_a_random_file_that_is_read_in_two_ways_is_said_to_be():
     (said,) = surprises(parsed(observed={"files": "d", "weight": "W"}))
-    assert "weight = 'W' for the observed catalogue, and with no weight for the mocks" in said
+    assert (said.code, "weight = 'W'" in said.text) == ("randoms-read-twice", True)
     for weight in ("", "W"):
         chosen = {"files": "d", "weight": "W", "randoms": {"weight": weight}}
         assert not list(surprises(parsed(observed=chosen)))
@@ -94,10 +94,12 @@ def test_a_random_file_that_is_read_in_two_ways_is_said_to_be():
 def test_tracers_that_came_to_one_sample_and_a_lost_line_of_sight_are_said():
     tracers = {name: {"select": f"KIND == {kind}"} for kind, name in enumerate(["red", "blue"])}
     workflow = parsed(tracers=tracers, observed={"files": "d", "select": "Z > 0"})
-    assert "blue and red have the same files, weight and cut" in next(surprises(workflow.observed))
+    (said,) = surprises(workflow.observed)
+    assert (said.code, "blue and red" in said.text) == ("same-tracers", True)
     own = {"a": {"bins": {"s": [0, 1], "mu": 2}}}
     workflow = parsed(bins={"s": [0, 1], "los": "z", "theta_min": 0.1}, statistics=own)
-    assert 'the midpoint and not "z"' in next(surprises(workflow))
+    (said,) = surprises(workflow)
+    assert (said.code, "statistics.a.bins" in said.text) == ("line-of-sight", True)
     assert workflow.statistics["a"].bins.theta_min == 0.1
 
 

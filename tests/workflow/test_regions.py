@@ -6,7 +6,7 @@ import xarray as xr
 from astropy.table import Table
 
 import covflow
-from covflow import Bins, Catalog, CovflowWarning, InputError
+from covflow import Bins, Catalog, InputError
 from covflow.analysis.outcome import reduce_folder
 from covflow.catalogs import loading
 from covflow.continuous import top_hats
@@ -15,6 +15,7 @@ from covflow.measure.randoms import RandomSupply
 from covflow.pairs.periodic import pair_fractions
 from covflow.store.runs import pack_store
 from covflow.workflow.workflow import load_workflow
+from tests.notes import warns
 from tests.oracle import double_loop
 from tests.workflows import contents, from_files, write_workflow
 
@@ -200,7 +201,7 @@ def test_caps_that_are_pooled_with_unequal_randoms_are_warned_of(tmp_path, run, 
     if ratio == 12:
         assert "unequal densities" not in " ".join(run(workflow).warnings)
         return
-    with pytest.warns(CovflowWarning, match="unequal densities of randoms.*as regions"):
+    with warns("unequal-densities", naming=".fits"):
         assert not run(workflow).covariance.attrs["usable"]
 
 

@@ -2,9 +2,10 @@
 
 import pytest
 
-from covflow import CovflowWarning, InputError
+from covflow import InputError
 from covflow.workflow.inputs import find_inputs
 from covflow.workflow.workflow import load_workflow
+from tests.notes import warns
 from tests.workflows import from_files, write_points, write_workflow
 
 
@@ -121,7 +122,7 @@ def test_files_that_do_not_match_up_are_refused(tmp_path, files, mocks, randoms,
 
 def test_randoms_that_look_like_one_for_each_mock_are_warned_of(tmp_path):
     files = [f"{n}.{kind}" for n in range(3) for kind in ("dat", "ran")]
-    with pytest.warns(CovflowWarning, match="pooled"):
+    with warns("pooled-randoms", naming="randoms.files"):
         inputs_of(tmp_path, files, "*.dat", "*.ran")
 
 

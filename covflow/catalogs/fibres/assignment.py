@@ -1,5 +1,7 @@
 """From a parent catalogue to its observations."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
@@ -56,12 +58,28 @@ _FROM_BITS = ("pip", "iip")
 class Fibres(CollisionScale):
     """How a parent catalogue is observed, and how the observed targets are weighted.
 
-    The strategies are those of Bianchi & Percival 2017, section 7: one pass (OS1), and a second
-    on the missed targets everywhere (OS2), in one random square (OS2sub) or in each of `patches`
-    squares (OSmulti). The squares add up to `coverage` times the area.
-
-    The selection is repeated `realisations` times for the bits. Observation i is run i of those,
-    or with `independent` a run of its own, which calls for DESI's convention.
+    Parameters
+    ----------
+    arcsec : float, optional
+        The size of a fibre on the sky. Give either this or `rp`.
+    rp : float, optional
+        Its size across the line of sight of a box, in Mpc/h.
+    strategy : str
+        One pass ("OS1"), or a second on the missed targets everywhere ("OS2"), in one random square
+        ("OS2sub") or in many ("OSmulti"). See Bianchi & Percival 2017, section 7.
+    weighting : str
+        "pip" gives bitweights. "iip", "nearest-neighbour", "memory-dependent" and
+        "equally-distributed" give weights, and "none" gives neither.
+    realisations : int
+        The number of times that the selection is repeated for the bits.
+    observations : int
+        The number of observations of each parent. Observation i is run i of the realisations.
+    independent : bool
+        Make each observation a run of its own instead, which calls for DESI's convention.
+    coverage : float
+        The area of all the squares together, as a share of the whole.
+    patches : int
+        The number of squares of "OSmulti".
     """
 
     strategy: Literal["OS1", "OS2", "OS2sub", "OSmulti"] = "OS1"
@@ -107,10 +125,24 @@ class Fibres(CollisionScale):
     def observe(
         self, parent: Catalog, stream: Stream, *, los: str, period: Period
     ) -> Callable[[int], Catalog]:
-        """The function that gives observation i of `parent`, which any thread may call.
+        """Prepare the observations of a parent catalogue.
 
-        `stream(*labels)` gives a seeded generator. Each run has its own, so an observation does
-        not depend on how many there are, nor the choice of its targets on the weighting.
+        Parameters
+        ----------
+        parent : Catalog
+            All the targets.
+        stream : callable
+            `stream(*labels)` gives a seeded generator. Each run has its own, so an observation does
+            not depend on how many there are, nor the choice of its targets on the weighting.
+        los : str
+            With `rp`, the axis "x", "y" or "z" across which fibres collide.
+        period : float or three floats, or None
+            The sides of a periodic box, with None for an axis that is not periodic.
+
+        Returns
+        -------
+        callable
+            It gives observation i as a `Catalog`, and any thread may call it.
         """
         collisions = Collisions(parent, self, los, period)
         if parent.bitweights is not None:
@@ -165,8 +197,28 @@ def _bits(selector: Selector, stream: Stream, runs: int) -> np.ndarray:
 def assign_fibres(
     parent: Catalog, *, seed: int = 0, los: str = "midpoint", period: Period = None, **keys: Any
 ) -> list[Catalog]:
-    """The observations of `parent`, with their weights or bitweights. `keys` are those of `Fibres`.
+    """Observe a parent catalogue with fibres that cannot be placed close together.
 
+    Parameters
+    ----------
+    parent : Catalog
+        All the targets.
+    seed : int
+        The same seed gives the same observations.
+    los : str
+        With `rp`, the axis "x", "y" or "z" across which fibres collide.
+    period : float or three floats, optional
+        The sides of a periodic box, with None for an axis that is not periodic.
+    **keys
+        The arguments of `Fibres`, with at least `arcsec` or `rp`.
+
+    Returns
+    -------
+    list of Catalog
+        The observed targets of each observation, with their weights or bitweights.
+
+    Examples
+    --------
     >>> pair = Catalog([[0, 0, 10], [0.5, 0, 70], [5, 0, 30]])
     >>> (seen,) = assign_fibres(pair, rp=1, los="z", weighting="nearest-neighbour")
     >>> seen.weights.tolist()

@@ -1,5 +1,7 @@
 """Which targets are too close together for two fibres, and the groups that they form."""
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Sequence
@@ -33,7 +35,15 @@ class CollisionScale(Settings):
         return self
 
     def check(self, los: str, period: Period) -> None:
-        """Refuse a line of sight or a period in which the scale has no meaning."""
+        """Refuse a line of sight or a period in which the scale has no meaning.
+
+        Parameters
+        ----------
+        los : str
+            With `rp`, the axis "x", "y" or "z" across which fibres collide.
+        period : float or three floats, or None
+            The sides of a periodic box, with None for an axis that is not periodic.
+        """
         lengths = _lengths(period)
         if self.rp is None:
             if np.isfinite(lengths).any():
@@ -144,9 +154,21 @@ def _lengths(period: Period) -> np.ndarray:
 
 
 class CollisionGroups(NamedTuple):
-    labels: np.ndarray  # the group of each target
-    sizes: np.ndarray  # the number of targets in each group
-    r_c: float  # in the unit of the collision scale
+    """The groups of targets that collisions link.
+
+    Parameters
+    ----------
+    labels : array of int
+        The group of each target.
+    sizes : array of int
+        The number of targets in each group.
+    r_c : float
+        The largest separation of two targets in one group, in the unit of the fibres' size.
+    """
+
+    labels: np.ndarray
+    sizes: np.ndarray
+    r_c: float
 
     @property
     def collided(self) -> np.ndarray:
@@ -162,10 +184,28 @@ def collision_groups(
     los: str = "midpoint",
     period: Period = None,
 ) -> CollisionGroups:
-    """Link the targets that are closer than `arcsec` on the sky, or `rp` across the axis `los`.
+    """Link the targets that are closer than the size of a fibre.
 
-    r_c is the largest separation of two targets in one group (Bianchi & Percival 2017, section 4).
+    Parameters
+    ----------
+    parent : Catalog
+        All the targets.
+    arcsec : float, optional
+        The size of a fibre on the sky. Give either this or `rp`.
+    rp : float, optional
+        Its size across the line of sight of a box, in Mpc/h.
+    los : str
+        With `rp`, the axis "x", "y" or "z" across which fibres collide.
+    period : float or three floats, optional
+        The sides of a periodic box, with None for an axis that is not periodic.
 
+    Returns
+    -------
+    CollisionGroups
+        Its `r_c` is that of Bianchi & Percival 2017, section 4.
+
+    Examples
+    --------
     >>> row = Catalog([[0, 0, 5], [0.75, 0, 90], [1.5, 0, 20], [4, 0, 5]])
     >>> groups = collision_groups(row, rp=1, los="z")
     >>> groups.labels.tolist(), groups.r_c

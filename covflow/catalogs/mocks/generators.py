@@ -20,7 +20,7 @@ from covflow.catalogs.survey.power_spectrum import (
 )
 from covflow.catalogs.survey.spectrum_file import read_spectrum
 from covflow.catalogs.survey.volumes import Footprint, Volume
-from covflow.errors import InputError, warn
+from covflow.errors import InputError, Note, warn
 from covflow.settings import Count, Number, Positive, Settings
 
 MOST_MOCKS = 1_000_000
@@ -86,17 +86,19 @@ class Generator(Settings):
         for axis, length in enumerate(mesh.lengths):
             safe = _PADDING + min(box.lengths[axis], _PADDING)
             if length < safe and not box.periodic[axis]:
-                warn(
+                text = (
                     f"mesh_box is {length:g} Mpc/h along {AXES[axis]}, so points are correlated "
-                    f"with periodic images of their neighbours. Make it at least {safe:g}."
+                    "with periodic images of their neighbours."
                 )
+                warn(Note("small-mesh", text, f"Make it at least {safe:g}."))
         k = self._spectrum().k
         lowest, highest = 2 * math.pi / max(mesh.lengths), math.pi / mesh.cell.min()
         if self.spectrum and (k[0] > lowest or k[-1] < highest):
-            warn(
+            text = (
                 f"{self.spectrum}: the table runs from k = {k[0]:g} to {k[-1]:g} h/Mpc and the "
                 f"mesh from {lowest:.3g} to {highest:.3g}. P(k) is continued as a power law."
             )
+            warn(Note("short-spectrum", text, "Extend the table."))
 
     def generate(
         self,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from covflow.catalogs.reading.expressions import parse_expression
 from covflow.catalogs.reading.formats.table import Reading, Table, want
 from covflow.catalogs.reading.units import USUAL, Conversion, Quantity, conversion
-from covflow.errors import InputError
+from covflow.errors import InputError, Note
 
 
 class Use(NamedTuple):
@@ -26,7 +26,7 @@ class Binding:
         self.meanings: dict[str, str] = {}
         self.wanted: dict[str, Reading] = {}
         self.conversions: dict[Use, Conversion] = {}
-        self.warnings: list[str] = []
+        self.notes: list[Note] = []
         for use in self.uses:
             for name, reading in parse_expression(use.text).needs.items():
                 column = self.meanings[name] = table.find(name, use.key)
@@ -36,7 +36,7 @@ class Binding:
             in_mpc |= self._convert(table, use)
         self._refuse_lone_units(table)
         if in_mpc:
-            self.warnings.append(_without_h(table.path, in_mpc))
+            self.notes.append(_without_h(table.path, in_mpc))
 
     def _convert(self, table: Table, use: Use) -> dict[str, str]:
         """A bare column is converted. An expression that scales it is the user's own conversion.
@@ -57,10 +57,8 @@ class Binding:
                     f'"{use.text} * 1" takes the numbers as they are.'
                 )
             if to_usual is None or (to_usual.changes and not expression.bare):
-                self.warnings.append(
-                    f"{like(table.path)}: {subject}. {use.text!r} is used as it is written, so "
-                    "convert the column within it."
-                )
+                text = f"{like(table.path)}: {subject}. {use.text!r} is used as it is written."
+                self.notes.append(Note("unit-not-converted", text, "Convert the column within it."))
                 continue
             if to_usual.changes:
                 self.conversions[use] = to_usual
@@ -84,12 +82,14 @@ class Binding:
                 )
 
 
-def _without_h(path: str, units: Mapping[str, str]) -> str:
+def _without_h(path: str, units: Mapping[str, str]) -> Note:
     column, unit = next(iter(units.items()))
-    return (
+    return Note(
+        "unit-without-h",
         f"{like(path)}: the unit of {', '.join(units)} is {unit}, which is read as {unit}/h, as "
-        f"it often stands for that. If it does not, multiply by h in an expression; a factor of "
-        f"1, as in {column} * 1, says that it does."
+        "it often stands for that.",
+        f"If it does not, multiply by h in an expression; a factor of 1, as in {column} * 1, "
+        "says that it does.",
     )
 
 

@@ -10,7 +10,7 @@ from covflow.catalogs.reading.binding import Binding, Use
 from covflow.catalogs.reading.expressions import parse_expression
 from covflow.catalogs.reading.formats.table import Block
 from covflow.catalogs.reading.operators import IN_DOUBT, KNOWN, MISSING, Value
-from covflow.errors import InputError
+from covflow.errors import InputError, Note
 
 
 def gathered(values: np.ndarray) -> np.ndarray:
@@ -23,7 +23,7 @@ def gathered(values: np.ndarray) -> np.ndarray:
 class Rows:
     """Rows `start` onwards of the file at `path`, less those that `keep` has dropped.
 
-    `doubts` counts the rows that each warning is about; the count goes before its text.
+    `rows_by_note` counts the rows that each note is about; the count goes before its text.
     """
 
     def __init__(self, path: str, block: Block, binding: Binding, start: int) -> None:
@@ -32,7 +32,7 @@ class Rows:
         self._columns = {name: block.values[column] for name, column in self._meanings.items()}
         self._kept: np.ndarray | None = None
         self.count = len(next(iter(self._columns.values())))
-        self.doubts: Counter[str] = Counter()
+        self.rows_by_note: Counter[Note] = Counter()
 
     def keep(self, mask: np.ndarray) -> None:
         if not mask.all():
@@ -63,16 +63,18 @@ class Rows:
         key, text, _ = use
         values, state = self._evaluate(key, text, lambda v: Value(operators.as_numbers(v), v.state))
         if state is not None:
-            self._doubt(
+            self._note(
                 (state == IN_DOUBT).any(axis=tuple(range(1, state.ndim))),
+                "missing-values",
                 f"{key} = {text!r} compares a missing value, which counts as equal to nothing and "
-                "is neither above nor below. Settle those rows with isfinite",
+                "is neither above nor below.",
+                "Settle those rows with isfinite.",
             )
         return self._conversions[use](values) if use in self._conversions else values
 
-    def _doubt(self, rows: np.ndarray, message: str) -> None:
+    def _note(self, rows: np.ndarray, code: str, text: str, remedy: str) -> None:
         if count := int(np.count_nonzero(rows)):
-            self.doubts[message] += count
+            self.rows_by_note[Note(code, text, remedy)] += count
 
     def _shaped(self, result: np.ndarray, key: str, text: str, width: int) -> np.ndarray:
         if result.shape[1:] == ((width,) if width > 1 else ()):
@@ -108,24 +110,26 @@ class Rows:
         self._shaped(passes, "select", text, 1)
         if state is not None:
             # Nobody expects a missing Z to pass Z > 0.4, but some expect it to pass Z != 0.
-            self._doubt(
+            self._note(
                 (state == MISSING) | (passes & (state == IN_DOUBT)),
-                f"select = {text!r} meets a missing value, so they are left out. To keep them or "
-                "to leave them out on purpose, use isfinite",
+                "missing-values",
+                f"select = {text!r} meets a missing value, so they are left out.",
+                "To keep them or to leave them out on purpose, use isfinite.",
             )
             passes = passes & (state == KNOWN)
         for name, reading in expression.needs.items():
             if reading == "text" and not ("''" in text or '""' in text):
                 words, missing = operators.column(self._columns[name])
                 if operators.is_text(words) and words.ndim == 1 and missing is None:
-                    self._doubt(
+                    self._note(
                         passes & (operators.text(words) == b""),
-                        f"{name} is empty, and they pass select = {text!r}. Compare {name} with "
-                        "'' too, to keep them or to leave them out on purpose",
+                        "empty-text",
+                        f"{name} is empty, and they pass select = {text!r}.",
+                        f"Compare {name} with '' too, to keep them or leave them out on purpose.",
                     )
         return passes
 
-    def doubt_blank_rows(self) -> None:
+    def note_blank_rows(self) -> None:
         columns = [values for values in self._columns.values() if values.dtype.kind in "biuf"]
         floats = [values for values in columns if values.dtype.kind == "f"]
         # They come in runs, so a sample finds them.
@@ -134,10 +138,11 @@ class Rows:
         parts = [np.ma.getdata(values).reshape(self.count, -1) for values in columns]
         blank = ~np.any([part.any(axis=1) for part in parts], axis=0)
         if blank.sum() > 1:  # one point may well lie at the origin
-            self._doubt(
+            self._note(
                 blank,
-                "every column that is read is 0, as in rows that were never written. Write the "
-                "file again, or leave them out with select",
+                "blank-rows",
+                "every column that is read is 0, as in rows that were never written.",
+                "Write the file again, or leave them out with select.",
             )
 
     def words(self, names: Sequence[str], bits: int | None) -> np.ndarray:

@@ -12,7 +12,7 @@ from covflow.catalogs.reading.formats.numerals import is_number
 from covflow.catalogs.reading.formats.registry import open_table
 from covflow.catalogs.reading.formats.table import FileOptions, Table
 from covflow.catalogs.reading.units import is_no_unit
-from covflow.errors import InputError, listing, warn
+from covflow.errors import InputError, Note, listing, warn
 from covflow.files import Location
 
 __all__ = ["SmallTable", "decode_text", "read_columns", "read_named_table", "read_table"]
@@ -73,7 +73,8 @@ class SmallTable:
         if not length or (abs(power) == 3) != bool(re.search("[3³]", _POWER_OF_TEN.sub("", unit))):
             raise InputError(f"{where} is in {unit}. Give it in {wanted}.")
         if "h" not in unit:
-            warn(f"{where} is in {unit}, with no h. It is read as if it had the h of {wanted}.")
+            text = f"{where} is in {unit}, with no h. It is read as if it had the h of {wanted}."
+            warn(Note("unit-without-h", text, f"If it is not, give it in {wanted}."))
         scaled = _POWER_OF_TEN.match(unit)
         return _MEGAPARSECS[length[1]] ** power * 10.0 ** int(scaled[1] if scaled else 0)
 

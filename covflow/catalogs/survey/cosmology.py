@@ -15,7 +15,7 @@ from covflow.catalogs.filecache import once_per_file
 from covflow.catalogs.reading.tables import SmallTable
 from covflow.catalogs.reading.units import SPEED_OF_LIGHT
 from covflow.catalogs.survey.nz_table import REDSHIFT
-from covflow.errors import InputError, suggest, warn
+from covflow.errors import InputError, Note, suggest, warn
 from covflow.settings import Number, Positive, Settings
 
 HUBBLE_DISTANCE = SPEED_OF_LIGHT / 100  # Mpc/h
@@ -223,10 +223,8 @@ def _read_distances(path: str) -> np.ndarray:
         )
     factor = table.in_mpc_h(columns[1], 1)
     if table.words[columns[1]] in _NOT_COMOVING:
-        warn(
-            f"{path}: column {table.names[columns[1]]} is taken as the comoving distance. If it "
-            "is that, name it distance."
-        )
+        text = f"{path}: column {table.names[columns[1]]} is taken as the comoving distance."
+        warn(Note("distance-not-comoving", text, "If it is that, name it distance."))
     return table.numbers(columns) * [1, factor]
 
 
@@ -252,19 +250,13 @@ def _curve_of_table(path: str) -> _Curve:
     slope = spline(u, 1)
     if (slope <= 0).any():
         raise InputError(f"{path}: the rows are too uneven to interpolate. Tabulate more finely.")
-    if z[0] < 0.1 and not 0.85 < slope[0] / HUBBLE_DISTANCE < 1.15:
-        warn(
-            f"{path}: the distances imply H0 = {SPEED_OF_LIGHT / slope[0]:.3g}, and in Mpc/h "
-            "they would imply 100. Check their unit."
-        )
-    elif (
-        z[0] >= 0.1
-        and not 0.55
-        < distance[0] / Cosmology(omega_m=0.3).distance(min(z[0], HIGHEST_REDSHIFT))
-        < 1.3
-    ):
-        warn(
-            f"{path}: a distance of {distance[0]:g} Mpc/h at z = {z[0]:g} is far from that of any "
-            "usual cosmology. Check the unit, and the order of the columns."
-        )
+    remedy = "Check the unit, and the order of the columns."
+    if z[0] >= 0.1:
+        usual = Cosmology(omega_m=0.3).distance(min(z[0], HIGHEST_REDSHIFT))
+        if not 0.55 < distance[0] / usual < 1.3:
+            first = f"{path}: a distance of {distance[0]:g} Mpc/h at z = {z[0]:g}"
+            warn(Note("odd-distances", f"{first} is far from that of any usual cosmology.", remedy))
+    elif not 0.85 < slope[0] / HUBBLE_DISTANCE < 1.15:
+        implied = f"{path}: the distances imply H0 = {SPEED_OF_LIGHT / slope[0]:.3g}"
+        warn(Note("odd-distances", f"{implied}, and in Mpc/h they would imply 100.", remedy))
     return _Curve(redshifts, spline(u), slope)

@@ -12,7 +12,7 @@ import numpy as np
 
 from covflow.catalogs.reading.formats.declarations import numbers
 from covflow.catalogs.reading.formats.table import OpenFile
-from covflow.errors import InputError, suggest, warn
+from covflow.errors import InputError, Note, suggest, warn
 
 _PIXELS_AT_ONCE = 1 << 20
 
@@ -137,8 +137,12 @@ def _from_table(path: str, table: Any, column: str | None) -> PixelMask:
     frame = _word(header, "COORDSYS")
     if frame.startswith(("G", "EC")) or frame == "E":
         warn(
-            f"{path}: the mask has COORDSYS = {frame!r} and is not rotated: its longitude and "
-            "latitude are taken as the RA and Dec of the mocks."
+            Note(
+                "mask-not-rotated",
+                f"{path}: the mask has COORDSYS = {frame!r} and is not rotated: its longitude and "
+                "latitude are taken as the RA and Dec of the mocks.",
+                "If they are not, rotate the mask.",
+            )
         )
     names = {name.casefold(): name for name in table.columns.names}
     scheme = _word(header, "INDXSCHM")

@@ -96,8 +96,8 @@ def _checked(table: SmallTable, columns: list[int], counts: bool) -> list[int]:
 
 
 def _other_kind(table: SmallTable, column: int, counts: bool) -> InputError:
-    held, kind = ("a density", "density") if counts else ("numbers of objects", "counts")
+    content, kind = ("a density", "density") if counts else ("numbers of objects", "counts")
     return InputError(
-        f"{table.path}: by its header, column {table.names[column]} holds {held}. Set nz_kind = "
+        f"{table.path}: by its header, column {table.names[column]} holds {content}. Set nz_kind = "
         f'"{kind}" in [geometry], or choose the columns with nz_columns.'
     )

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from covflow.catalogs.catalog import Catalog
+from covflow.errors import Note
 
 _SAMPLE = 20_000
 GLANCE = 2000  # points
@@ -20,14 +21,14 @@ _STRAYS = 0.02  # the share of a mock that may lie where there are no randoms
 _UNVISITED = 0.1  # the share of the randoms that may lie where the mock has nothing
 
 
-def mismatches(mock: Catalog, randoms: Catalog, periods: Sequence[float | None] = ()) -> list[str]:
-    """Sentences on units, range, footprint and weights; none if the two may belong together.
+def mismatches(mock: Catalog, randoms: Catalog, periods: Sequence[float | None] = ()) -> list[Note]:
+    """Notes on units, range, footprint and weights; none if the two may belong together.
 
     >>> points = np.random.default_rng(1).random((2, 1000, 3))
     >>> mismatches(Catalog(points[0]), Catalog(points[1]))
     []
-    >>> mismatches(Catalog(100 * points[0]), Catalog(points[1]))[0][:45]
-    'The mock is 100 times the size of the randoms'
+    >>> mismatches(Catalog(100 * points[0]), Catalog(points[1]))[0].code
+    'other-units'
     """
     rng = np.random.default_rng(0)
     samples = _sample(mock, rng), _sample(randoms, rng)
@@ -36,25 +37,23 @@ def mismatches(mock: Catalog, randoms: Catalog, periods: Sequence[float | None] 
         return []
     near, far = (np.linalg.norm(positions, axis=1) for positions in (galaxies, points))
     if units := _units(galaxies, points, near, far):
-        return [units]
+        return units
 
     found = []
     if radial := _ranges(near, far):
-        found.append(
+        text = (
             f"Distances from the origin run from {near.min():.5g} to {near.max():.5g} in the mock "
-            f"and from {far.min():.5g} to {far.max():.5g} in the randoms: {radial}. Check that "
-            "both have the same redshift range, selection, cosmology and origin."
+            f"and from {far.min():.5g} to {far.max():.5g} in the randoms: {radial}."
         )
+        remedy = "Check that both have the same redshift range, selection, cosmology and origin."
+        found.append(Note("other-depth", text, remedy))
     if angular := _coverage(_directions(galaxies, near), _directions(points, far)):
-        found.append(
-            f"Seen from the origin, {angular}. Check that both have the same footprint and "
-            "coordinates, with angles in degrees."
-        )
+        remedy = "Check that both have the same footprint and coordinates, with angles in degrees."
+        found.append(Note("other-footprint", f"Seen from the origin, {angular}.", remedy))
     if not found and (spatial := _coverage(galaxies, points)):
-        found.append(f"In space, {spatial}. Check that both have the same geometry and axes.")
-    if not found and (weighted := _weights(near, far, *(each.weights for each in samples))):
-        found.append(weighted)
-    return found
+        remedy = "Check that both have the same geometry and axes."
+        found.append(Note("other-volume", f"In space, {spatial}.", remedy))
+    return found or _weights(near, far, *(each.weights for each in samples))
 
 
 def look_alike(mock: Catalog, randoms: Catalog) -> bool:
@@ -114,21 +113,24 @@ def _directions(positions: np.ndarray, distances: np.ndarray) -> np.ndarray:
     return positions / np.maximum(distances, np.finfo(float).tiny)[:, np.newaxis]
 
 
-def _units(galaxies: np.ndarray, points: np.ndarray, near: np.ndarray, far: np.ndarray) -> str:
+def _units(
+    galaxies: np.ndarray, points: np.ndarray, near: np.ndarray, far: np.ndarray
+) -> list[Note]:
     """A change of units scales the extent and the distance from the origin alike."""
     sizes = [np.linalg.norm(np.ptp(positions, axis=0)) for positions in (galaxies, points)]
     if not (min(sizes) and near.max() and far.max()):
-        return ""
+        return []
     ratio, reach = sizes[0] / sizes[1], near.max() / far.max()
     limit = np.log(_SIZE_RATIO) + 3 / np.sqrt(min(len(galaxies), len(points)))
     if abs(np.log(ratio)) < limit or abs(np.log(ratio / reach)) > abs(np.log(ratio)) / 2:
-        return ""
+        return []
     rounded = float(f"{ratio:.3g}")  # 1000 and not 1e+03
-    return (
+    text = (
         f"The mock is {rounded:g} times the size of the randoms, and reaches {near.max():.5g} from "
-        f"the origin against {far.max():.5g}. Check that both have the same units (Mpc/h, Mpc, "
-        "kpc/h; z or cz) and depth."
+        f"the origin against {far.max():.5g}."
     )
+    remedy = "Check that both have the same units (Mpc/h, Mpc, kpc/h; z or cz) and depth."
+    return [Note("other-units", text, remedy)]
 
 
 def _ranges(near: np.ndarray, far: np.ndarray) -> str:
@@ -146,7 +148,7 @@ def _ranges(near: np.ndarray, far: np.ndarray) -> str:
 
 def _weights(
     near: np.ndarray, far: np.ndarray, own: np.ndarray | None, theirs: np.ndarray | None
-) -> str:
+) -> list[Note]:
     """Clustering moves the mock's n(z) with and without weights alike, so it is the yardstick."""
     limits = np.quantile(far, np.linspace(0.1, 0.9, 9))
 
@@ -158,16 +160,17 @@ def _weights(
 
     fewest = min(effective_size(near, own), effective_size(far, theirs))
     if fewest < _FEWEST:
-        return ""
+        return []
     plain = np.abs(share_within(near, None) - share_within(far, None)).max()
     weighted = np.abs(share_within(near, own) - share_within(far, theirs)).max()
     if weighted < 2 * plain + _STRAYS + 2 / np.sqrt(fewest):
-        return ""
-    return (
+        return []
+    text = (
         f"With their weights, the shares of the mock and of the randoms within one distance differ "
-        f"by {weighted:.0%}; without, by {plain:.0%}. Weights that depend on redshift, such as FKP "
-        "weights, belong on the randoms too."
+        f"by {weighted:.0%}; without, by {plain:.0%}."
     )
+    remedy = "Weights that depend on redshift, such as FKP weights, belong on the randoms too."
+    return [Note("other-weights", text, remedy)]
 
 
 def _coverage(galaxies: np.ndarray, points: np.ndarray) -> str:

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from covflow.catalogs.catalog import Catalog
-from covflow.errors import listing
+from covflow.errors import Note, listing
 
 _COPY_WITHIN = 3e-3  # of the scatter of independent catalogues; rounding in a text file is less
 _FEWEST = 5  # points, below which a catalogue can be another by chance
@@ -77,7 +77,7 @@ def copies(signed: Mapping[Key, Sequence[float]]) -> list[list[Key]]:
     return groups
 
 
-def repeated_files(catalog: Catalog) -> list[str]:
+def repeated_files(catalog: Catalog) -> list[Note]:
     """Only files of equal size are looked at, as randoms are many and are converted on demand."""
     files = by_file(catalog)
     sizes = Counter(map(_size, files.values()))
@@ -86,14 +86,14 @@ def repeated_files(catalog: Catalog) -> list[str]:
         for name, rows in files.items()
         if _size(rows) and sizes[_size(rows)] > 1
     }
+    text = "hold the same points, and are pooled into one catalogue."
     return [
-        f"{' and '.join(group)} hold the same points, and are pooled into one catalogue. Leave "
-        "out all but one."
+        Note("repeated-files", f"{' and '.join(group)} {text}", "Leave out all but one.")
         for group in copies(signed)
     ]
 
 
-def unequal_densities(mock: Catalog, randoms: Catalog) -> list[str]:
+def unequal_densities(mock: Catalog, randoms: Catalog) -> list[Note]:
     """Whether the parts of space that pooled files fill have unequal randoms per galaxy."""
     from scipy.spatial import KDTree
 
@@ -127,12 +127,13 @@ def unequal_densities(mock: Catalog, randoms: Catalog) -> list[str]:
         significance = np.subtract.outer(logs, logs) / np.hypot.outer(errors, errors)
         if significance.max() > _SIGMAS:
             worst = int(significance.max(axis=1).argmax())
-            return [
+            text = (
                 f"The pooled files {listing(files, 3)} have unequal densities of randoms. Where "
                 f"{names[worst]} lies are {shares[worst][0]:.0%} of the galaxies' weight and "
-                f"{shares[worst][1]:.0%} of the randoms', which biases xi on every scale. Count "
-                'the parts as regions, with regions = ["NGC", "SGC"] and {region} in the paths.'
-            ]
+                f"{shares[worst][1]:.0%} of the randoms', which biases xi on every scale."
+            )
+            remedy = 'Count them as regions = ["NGC", "SGC"], with {region} in the paths.'
+            return [Note("unequal-densities", text, remedy)]
     return []
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from covflow.analysis.ensemble_checks import observed_among_mocks
 from covflow.catalogs.reading.formats.parts import whole_name
-from covflow.errors import InputError, listing
+from covflow.errors import InputError, Note, listing
 from covflow.files import locate, natural_key
 from covflow.workflow.inputs import Inputs, every_part
 from covflow.workflow.keys import PLACEHOLDER
@@ -31,7 +31,7 @@ def require_every_region(found: Sequence[Found]) -> None:
             )
 
 
-def missing_parts(workflow: Workflow, inputs: Inputs) -> Iterator[str]:
+def missing_parts(workflow: Workflow, inputs: Inputs) -> Iterator[Note]:
     """No header says into how many files a catalogue was split, so the mocks are compared.
 
     One that has fewer parts and is smaller by about as much is refused.
@@ -41,9 +41,11 @@ def missing_parts(workflow: Workflow, inputs: Inputs) -> Iterator[str]:
         most = max(map(len, parts.values()))
         short = {name: own for name, own in parts.items() if len(own) < most}
         if lone := [own[0] for own in parts.values() if most == 1 and own and _is_part(own[0])]:
-            yield (
-                f"{listing(lone, 3)}: a first part, with no other beside it. PINOCCHIO numbers "
-                "only the files of a catalogue that it splits, so check that none is missing."
+            yield Note(
+                "missing-parts",
+                f"{listing(lone, 3)}: a first part, with no other beside it.",
+                "PINOCCHIO numbers only the files of a catalogue that it splits, so check that "
+                "none is missing.",
             )
         if not short:
             continue
@@ -57,9 +59,10 @@ def missing_parts(workflow: Workflow, inputs: Inputs) -> Iterator[str]:
                 f"these have fewer and are smaller: {listing(lacking)}. Restore the missing "
                 "files, or leave those mocks out."
             )
-        yield (
-            f"Some mocks have {most} files each, and these have fewer: {listing(named.values())}. "
-            "Check that no part is missing, and that no mock has a file too many."
+        yield Note(
+            "missing-parts",
+            f"Some mocks have {most} files each, and these have fewer: {listing(named.values())}.",
+            "Check that no part is missing, and that no mock has a file too many.",
         )
 
 
@@ -67,7 +70,7 @@ def _is_part(path: str) -> bool:
     return whole_name(path) != path
 
 
-def observed_as_mock(workflow: Workflow, inputs: Inputs, observed: Found) -> Iterator[str]:
+def observed_as_mock(workflow: Workflow, inputs: Inputs, observed: Found) -> Iterator[Note]:
     """One file may hold both, in different tables or rows."""
     own, (catalogue,) = observed[0].ensemble.tracers, observed[1].mocks
     for tracer, paths in catalogue.galaxies.items():
@@ -75,4 +78,4 @@ def observed_as_mock(workflow: Workflow, inputs: Inputs, observed: Found) -> Ite
         if (ours.hdu, ours.group) == (theirs.hdu, theirs.group):
             for mock in inputs.mocks:
                 for path in set(paths).intersection(mock.galaxies.get(tracer, ())):
-                    yield observed_among_mocks(path, mock.source)
+                    yield Note("observed-among-mocks", observed_among_mocks(path, mock.source))

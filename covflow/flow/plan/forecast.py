@@ -12,7 +12,7 @@ from dask.system import CPU_COUNT
 
 from covflow.analysis.advice import plan_advice
 from covflow.cluster import sizing
-from covflow.errors import warn
+from covflow.errors import Note, warn
 from covflow.files import Location, is_url
 from covflow.flow.graph import TASKS_PER_THREAD
 from covflow.flow.monitor.progress import duration
@@ -56,7 +56,7 @@ class Forecast:
     bytes: int = 0
     files: int = 0
     packed_files: int = 0  # of the whole store
-    input_warnings: tuple[str, ...] = ()  # about the inputs; they have been warned of
+    has_warnings: bool = False  # about the inputs
     advice: list[str] = field(default_factory=list)  # on whether the mocks serve the bins
     title: str = ""  # where the run has several stores
     catalogues: dict[str, str] = field(default_factory=dict)
@@ -71,7 +71,7 @@ class Forecast:
 
     def lines(self) -> list[str]:
         passing = (
-            "none would fail, but read the warnings" if self.input_warnings else "no fault found"
+            "none would fail, but read the warnings" if self.has_warnings else "no fault found"
         )
         failing = f"{len(self.failures):,} would fail" if self.failures else passing
         lines = [f"{self.title[:1].upper()}{self.title[1:]}:"] if self.title else []
@@ -80,8 +80,10 @@ class Forecast:
         lines += [f"Mock {name} would fail: {cause}" for name, cause in self.failures.items()]
         lines += self.notes
         if not self.units:
-            held = "no other unit" if self.failures else f"none of the {self.total_units:,} units"
-            return [*lines, f"There is nothing to count: the store lacks {held}."]
+            lacking = (
+                "no other unit" if self.failures else f"none of the {self.total_units:,} units"
+            )
+            return [*lines, f"There is nothing to count: the store lacks {lacking}."]
         shares = (f"{k} {t / sum(self.seconds.values()):.0%}" for k, t in self.seconds.items())
         rows = {
             "To count": f"{self.units:,} of {self.total_units:,} units, "
@@ -126,7 +128,7 @@ def totals(forecasts: list[Forecast]) -> list[str]:
 
 
 def _plan_store(
-    checked: preflight.Checked, checking_seconds: float, running: str | None
+    checked: preflight.CheckedStore, checking_seconds: float, running: str | None
 ) -> Forecast:
     workflow, inputs, folder, warnings = checked
     start = time.perf_counter()
@@ -143,7 +145,7 @@ def _plan_store(
         changes.total_units,
         dict(inspected.failures),
         notes,
-        input_warnings=tuple(warnings),
+        has_warnings=bool(warnings),
         title=workflow.title,
         catalogues=dict(catalogues(workflow)),
     )
@@ -160,7 +162,7 @@ def _plan_store(
         forget_catalogues()
     warn(*trial.inspection.notes)
     trial.inspection.enter(manifest)
-    empty = replace(empty, input_warnings=(*warnings, *map(str, trial.inspection.notes)))
+    empty = replace(empty, has_warnings=bool(warnings or trial.inspection.notes))
     work = [each for each in changes.work if each.files.name not in empty.failures]
     if not (work and trial.samples):
         return empty
@@ -211,7 +213,7 @@ def _with_times(
 
     longest = max(each[kind].max() for kind in seconds if kind != "load")
     for message in sizing.shortcomings(cluster, trial.first_load_seconds + float(longest)):
-        warn(message)
+        warn(Note("unsuited-cluster", message))
     # Whole units do not share out evenly, and at the end some threads have nothing left.
     shared = sum(seconds.values()) / cores + longest * (1 - 1 / cores) / 2
     shared += tasks * overheads.TASK_SECONDS / cores
@@ -224,8 +226,8 @@ def _with_times(
     # A loaded batch stays until its last task is done, and a few tasks wait for each thread.
     counts_per_batch = max(tasks * batch / len(work) - 1, 1)
     waiting = 1 + math.ceil(TASKS_PER_THREAD * cluster.threads / counts_per_batch)
-    held = min(waiting * batch, len(work)) * trial.held_bytes
-    memory = _WORKER_BYTES + trial.shared_bytes + held + cluster.threads * trial.working_bytes
+    loaded = min(waiting * batch, len(work)) * trial.mock_bytes
+    memory = _WORKER_BYTES + trial.shared_bytes + loaded + cluster.threads * trial.working_bytes
     return replace(
         forecast,
         notes=notes,
@@ -244,34 +246,27 @@ def _with_times(
 def _warn_of_shortages(forecast: Forecast, cluster: ClusterSettings, folder: Folder) -> None:
     needed, memory = forecast.workers * forecast.worker_bytes, psutil.virtual_memory().total
     if cluster.is_local and needed > memory:
-        warn(
-            f"the workers need {_size(needed)} of memory, and this machine has {_size(memory)}. "
-            "Use fewer workers with more threads each, which share their randoms."
-        )
-    if (
-        cluster.memory
-        and not cluster.is_local
-        and forecast.worker_bytes > memory_bytes(cluster.memory)
-    ):
-        warn(
-            f"each worker needs {_size(forecast.worker_bytes)}, and cluster.memory is "
-            f"{cluster.memory}. Raise it, or lower cluster.threads."
-        )
+        text = f"the workers need {_size(needed)} of memory, and this machine has {_size(memory)}."
+        remedy = "Use fewer workers with more threads each, which share their randoms."
+        warn(Note("little-memory", text, remedy))
+    limit, each = None if cluster.is_local else cluster.memory, forecast.worker_bytes
+    if limit and each > memory_bytes(limit):
+        text = f"each worker needs {_size(each)}, and cluster.memory is {limit}."
+        warn(Note("little-memory", text, "Raise it, or lower cluster.threads."))
     if is_url(folder.location):
         return
     path = Path(folder.location)
     nearest = next(each for each in (path, *path.parents) if os.path.exists(each))
     if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
-        warn(f"{nearest} is not a folder that you can write to. Choose another output folder.")
+        text = f"{nearest} is not a folder that you can write to."
+        warn(Note("output-not-writable", text, "Choose another output folder."))
     elif hasattr(os, "statvfs"):
         disk = os.statvfs(nearest)
         free = disk.f_bavail * disk.f_frsize
         # A disk that sets no limit on files reports none in all.
         if forecast.bytes > free or (disk.f_files and forecast.files > disk.f_favail):
-            warn(
-                f"the disk of {nearest} has room for {_size(free)} in {disk.f_favail:,} files, "
-                "which is too little. Choose another output folder, or fewer bins."
-            )
+            text = f"the disk of {nearest} has only {_size(free)} and {disk.f_favail:,} files free."
+            warn(Note("little-disk", text, "Choose another output folder, or fewer bins."))
 
 
 def _many(count: int, noun: str) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from covflow.catalogs.reading.formats.registry import open_table
 from covflow.catalogs.source import Source
-from covflow.errors import InputError, warn
+from covflow.errors import InputError, Note, listening, warn
 from covflow.flow.plan import preflight
 from covflow.flow.plan.ensemble import file_bytes
 from covflow.measure.job import Job
@@ -17,7 +17,7 @@ from covflow.workflow.ensemble import Ensemble
 from covflow.workflow.inputs import MockFiles, Paths, every_part
 
 _THREADS = 8
-_DOUBT = 1.1  # how much larger a mock may be than its file suggests
+_MARGIN = 1.1  # how much larger a mock may be than its file suggests
 _READING_SECONDS = 30
 
 
@@ -46,9 +46,12 @@ class MockSizes:
 
 
 def inspect_mocks(ensemble: Ensemble, mocks: list[MockFiles]) -> MockSizes:
+    notes: list[Note] = []
+
     def inspect(mock: MockFiles) -> list[Extent] | str:
         try:
-            preflight.check_headers(ensemble, mock)
+            with listening(notes.append):  # a new thread has no listener
+                preflight.check_headers(ensemble, mock)
             return [
                 _extent(keys, paths.get(name, ()))
                 for name, tracer in ensemble.tracers.items()
@@ -62,6 +65,7 @@ def inspect_mocks(ensemble: Ensemble, mocks: list[MockFiles]) -> MockSizes:
         found = list((pool.map if mocks and mocks[0].paths() else map)(inspect, mocks))
     finally:
         pool.shutdown(cancel_futures=True)
+    warn(*sorted(set(notes), key=str))
     failures = {m.name: each for m, each in zip(mocks, found, strict=True) if isinstance(each, str)}
     columns = list(zip(*(each for each in found if not isinstance(each, str)), strict=True))
     have_rows = [all(each.rows is not None for each in column) for column in columns]
@@ -112,10 +116,11 @@ def check_randoms(job: Job, inspected: MockSizes) -> dict[str, str]:
         for rank, index in enumerate(np.argsort(-demand, kind="stable")):
             files = inspected.mocks[index]
             if rank and time.monotonic() > deadline:
-                warn(
+                text = (
                     f"the randoms are barely enough, and {len(demand) - rank:,} mocks were not "
-                    "read to see whether they last. Give more randoms, or lower subsets or size."
+                    "read to see whether they last."
                 )
+                warn(Note("few-randoms", text, "Give more randoms, or lower subsets or size."))
                 break
             if files.name not in spare and files.name not in failures:
                 try:
@@ -124,7 +129,7 @@ def check_randoms(job: Job, inspected: MockSizes) -> dict[str, str]:
                     raise
                 except InputError as error:
                     failures[files.name] = str(error)
-            if spare.get(files.name, 0) >= (1 if inspected.is_exact else _DOUBT):
+            if spare.get(files.name, 0) >= (1 if inspected.is_exact else _MARGIN):
                 break
     return failures
 

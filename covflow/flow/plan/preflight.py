@@ -8,7 +8,7 @@ from covflow.analysis.reduction import check_data_vector, check_reduction
 from covflow.catalogs.loading import check_file
 from covflow.catalogs.mocks.subsets import subset_size
 from covflow.catalogs.reading.formats.table import UnreadableFile
-from covflow.errors import InputError, warn
+from covflow.errors import InputError, Note, warn
 from covflow.files import Location
 from covflow.flow.plan.ensemble import (
     file_bytes,
@@ -30,16 +30,16 @@ _SMALL_INPUT_BYTES = 2**28
 _MOST_TRIED = 10
 
 
-class Checked(NamedTuple):
+class CheckedStore(NamedTuple):
     """One store of a run, with its inputs."""
 
     workflow: Workflow
     inputs: Inputs
     folder: Folder
-    warnings: list[str]  # which have been raised
+    notes: list[Note]  # which have been warned of
 
 
-def check_run(workflow: Workflow, output: Location | None) -> list[Checked]:
+def check_run(workflow: Workflow, output: Location | None) -> list[CheckedStore]:
     """Find and check the inputs of every region, of the mocks and of the real catalogue."""
     stores = workflow.stores(output)
     with _reaching(workflow):
@@ -52,10 +52,11 @@ def check_run(workflow: Workflow, output: Location | None) -> list[Checked]:
             problems = [*surprises(each), *missing_parts(each, inputs)]
             if each.observed:
                 problems += observed_as_mock(each, inputs, real[each.ensemble.region])
-            checked.append(Checked(each, inputs, Folder(folder), list(dict.fromkeys(problems))))
+            checked.append(
+                CheckedStore(each, inputs, Folder(folder), list(dict.fromkeys(problems)))
+            )
     _check_folder(workflow, Folder(workflow.run_folder(output)))
-    for problem in dict.fromkeys(problem for each in checked for problem in each.warnings):
-        warn(problem)
+    warn(*dict.fromkeys(note for each in checked for note in each.notes))
     return checked
 
 

@@ -98,7 +98,7 @@ class Trial:
     inspection: Inspection = field(default_factory=Inspection)
     first_load_seconds: float = 0  # with the shared randoms, and what else a process does once
     shared_bytes: int = 0  # the sizes in memory are those of the largest mock
-    held_bytes: int = 0
+    mock_bytes: int = 0
     working_bytes: int = 0
 
     def seconds(self, kind: str, sizes: np.ndarray) -> np.ndarray:
@@ -148,13 +148,13 @@ def _try(job: SampledJob, files: MockFiles, sample: Sample, trial: Trial) -> flo
         start = time.perf_counter()
         mock = job.load(files, {})
         spent = time.perf_counter() - start
-        held, peak = tracemalloc.get_traced_memory()
+        kept, peak = tracemalloc.get_traced_memory()
     finally:
         if is_tracing:
             tracemalloc.stop()
     sample.timings["load"] = Timing(count=1, seconds=spent)
     if is_first:
-        _weigh(job, mock, peak - held, trial)
+        _weigh(job, mock, peak - kept, trial)
         _compile_kernels(job, mock)
 
     for kind in ("dd", "subset")[: 1 + bool(job.ensemble.subsets)]:
@@ -172,8 +172,8 @@ def _try(job: SampledJob, files: MockFiles, sample: Sample, trial: Trial) -> flo
 def _weigh(job: Job, mock: LoadedMock, loading_bytes: int, trial: Trial) -> None:
     pools = {id(pool): pool for pool in (job.randoms.pool(mock, n) for n in job.randoms.shared)}
     trial.shared_bytes = sum(len(p) * (24 if p.weights is None else 32) for p in pools.values())
-    trial.held_bytes = mock.without_spare_randoms().nbytes
-    loading_bytes += mock.nbytes - trial.held_bytes
+    trial.mock_bytes = mock.without_spare_randoms().nbytes
+    loading_bytes += mock.nbytes - trial.mock_bytes
     points = sum(len(each.catalog) for each in mock.galaxies.values())
     randoms = job.ensemble.m_a * points if job.ensemble.subsets else 0
     trial.working_bytes = max(loading_bytes, round(_BYTES_PER_RANDOM * randoms))

@@ -8,6 +8,8 @@ It departs from three equations of the authors' draft:
   of those means and the exact T would bias a.
 """
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
@@ -15,7 +17,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from covflow.errors import InputError, warn
+from covflow.errors import InputError, Note, warn
 from covflow.reduce.continuous.bases import Basis, Functions, checked_range, evaluate
 from covflow.reduce.continuous.basis_bins import (
     SINGULAR,
@@ -46,15 +48,30 @@ def amplitudes(
 
         T a = v_DD − v_DR − v_RD + v_RR,        v = Σ w f / norm,        T = Σ_RR w f fᵀ / norm
 
-    for "landy-szalay"; "natural", "hewett" and "davis-peebles" change the right side, and the last
-    takes T from DR. Per-pair counts hold these sums and need no `basis`. In counts binned in s or
-    θ, every pair is given the mean of f over its bin, and μ is summed over. `s` is the part
-    (low, high) of the counted separations to use; more than two edges also merge the bins.
+    Per-pair counts hold these sums. In counts binned in s or θ, every pair is given the mean of f
+    over its bin, and μ is summed over.
 
-    The result is like that of `correlation`, with a `component` in each `bin`. The coordinate
-    `bin_error` is the rms by which the width of the bins moves each amplitude, in units of its
-    Poisson error. A warning says when that is over 1/3 for any combination of amplitudes.
+    Parameters
+    ----------
+    counts : xarray.Dataset
+        As `open_counts` gives them.
+    basis : Basis or callable, optional
+        The functions f, of shape (len(r), K). Binned counts need it, and per-pair counts take none.
+    estimator : str
+        "landy-szalay" is the formula above. "natural", "hewett" and "davis-peebles" change its
+        right side, and the last takes T from DR.
+    s : array, optional
+        The part (low, high) of the counted separations to use. More edges also merge the bins.
 
+    Returns
+    -------
+    xarray.Dataset
+        Like that of `correlation`, with a `component` in each `bin`. The coordinate `bin_error` is
+        the rms by which the width of the bins moves each amplitude, in units of its Poisson error.
+        A warning says when that is over 1/3 for any combination of amplitudes.
+
+    Examples
+    --------
     >>> counts = xr.Dataset(
     ...     {"dd": (("mock", "s"), [[6, 6]]), "dd_norm": ("mock", [40]),
     ...      "rr": ("s", [0.05, 0.15]), "rr_norm": 1.0},
@@ -114,8 +131,7 @@ def amplitudes(
         weighted = binned.means.T * shells * slope**2 @ binned.means if binned else total * slope**2
         known = pairs.counts.attrs[SHARED_PAIRS] / pairs.complete.sum()
         xi.update(_noise_of_shared_file(total, weighted, known))
-    for message in undefined_bins(xi):
-        warn(message)
+    warn(*undefined_bins(xi))
     return xi
 
 
@@ -144,8 +160,21 @@ def solve(products: np.ndarray, sums: np.ndarray) -> np.ndarray:
 def analytic_terms(basis: Basis, *, volume: float) -> xr.Dataset:
     """v_RR = (4π / V) ∫ f r² dr and T = (4π / V) ∫ f fᵀ r² dr of a periodic box.
 
-    They are named as in per-pair counts, so with `dd` and `dd_norm` added `amplitudes` takes them.
+    Parameters
+    ----------
+    basis : Basis
+        The functions f.
+    volume : float
+        V, in (Mpc/h)³.
 
+    Returns
+    -------
+    xarray.Dataset
+        `rr` and `rr_products`, as in per-pair counts. With `dd` and `dd_norm` added, `amplitudes`
+        takes it.
+
+    Examples
+    --------
     >>> from covflow.reduce.continuous.bases import top_hats
     >>> analytic_terms(top_hats([0, 1, 2]), volume=4 * np.pi / 3)["rr"].values.round(9)
     array([1., 7.])
@@ -187,11 +216,26 @@ def fitted_range(data: xr.Dataset) -> tuple[str, float, float]:
 
 
 def continuous_xi(data: xr.Dataset, basis: Functions, r: ArrayLike | None = None) -> xr.Dataset:
-    """ξ(r) = a · f(r), at `r` or at 1,001 separations across the range that was fitted.
+    """ξ(r) = a · f(r), from amplitudes a or their covariance C.
 
-    Amplitudes give `xi` (mock, r). Their covariance C gives the `mean` (r) and the `error` (r) of
-    one mock, √(fᵀ C f). For a basis of pairs, `basis` is f(r) at the properties of your choice.
+    Parameters
+    ----------
+    data : xarray.Dataset
+        The result of `amplitudes`, or a covariance of that.
+    basis : Basis or callable
+        The functions f that they were measured with. For a basis of pairs, give f(r) at the
+        properties of your choice.
+    r : array, optional
+        The separations; by default 1,001 across the range that was fitted.
 
+    Returns
+    -------
+    xarray.Dataset
+        Amplitudes give `xi` (mock, r). A covariance gives the `mean` (r) and the `error` (r) of one
+        mock, √(fᵀ C f).
+
+    Examples
+    --------
     >>> cov = xr.Dataset(
     ...     {"mean": ("bin", [1.0, 2.0]), "cov": (("bin", "bin2"), np.diag([9.0, 4.0]))},
     ...     {"component": ("bin", [0, 1])},
@@ -216,10 +260,11 @@ def continuous_xi(data: xr.Dataset, basis: Functions, r: ArrayLike | None = None
     if "cov" in data:
         variance = (f @ data["cov"].values * f).sum(axis=1)
         if (negative := variance < 0).any():
-            warn(
+            text = (
                 f"The variance of xi is negative at {negative.sum()} of {len(r)} separations, from "
-                f"{r[negative][0]:.4g}, so its error is NaN there. LC needs more mocks."
+                f"{r[negative][0]:.4g}, so its error is NaN there."
             )
+            warn(Note("negative-variance", text, "LC needs more mocks."))
         curve["error"] = "r", np.sqrt(np.where(negative, np.nan, variance))
     return curve
 

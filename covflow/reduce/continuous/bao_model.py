@@ -1,5 +1,7 @@
 """The isotropic BAO model, ξ(r) = B² ξ_t(α r) + a₁ / r² + a₂ / r + a₃ (Anderson et al. 2014)."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Sequence
 
@@ -77,6 +79,21 @@ def bao_basis(template: Template, *, range: Sequence[float], alpha: float = 1.0)
 
     With amplitudes B² and C of the first two, the best α is near `alpha` + 0.1 C / B².
 
+    Parameters
+    ----------
+    template : callable or (array, array)
+        ξ_t(r), or a table of r and ξ_t.
+    range : (float, float)
+        The lowest and the highest separation, both above 0.
+    alpha : float
+        The α at which the template and its derivative are taken.
+
+    Returns
+    -------
+    Basis
+
+    Examples
+    --------
     >>> bao_basis(lambda r: r, range=(1, 9), alpha=2)([5]).round(6).tolist()
     [[10.0, 0.5, 0.4, 0.02, 0.001]]
     """
@@ -127,10 +144,25 @@ def bao_derivatives(
     alpha: float = 1.0,
     b2: float = 1.0,
 ) -> xr.DataArray:
-    """The derivatives (bin, parameter) of the BAO model, ready for `parameter_covariance`.
+    """The derivatives of the isotropic BAO model, ready for `parameter_covariance`.
 
-    The parameters are alpha, b2, a1, a2 and a3, and the model is averaged over the volume of each
-    bin of `cov`. For a covariance of amplitudes, pass their `basis`.
+    The model is ξ(r) = B² ξ_t(α r) + a₁ / r² + a₂ / r + a₃, averaged over the volume of each bin.
+
+    Parameters
+    ----------
+    cov : xarray.Dataset
+        A covariance of ξ(s), of the monopole or of amplitudes, which gives the bins.
+    template : callable or (array, array)
+        ξ_t(r), or a table of r and ξ_t.
+    basis : Basis or callable, optional
+        For a covariance of amplitudes, the functions that they were measured with.
+    alpha, b2 : float
+        The α and the B² at which the derivatives are taken.
+
+    Returns
+    -------
+    xarray.DataArray
+        (bin, parameter), for alpha, b2, a1, a2 and a3.
     """
     terms = BinnedModel(cov, template, [_checked_alpha(alpha)], basis)(alpha)
     columns = terms[:, [1, 0, 2, 3, 4]] * [b2, 1, 1, 1, 1]

@@ -1,5 +1,7 @@
 """Basis functions of separation, for the Continuous-Function Estimator."""
 
+from __future__ import annotations
+
 import numbers
 from collections.abc import Callable, Sequence
 
@@ -14,11 +16,21 @@ MOST_FUNCTIONS = 1000
 
 
 class Basis:
-    """`function(r)`, of shape (len(r), K), from `range[0]` to `range[1]` and zero elsewhere.
+    """Functions of separation within a range. Calling it gives their values, and 0 outside.
 
-    `breaks` are the separations at which a function is not smooth, and `supports` (K, 2) the
-    interval outside which each is zero, where that is narrower than `range`.
+    Parameters
+    ----------
+    function : callable
+        `function(r)` has the shape (len(r), K).
+    range : (float, float)
+        The lowest and the highest separation.
+    breaks : array, optional
+        The separations at which a function is not smooth.
+    supports : array, shape (K, 2), optional
+        The interval outside which each function is zero, where that is narrower than `range`.
 
+    Examples
+    --------
     >>> Basis(lambda r: np.column_stack([r**0, 1 / r]), range=(1, 5))([2, 8]).tolist()
     [[1.0, 0.5], [0.0, 0.0]]
     """
@@ -52,6 +64,17 @@ class Basis:
 def top_hats(edges: ArrayLike) -> Basis:
     """One function for each bin, whose amplitude is the ordinary binned ξ.
 
+    Parameters
+    ----------
+    edges : array
+        The rising edges of the bins.
+
+    Returns
+    -------
+    Basis
+
+    Examples
+    --------
     >>> top_hats([0, 1, 2])([0.5, 1]).tolist()
     [[1.0, 0.0], [0.0, 1.0]]
     """
@@ -66,11 +89,28 @@ def splines(
     degree: int = 3,
     clamped: bool = True,
 ) -> Basis:
-    """`size` B-splines on even knots across `range`, or those on the given `knots`.
+    """B-splines, which add up to 1. Give either `range` and `size`, or `knots`.
 
-    n knots give n + degree − 1 functions, which add up to 1. The end knots are repeated; with
-    `clamped=False` they are continued outward, as in `cubic_splines`, which gives the same ξ(r).
+    Parameters
+    ----------
+    range : (float, float), optional
+        The separations across which the knots are evenly spaced.
+    size : int, optional
+        The number of functions.
+    knots : array, optional
+        Rising separations. n knots give n + degree − 1 functions.
+    degree : int
+        From 0 to 7.
+    clamped : bool
+        Whether the end knots are repeated. If not, they are continued outward as in
+        `cubic_splines`, which gives the same ξ(r).
 
+    Returns
+    -------
+    Basis
+
+    Examples
+    --------
     >>> splines((0, 10), 4)([5]).tolist()
     [[0.125, 0.375, 0.375, 0.125]]
     """
@@ -98,8 +138,23 @@ def splines(
 
 
 def tabulated(r: ArrayLike, values: ArrayLike, *, range: Sequence[float] | None = None) -> Basis:
-    """The columns of `values` (len(r), K), interpolated linearly, over `range` or all of `r`.
+    """The columns of a table, interpolated linearly.
 
+    Parameters
+    ----------
+    r : array
+        The rising separations of the rows.
+    values : array, shape (len(r), K)
+        A column for each function.
+    range : (float, float), optional
+        The part of `r` to use; by default all.
+
+    Returns
+    -------
+    Basis
+
+    Examples
+    --------
     >>> tabulated([0, 4], [[1, 0], [1, 8]])([1]).tolist()
     [[1.0, 2.0]]
     """

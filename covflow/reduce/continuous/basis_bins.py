@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from covflow.errors import InputError, warn
+from covflow.errors import InputError, Note, warn
 from covflow.reduce.continuous.bases import Basis, Functions, evaluate, name_functions, rising
 from covflow.reduce.xi.rebinning import EDGE_TOLERANCE, Rebinning, rebinning
 
@@ -60,13 +60,16 @@ class BinnedBasis:
     def warn_if_coarse(self) -> None:
         if self.worst_error > MOST_BIN_ERROR:
             errors = self.coordinates["bin_error"]
-            warn(
+            text = (
                 f"The bins are too coarse for the basis, most of all for "
                 f"{name_functions(errors >= errors.max() / 2)}: their width moves xi by up to "
-                f"{self.worst_error:.2g} of its Poisson error. Count in bins at least "
-                f"{np.ceil(self.worst_error / MOST_BIN_ERROR):.0f} times narrower, use fewer "
-                "functions, or put the steps of the basis on counted edges."
+                f"{self.worst_error:.2g} of its Poisson error."
             )
+            remedy = (
+                f"Count in bins at least {np.ceil(self.worst_error / MOST_BIN_ERROR):.0f} times "
+                "narrower, use fewer functions, or put the steps of the basis on counted edges."
+            )
+            warn(Note("coarse-bins", text, remedy))
 
 
 def bin_basis(

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import xarray as xr
 
-from covflow.errors import InputError, warn
+from covflow.errors import InputError, Note, warn
 from covflow.reduce.labels import name_mocks
 from covflow.reduce.xi.blocks import for_each_block
 from covflow.reduce.xi.estimators import LANDY_SZALAY, RECONSTRUCTED, choose_estimator
@@ -81,7 +81,8 @@ class Excess:
             raise InputError(f"no mock of the {self.complete.size} is complete. Finish the run.")
         if not self.complete.all():
             unfinished = name_mocks(self.counts, ~self.complete)
-            warn(f"Left out {unfinished}, whose counts are not complete.")
+            text = f"Left out {unfinished}, whose counts are not complete."
+            warn(Note("incomplete-mocks", text, "Finish the run."))
 
     def _variable(self, name: str, own: tuple) -> xr.Variable:
         if name not in self.counts:

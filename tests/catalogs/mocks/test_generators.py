@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from covflow import Bins, CovflowWarning, InputError, count_pairs
+from covflow import Bins, InputError, count_pairs
 from covflow.catalogs.mocks.generators import Generator
 from covflow.catalogs.seeding import random_stream
 from covflow.catalogs.survey.cosmology import Cosmology
 from covflow.catalogs.survey.geometry import Geometry
 from covflow.catalogs.survey.power_spectrum import default_spectrum
+from tests.notes import warns
 
 MU = np.linspace(0, 1, 21)
 GALAXIES = {"bias": 2, "sigma8": 0.5}
@@ -176,12 +177,12 @@ def test_a_table_stands_for_the_default_spectrum(tmp_path):
             ours.expected_multipoles(s, box, [0]), default.expected_multipoles(s, box, [0]), 1e-3
         )
     np.savetxt(table, np.column_stack([k, k**-1])[:1000])
-    with pytest.warns(CovflowWarning, match="continued as a power law"):
+    with warns("short-spectrum", naming=str(tmp_path)):
         lognormal(spectrum=table).check_generator(box)
 
 
 def test_a_tight_mesh_warns_of_images():
-    with pytest.warns(CovflowWarning, match="along x.*at least 300"):
+    with warns("small-mesh", naming="300"):
         lognormal(mesh_box=[120, 900, 900]).check_generator(
             Geometry.parse({"box": [100, 900, 900]})
         )

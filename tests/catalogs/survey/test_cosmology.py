@@ -6,7 +6,8 @@ from astropy import cosmology as astro
 from scipy.integrate import quad
 
 from covflow.catalogs.survey.cosmology import HUBBLE_DISTANCE, Cosmology, as_cosmology
-from covflow.errors import CovflowWarning, InputError
+from covflow.errors import InputError
+from tests.notes import warns
 
 Z = np.array([1e-4, 0.013, 0.5, 1.7, 9.0, 100.0])
 
@@ -53,7 +54,7 @@ def test_suspect_tables(tmp_path):
     z = np.linspace(0, 2, 21)
     distance = Cosmology(omega_m=0.31).distance(z)
     np.savetxt(tmp_path / "mpc.txt", np.c_[z, distance / 0.7])
-    with pytest.warns(CovflowWarning, match="H0 = 70"):
+    with warns("odd-distances", naming="H0 = 70"):
         Cosmology(table=str(tmp_path / "mpc.txt")).distance(1)
     np.savetxt(tmp_path / "angular.txt", np.c_[z, distance / (1 + z)])
     with pytest.raises(InputError, match="must rise"):

@@ -7,10 +7,11 @@ from astropy.io import fits
 from astropy.table import Table
 from scipy import stats
 
-from covflow import Catalog, CovflowWarning, InputError
+from covflow import Catalog, InputError
 from covflow.catalogs.survey.geometry import Geometry
 from covflow.catalogs.survey.healpix import pixel_directions, pixel_radius, ring_to_faces
 from covflow.catalogs.survey.mangle import parse_polygons
+from tests.notes import warns
 
 healpix = pytest.importorskip("astropy_healpix")
 
@@ -196,7 +197,7 @@ def test_truncated_map_and_wrong_column(tmp_path):
 
 
 def test_galactic_map_warns(tmp_path):
-    with pytest.warns(CovflowWarning, match="not rotated"):
+    with warns("mask-not-rotated", naming=".fits"):
         sky_of(save_map(tmp_path / "mask.fits", {"W": np.ones(12)}, COORDSYS="G"))
 
 

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from astropy.table import Table
 
-from covflow import CovflowWarning, InputError
+from covflow import InputError
 from covflow.catalogs.survey.cosmology import Cosmology
 from covflow.catalogs.survey.geometry import Geometry
 from covflow.catalogs.survey.spectrum_file import read_spectrum
+from tests.notes import warns
 
 MODEL = Cosmology(omega_m=0.3)
 EDGES = np.array([0.0, 0.125, 0.25, 0.5, 0.625, 1.0])
@@ -117,7 +118,7 @@ def test_spectrum_by_name(tmp_path, header, columns):
 def test_units_of_a_spectrum(tmp_path):
     spectrum = read_spectrum(save(tmp_path / "a", "k (h/kpc),P (Gpc/h)^3", "z n", ","))
     np.testing.assert_allclose([spectrum.k, spectrum.power], [Z * 1e3, N * 1e9])
-    with pytest.warns(CovflowWarning, match="1/Mpc, with no h"):
+    with warns("unit-without-h", naming="1/Mpc"):
         read_spectrum(save(tmp_path / "b", "# k [1/Mpc] P", "z n"))
     with pytest.raises(InputError, match="Delta2 is neither k nor P"):
         read_spectrum(save(tmp_path / "c", "# k Delta2", "z n"))
@@ -138,9 +139,13 @@ def test_distances_by_name(tmp_path, header, columns):
 
 
 @pytest.mark.parametrize(
-    ("header", "columns", "message"),
-    [("z r[Mpc]", "z d", "no h"), ("z D_L", "z d", "comoving"), ("", "d z", "order of the col")],
+    ("header", "columns", "code"),
+    [
+        ("z r[Mpc]", "z d", "unit-without-h"),
+        ("z D_L", "z d", "distance-not-comoving"),
+        ("", "d z", "odd-distances"),
+    ],
 )
-def test_doubtful_distances_warn(tmp_path, header, columns, message):
-    with pytest.warns(CovflowWarning, match=message):
+def test_doubtful_distances_warn(tmp_path, header, columns, code):
+    with warns(code, naming=str(tmp_path / "d")):
         Cosmology(table=save(tmp_path / "d", header, columns)).redshift_range()

@@ -41,29 +41,29 @@ def test_no_alarm_on_mr19(reference):
     assert mismatches(mock, randoms) == []
     assert mismatches(mock[::500], randoms) == []
     assert mismatches(*(Catalog.from_sky(t["ra"], t["dec"]) for t in tables)) == []
-    assert "footprint" in mismatches(mock[tables[0]["ra"] < 180], randoms)[0]
+    assert mismatches(mock[tables[0]["ra"] < 180], randoms)[0].code == "other-footprint"
 
 
 @pytest.mark.parametrize("keys", [SURVEY, {"box": 1000}, {"box": 1000, "origin": -500}])
 @pytest.mark.parametrize("factor", [1000, 1 / 0.7, 0.7])
 def test_units(keys, factor):
-    (sentence,) = mismatches(Catalog(factor * points(keys, 3000).positions), points(keys))
-    assert "same units" in sentence
+    (note,) = mismatches(Catalog(factor * points(keys, 3000).positions), points(keys))
+    assert note.code == "other-units"
 
 
 @pytest.mark.parametrize(
-    ("change", "message"),
+    ("change", "code", "whose"),
     [
-        ({"distance": [1000, 1550]}, "of the mock lies outside the range"),
-        ({"distance": [1200, 1500]}, "of the randoms lie outside the range"),
-        ({"ra": [280, 20]}, "100% of the mock lies where there are no randoms"),
-        ({"dec": [-10, 50]}, "of the mock lies where there are no randoms"),
-        ({"ra": [100, 160]}, "of the randoms lie where the mock has no points"),
+        ({"distance": [1000, 1550]}, "other-depth", "% of the mock"),
+        ({"distance": [1200, 1500]}, "other-depth", "% of the randoms"),
+        ({"ra": [280, 20]}, "other-footprint", "100% of the mock"),
+        ({"dec": [-10, 50]}, "other-footprint", "% of the mock"),
+        ({"ra": [100, 160]}, "other-footprint", "% of the randoms"),
     ],
 )
-def test_footprints_and_ranges(change, message):
-    (sentence,) = mismatches(points(SURVEY | change, 3000), points(SURVEY))
-    assert message in sentence
+def test_footprints_and_ranges(change, code, whose):
+    (note,) = mismatches(points(SURVEY | change, 3000), points(SURVEY))
+    assert (note.code, whose in note.text) == (code, True)
 
 
 @pytest.mark.parametrize(
@@ -86,8 +86,8 @@ def test_weights_that_depend_on_distance_belong_on_both(seed):
         return Catalog(catalog.positions, np.linalg.norm(catalog.positions, axis=1) - 900)
 
     mock, randoms = points(SURVEY, 3000, seed), points(SURVEY, seed=seed)
-    (sentence,) = mismatches(weighted(mock), randoms)
-    assert "belong on the randoms too" in sentence
+    (note,) = mismatches(weighted(mock), randoms)
+    assert note.code == "other-weights"
     assert mismatches(weighted(mock), weighted(randoms)) == []
     masses = np.random.default_rng(seed).lognormal(sigma=2, size=len(mock))
     assert mismatches(Catalog(mock.positions, masses), randoms) == []

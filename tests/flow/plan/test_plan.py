@@ -4,19 +4,23 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
-from covflow import Bins, Catalog, CovflowWarning, InputError
+from covflow import Bins, Catalog, InputError
 from covflow.cli import app
+from covflow.errors import listening
 from covflow.flow.graph import Graph
 from covflow.flow.monitor.live_error import LiveError
 from covflow.flow.monitor.progress import Tracker
 from covflow.flow.plan import overheads, trial
 from covflow.flow.plan.forecast import plan_run
+from covflow.flow.plan.mock_sizes import inspect_mocks
 from covflow.flow.plan.trial import Sample, SampledCounter, Trial
 from covflow.pairs.count import PairCounter
 from covflow.store.counts import CountStore
 from covflow.store.ledger import Timing
 from covflow.store.runs import pack_store
+from covflow.workflow.inputs import find_inputs
 from covflow.workflow.workflow import load_workflow
+from tests.notes import warns
 from tests.workflows import contents, from_files, write_points, write_workflow
 
 FILES = from_files("mocks/*.fits")
@@ -114,10 +118,9 @@ def test_randoms_of_another_footprint_and_too_little_memory_are_warned_of(tmp_pa
     write_points(tmp_path / "randoms.fits", 4000, 9, side=50)
     cluster = {"kind": "slurm", "memory": "100MB", "workers": 40}
     path = write_workflow(tmp_path, mocks=FILES, randoms={"files": "randoms.fits"}, cluster=cluster)
-    with pytest.warns(CovflowWarning) as caught:
+    with warns("other-units", "little-memory", naming="mock 0: ") as caught:
         forecast = plan(path)
-    assert str(caught[0].message).startswith("mock 0: ")
-    assert "cluster.memory is 100MB" in str(caught[-1].message)
+    assert "100MB" in str(caught[-1].message)
     assert forecast.workers == 40
     assert forecast.lines()[0].endswith("none would fail, but read the warnings.")
 
@@ -176,3 +179,14 @@ def test_a_basis_of_the_reduction_is_found_beside_the_workflow(tmp_path, run):
     live = LiveError(store)
     live.advance(list(store.rows()))
     assert (live.obstacle, live.pilot.bins) == ("", 1)
+
+
+def test_the_notes_on_every_header_reach_the_listener(tmp_path):
+    for number in range(12):
+        unit = " [Mpc]" * (number == 11)
+        points = np.random.default_rng(number).random((50, 3)) * 100
+        np.savetxt(tmp_path / f"m{number}.txt", points, header=f"x{unit} y{unit} z{unit}")
+    workflow, heard = load_workflow(write_workflow(tmp_path, mocks=from_files("m*.txt"))), []
+    with listening(heard.append):
+        sizes = inspect_mocks(workflow.ensemble, find_inputs(workflow).mocks)
+    assert ([note.code for note in heard], sizes.failures) == (["unit-without-h"], {})

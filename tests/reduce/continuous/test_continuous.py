@@ -10,6 +10,7 @@ import covflow
 from covflow import CovflowWarning, InputError, continuous, correlation
 from covflow.continuous import Basis, amplitudes, continuous_xi, splines, tabulated, top_hats
 from covflow.pairs.bins import bin_coordinates
+from tests.notes import warns
 from tests.synthetic import poisson_counts
 
 FINE = np.linspace(10, 50, 81)
@@ -146,7 +147,7 @@ def test_bin_error_is_the_scatter_between_wide_and_narrow_bins():
     [(SMOOTH, FINE[::8], "functions 0"), (top_hats([10, 12.2, 14, 50]), None, "functions 0, 1:")],
 )
 def test_coarse_bins_give_a_warning(basis, s, named):
-    with pytest.warns(CovflowWarning, match=f"too coarse for the basis.*{named}"):
+    with warns("coarse-bins", naming=named):
         amplitudes(fine_counts(), basis=basis, s=s)
 
 
@@ -177,6 +178,7 @@ def test_unfinished_mocks_and_empty_subsets_are_named():
     counts["rr"][2, 1, :20] = 0
     with pytest.warns(CovflowWarning) as warnings:
         found = amplitudes(counts, basis=top_hats([10, 20, 50]))
+    assert warnings[0].message.code == "incomplete-mocks"
     assert ["mock1" in str(warnings[0].message), "mock2" in str(warnings[1].message)] == [True] * 2
     assert "".join(found["parent"].values) == "abbcc"
     assert np.argwhere(np.isnan(found["xi_subset"].values)).tolist() == [[1, 1, 0]]

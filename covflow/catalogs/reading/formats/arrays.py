@@ -24,7 +24,7 @@ from covflow.errors import InputError
 _WHOLE_ROW = "row"
 
 
-class _Array:
+class _NpyArray:
     """An array of which the header has been read, seen as records with named fields."""
 
     def __init__(self, stream: IO[bytes], size: int | None, path: str) -> None:
@@ -56,9 +56,9 @@ class _ArraysTable(Table):
     def __init__(self, file: OpenFile) -> None:
         super().__init__(file)
         self.columns = {}
-        self._places: dict[str, tuple[_Array, np.dtype, str]] = {}
+        self._places: dict[str, tuple[_NpyArray, np.dtype, str]] = {}
 
-    def _add(self, array: _Array, record: np.dtype, names: Iterable[str]) -> None:
+    def _add(self, array: _NpyArray, record: np.dtype, names: Iterable[str]) -> None:
         for name, (field, kind) in zip(names, fields_of(record).items(), strict=True):
             self.columns[name] = kind
             self._places[name] = array, record, field
@@ -79,7 +79,7 @@ class NpyTable(_ArraysTable):
 
     def __init__(self, file: OpenFile) -> None:
         super().__init__(file)
-        array = _Array(file.stream, file.size, self.path)
+        array = _NpyArray(file.stream, file.size, self.path)
         if array.dtype.hasobject:
             raise InputError(
                 f"{self.path}: it holds pickled Python objects, which are not safe to load. "
@@ -107,7 +107,7 @@ class NpzTable(_ArraysTable):
         for member in members:
             name = member.filename.removesuffix(".npy")
             stream = file.cleanup.enter_context(archive.open(member))
-            array = _Array(stream, member.file_size, self.path)
+            array = _NpyArray(stream, member.file_size, self.path)
             if array.dtype.hasobject:
                 self.hint = f"{name!r} holds pickled Python objects, which are never loaded."
             elif array.has_fields:
