@@ -20,6 +20,7 @@ from covflow.continuous import splines, top_hats
 from covflow.report.continuous import plot_continuous_xi
 from covflow.report.style import COLOURS
 from validation.common import Measured, Run, markdown_table, options, run_workflows, save_figure
+from validation.lognormal_xi import expected_multipoles, linear_multipoles
 
 NAME = "continuous"
 RANGE = (36, 156)
@@ -48,8 +49,8 @@ class Truth:
         (tracer,), geometry = run.workflow.ensemble.tracers.values(), run.workflow.ensemble.geometry
         edges = np.arange(20, 210.1, 0.5)
         centres = 0.75 * np.diff(edges**4) / np.diff(edges**3)
-        expected = tracer.mocks.expected_multipoles(edges, geometry, ells=(0,))[0]
-        linear = tracer.mocks.linear_multipoles(edges, ells=(0,))[0]
+        expected = expected_multipoles(tracer.mocks, edges, geometry, ells=(0,))[0]
+        linear = linear_multipoles(tracer.mocks, edges, ells=(0,))[0]
         one = run.counts.isel(mock=[0])
         counted = expected[np.searchsorted(edges, one["s"].values) - 1]
         dd = (one["dd_norm"] * one["rr"]).transpose("mock", "s") * (1 + counted)

@@ -11,7 +11,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from covflow.catalogs.reading.tables import decode_text, read_table
+from covflow.catalogs.reading.formats.decoding import decode_text
+from covflow.catalogs.reading.tables import read_table
 from covflow.errors import InputError, Note, warn
 from covflow.exchange.terms import ImportedCount, as_grid, bins_of, joined_edges
 from covflow.files import open_binary

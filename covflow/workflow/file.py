@@ -6,7 +6,7 @@ from importlib import resources
 from pathlib import Path
 from typing import Any, TypeVar
 
-from covflow.catalogs.reading.tables import decode_text
+from covflow.catalogs.reading.formats.decoding import decode_text
 from covflow.errors import InputError
 from covflow.files import Location, open_binary, resolve
 from covflow.settings import Settings

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
@@ -181,6 +182,16 @@ class Fibres(CollisionScale):
             factors = equally_distributed(collisions, observed)[observed]
         weights = factors if weights is None else factors * weights
         return Catalog(seen.positions, weights, properties=seen.properties)
+
+
+# Once the model is built, pydantic's own signature spells out every validator.
+Fibres.model_rebuild()
+Fibres.__signature__ = inspect.Signature(
+    [
+        inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=field.default)
+        for key, field in Fibres.model_fields.items()
+    ]
+)
 
 
 def _bits(selector: Selector, stream: Stream, runs: int) -> np.ndarray:

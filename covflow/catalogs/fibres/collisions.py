@@ -1,7 +1,5 @@
 """Which targets are too close together for two fibres, and the groups that they form."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Sequence

@@ -1,22 +1,19 @@
 """The keys of [mocks] that describe built-in mocks."""
 
 import math
-from collections.abc import Sequence
 from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
 from covflow.catalogs.catalog import Catalog
 from covflow.catalogs.mocks import lognormal
-from covflow.catalogs.mocks.lognormal import AXES, FourierModes, Mesh, mesh_multipoles
+from covflow.catalogs.mocks.lognormal import AXES, FourierModes, Mesh
 from covflow.catalogs.survey.cosmology import Cosmology
 from covflow.catalogs.survey.geometry import BYTES_PER_POINT, Geometry, Lengths, require_memory
 from covflow.catalogs.survey.power_spectrum import (
     Spectrum,
     default_spectrum,
-    kaiser_multipoles,
 )
 from covflow.catalogs.survey.spectrum_file import read_spectrum
 from covflow.catalogs.survey.volumes import Footprint, Volume
@@ -125,37 +122,6 @@ class Generator(Settings):
             lognormal.sample(field_rng, rng, extent, mesh, field, density=density, los=los)
         )
 
-    def linear_multipoles(self, s: ArrayLike, ells: Sequence[int] = (0, 2, 4)) -> np.ndarray:
-        """Kaiser's ξ_ℓ of the input spectrum in the bins with edges `s`: shape (ell, bin)."""
-        radii, weights = _quadrature(s)
-        if self.generator != "lognormal":
-            return np.zeros((len(ells), len(radii)))
-        bias, growth_rate = self._amplitudes()
-        xi = kaiser_multipoles(self._spectrum(), radii, ells, bias=bias, growth_rate=growth_rate)
-        return (xi * weights).sum(axis=-1)
-
-    def expected_multipoles(
-        self,
-        s: ArrayLike,
-        geometry: Geometry,
-        ells: Sequence[int] = (0, 2, 4),
-        *,
-        cosmology: Cosmology | None = None,
-        los: str = "z",
-    ) -> np.ndarray:
-        """The mocks' own mean ξ_ℓ in the bins with edges `s`: shape (ell, bin).
-
-        Unlike `linear_multipoles` it has the effects of the cells, the periodic box and the
-        finite displacements. A radial line of sight is taken as plane-parallel.
-        """
-        radii, weights = _quadrature(s)
-        if self.generator != "lognormal":
-            return np.zeros((len(ells), len(radii)))
-        mesh = self._mesh(geometry.extent(cosmology))
-        axis = AXES.index(los) if los in AXES else 2
-        xi = mesh_multipoles(mesh, self._modes(mesh), radii, ells, axis=axis)
-        return (xi * weights).sum(axis=-1)
-
     def _density(self, geometry: Geometry, extent: Volume) -> float:
         if self.density is not None:
             return self.density
@@ -199,15 +165,3 @@ class Generator(Settings):
         what = f"a mesh of {cells:.3g} cells of {self.cell:g} Mpc/h"
         require_memory(cells * lognormal.BYTES_PER_CELL, what, "Raise cell in [mocks].")
         return Mesh.filling(tuple(lengths), self.cell)
-
-
-def _quadrature(s: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """Radii and weights, of shape (bin, node), that average over the volume of each bin."""
-    edges = np.asarray(s, dtype=np.float64)
-    if edges.ndim != 1 or len(edges) < 2 or not (edges[0] >= 0 and np.all(np.diff(edges) > 0)):
-        raise InputError("s must be two or more bin edges that rise from 0 or above.")
-    widths = np.diff(edges)[:, np.newaxis]
-    nodes, weights = np.polynomial.legendre.leggauss(min(3 + int(widths.max()), 64))
-    radii = edges[:-1, np.newaxis] + widths * (nodes + 1) / 2
-    weights = weights * radii**2
-    return radii, weights / weights.sum(axis=1, keepdims=True)

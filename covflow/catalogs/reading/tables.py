@@ -7,15 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from covflow.catalogs.reading import operators
-from covflow.catalogs.reading.formats.decoding import decode_text
 from covflow.catalogs.reading.formats.numerals import is_number
 from covflow.catalogs.reading.formats.registry import open_table
 from covflow.catalogs.reading.formats.table import FileOptions, Table
 from covflow.catalogs.reading.units import is_no_unit
 from covflow.errors import InputError, Note, listing, warn
 from covflow.files import Location
-
-__all__ = ["SmallTable", "decode_text", "read_columns", "read_named_table", "read_table"]
 
 _BRACKETS = re.compile(r"(?i)\((?![zk]\)).*|\[.*")  # n(z) and P(k) are names, not units
 _POWER_OF_TEN = re.compile(r"[\s(\[]*(?:1(?:\.0*)?e|10(?:\^|\*\*|(?=[-+])))[({]?([-+]?\d+)")
@@ -88,12 +85,7 @@ def _is_numeric(cells: np.ndarray) -> bool:
 
 def read_table(path: Location) -> np.ndarray:
     """The numbers of a text table, as float64 of shape (rows, columns). `nan` stays NaN."""
-    return read_named_table(path)[1]
-
-
-def read_named_table(path: Location) -> tuple[list[str], np.ndarray]:
-    """The column names of a text table (col1, col2, ... if it has none) and its numbers."""
-    return read_columns(path, format="text")
+    return read_columns(path, format="text")[1]
 
 
 def read_columns(path: Location, format: str | None = None) -> tuple[list[str], np.ndarray]:

@@ -9,6 +9,7 @@ from covflow.catalogs.survey.cosmology import Cosmology
 from covflow.catalogs.survey.geometry import Geometry
 from covflow.catalogs.survey.power_spectrum import default_spectrum
 from tests.notes import warns
+from validation.lognormal_xi import expected_multipoles, linear_multipoles
 
 MU = np.linspace(0, 1, 21)
 GALAXIES = {"bias": 2, "sigma8": 0.5}
@@ -61,7 +62,7 @@ def test_poisson_mocks_have_a_fixed_size():
 def test_mean_xi_agrees_with_the_input_spectrum():
     generator, box = lognormal(**GALAXIES), Geometry.parse({"box": 600, "periodic": True})
     s = np.array([8.0, 16, 24, 32, 48, 64, 80, 95, 115])
-    linear = generator.linear_multipoles(s)
+    linear = linear_multipoles(generator, s)
     error = assert_mean(periodic_multipoles(generator, box, s, "z", 40), linear)
     assert error[0, 0] < 0.01 * linear[0, 0]
 
@@ -71,8 +72,8 @@ def test_distorted_mocks_agree_with_kaiser_and_with_their_exact_mean():
     box = Geometry.parse({"box": [640, 560, 600], "origin": -300, "periodic": True})
     s = np.array([2.0, 8, 16, 24, 35, 50, 70, 90, 115])
     measured = periodic_multipoles(generator, box, s, "y", 40)
-    assert_mean(measured, generator.expected_multipoles(s, box, los="y"))
-    kaiser = generator.linear_multipoles(s[4:], [2])[0]
+    assert_mean(measured, expected_multipoles(generator, s, box, los="y"))
+    kaiser = linear_multipoles(generator, s[4:], [2])[0]
     error = assert_mean(measured[:, 1, 4:], kaiser)
     assert error[0] < 0.04 * abs(kaiser[0])
 
@@ -81,16 +82,19 @@ def test_distorted_mocks_agree_with_kaiser_and_with_their_exact_mean():
 def test_cells_do_not_smooth_xi(keys, cell):
     generator, box = lognormal(**keys, cell=cell), Geometry.parse({"box": 750, "periodic": True})
     s = np.arange(10.0, 151, 5)
-    linear = generator.linear_multipoles(s, [0])
+    linear = linear_multipoles(generator, s, [0])
     images = 2e-5 * generator.bias**2  # the sum of ξ over the periodic images
-    exact = generator.expected_multipoles(s, box, [0])
+    exact = expected_multipoles(generator, s, box, [0])
     np.testing.assert_allclose(exact, linear, rtol=0.01, atol=images)
 
 
 def test_exact_quadrupole_tends_to_kaiser():
     generator, slab = lognormal(**GALAXIES, growth_rate=0.85), Geometry.parse({"box": 800})
     s = [40, 60, 80, 120, 150, 200]
-    exact, kaiser = generator.expected_multipoles(s, slab, [2]), generator.linear_multipoles(s, [2])
+    exact, kaiser = (
+        expected_multipoles(generator, s, slab, [2]),
+        linear_multipoles(generator, s, [2]),
+    )
     np.testing.assert_allclose(exact, kaiser, rtol=0.025)
 
 
@@ -110,7 +114,7 @@ def test_radial_distortions_in_a_shell():
         randoms = shell.draw(len(points), random_stream(seed, "randoms"))
         rr = share(randoms)
         measured.append(project((share(points) - 2 * share(points, randoms) + rr) / rr, [2]))
-    expected = generator.expected_multipoles(s, shell, [2])
+    expected = expected_multipoles(generator, s, shell, [2])
     assert np.all(assert_mean(measured, expected) < 0.08 * np.abs(expected))
 
 
@@ -172,9 +176,9 @@ def test_a_table_stands_for_the_default_spectrum(tmp_path):
     for keys, same in [({}, {"bias": 2}), ({"sigma8": 0.5}, {"sigma8": 0.5})]:
         ours, default = lognormal(spectrum=table, **keys), lognormal(**same)
         ours.check_generator(box)
-        np.testing.assert_allclose(ours.linear_multipoles(s), default.linear_multipoles(s), 1e-3)
+        np.testing.assert_allclose(linear_multipoles(ours, s), linear_multipoles(default, s), 1e-3)
         np.testing.assert_allclose(
-            ours.expected_multipoles(s, box, [0]), default.expected_multipoles(s, box, [0]), 1e-3
+            expected_multipoles(ours, s, box, [0]), expected_multipoles(default, s, box, [0]), 1e-3
         )
     np.savetxt(table, np.column_stack([k, k**-1])[:1000])
     with warns("short-spectrum", naming=str(tmp_path)):

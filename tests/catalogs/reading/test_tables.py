@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from covflow.catalogs.reading.tables import decode_text, read_named_table, read_table
+from covflow.catalogs.reading.formats.decoding import decode_text
+from covflow.catalogs.reading.tables import read_columns, read_table
 from covflow.errors import InputError
 
 
@@ -23,7 +24,7 @@ def test_a_code_page_passes_only_in_comments():
 def test_a_table_may_hold_nan_but_no_gap(tmp_path):
     path = tmp_path / "t.csv"
     path.write_text("k,P\n1,nan\n2,3\n")
-    names, rows = read_named_table(path)
+    names, rows = read_columns(path, "text")
     assert names == ["k", "P"]
     np.testing.assert_array_equal(rows, [[1, np.nan], [2, 3]])
     path.write_text("k,P\n1,2\n2,\n3,4\n")
@@ -37,6 +38,6 @@ def test_reference_tables_equal_loadtxt(reference):
     assert len(paths) > 80
     for path in paths:
         np.testing.assert_array_equal(read_table(path), np.loadtxt(path), err_msg=str(path))
-    names, _ = read_named_table(reference / "tables/ELGnotqso_full_HPmapcut_nz.txt")
+    names, _ = read_columns(reference / "tables/ELGnotqso_full_HPmapcut_nz.txt", "text")
     assert names[:4] == ["zmid", "zlow", "zhigh", "n(z)"]
-    assert read_named_table(reference / "pinocchio/pinocchio.example.nz.out")[0][0] == "col1"
+    assert read_columns(reference / "pinocchio/pinocchio.example.nz.out", "text")[0][0] == "col1"
