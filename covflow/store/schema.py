@@ -122,7 +122,7 @@ class Manifest(pydantic.BaseModel):
     mocks: list[str]  # in the order of the rows, which is the order they were added in
     subsets: int
     has_parents: bool = False  # whether the rows are observations of mocks, named MOCK#i
-    omitted_mocks: list[str] = []  # held, but not in the latest workflow
+    omitted_mocks: list[str] = []  # stored, but not in the latest workflow
     omitted_subsets: int = 0
     shard_shapes: dict[str, tuple[int, int]] = {}  # by path, once the store is packed
     workflow: str = "{}"  # as JSON, without the keys that say where it runs
@@ -227,13 +227,13 @@ def read_manifest(folder: Folder) -> Manifest | None:
 
 def write_manifest(folder: Folder, manifest: Manifest) -> None:
     """Bring all metadata into line with `manifest`, and then make that the store's."""
-    files = _metadata_files(folder, manifest)
+    files = metadata_files(folder, manifest)
     for key in sorted(files, key=lambda key: key == ROOT_METADATA):
         if folder.read(key) != files[key]:
             folder.write(key, files[key], durable=True)
 
 
-def _metadata_files(folder: Folder, manifest: Manifest) -> dict[str, bytes]:
+def metadata_files(folder: Folder, manifest: Manifest) -> dict[str, bytes]:
     import zarr
 
     files: dict[str, Any] = {}

@@ -13,20 +13,16 @@ from astropy import units as u
 from astropy.io import fits
 from astropy.table import Table
 
-from covflow import Catalog, CovflowWarning, InputError, read_catalog
+from covflow import Catalog, InputError, read_catalog
 from covflow.catalogs.loading import check_file, load_catalog, load_catalogs
-from covflow.catalogs.misread import misread_before
 from covflow.catalogs.reading.formats.registry import linked_files
 from covflow.catalogs.reading.units import conversion
 from covflow.catalogs.source import Source
 from covflow.catalogs.survey.cosmology import Cosmology
+from tests.notes import warns
 
 FLAT = Cosmology(omega_m=0.3)
 FIRST_ID = 39627793024027648
-
-
-def misread(path, **keys):
-    return misread_before(Source.parse(keys), [path], FLAT)
 
 
 def with_astropy(format, **options):
@@ -129,7 +125,7 @@ def test_a_catalogue_with_units_and_gaps_reads_as_the_arrays_it_came_from(tmp_pa
     assert_keeps("isfinite(n) and n != 0", n != 0)
     assert_keeps("not isfinite(n) or n & 1 == 1", np.ma.array((n % 2 == 1).filled(True)))
     for select, kept in (("n != 0", n != 0), ("not w < 0.5", w >= 0.5)):
-        with pytest.warns(CovflowWarning, match=f"mock: in {kept.mask.sum()} of 60 rows.*missing"):
+        with warns("missing-values", naming=f"mock: in {kept.mask.sum()} of 60 rows"):
             assert_keeps(select, kept)
     for length in ("x", "x / 1000"):
         np.testing.assert_allclose(read_catalog(path, position=[length] * 3).positions.T, [x] * 3)
@@ -138,12 +134,6 @@ def test_a_catalogue_with_units_and_gaps_reads_as_the_arrays_it_came_from(tmp_pa
             read_catalog(path, position=["x"] * 3, weight=weight)
     with pytest.raises(InputError, match=r"mock: column .*dec.* 'rad', and position needs Mpc/h"):
         check_file(Source(position=("x", "dec", "x")), path)
-
-    own = {"position": ["x / 1000"] * 3}
-    assert "unit" in misread(path, sky=["ra", "dec", "z"])
-    for select in ("n != 0", "id % 2 == 1", "1 - (w > 0.5)"):
-        assert "other rows" in misread(path, **own, select=select)
-    assert misread(path, **own, select="z != 0.5 and not x < 0", weight="z * z - 1") is None
 
 
 @pytest.mark.parametrize(
@@ -193,13 +183,12 @@ def test_units_in_the_words_of_a_header(tmp_path, header, factor):
 def test_units_that_leave_a_doubt(tmp_path):
     path = tmp_path / "mock_12.txt"
     path.write_text("# x [Mpc] y [Mpc] z [Mpc]\n1.0 2.0 4.0\n")
-    with pytest.warns(CovflowWarning, match=r"mock_\*.txt: .* read as Mpc/h"):
+    with warns("unit-without-h", naming="mock_*.txt"):
         assert read_catalog(path).positions.tolist() == [[1, 2, 4]]
-    assert misread(path) is None
     path.write_text("# x y z [kpc/h]\n1.0 2.0 4.0\n")
     with pytest.raises(InputError, match="z has the unit 'kpc/h', and x has none"):
         read_catalog(path)
-    with pytest.warns(CovflowWarning, match=r"'z \+ 1' is used as it is written"):
+    with warns("unit-not-converted", naming="z + 1"):
         assert read_catalog(path, position=["x", "y", "z + 1"]).positions.tolist() == [[1, 2, 5]]
 
 
@@ -235,22 +224,21 @@ def test_odd_ways_of_fits_and_netcdf(tmp_path):
         file.update({**ones, "w": [1, 2, 3]})
         file["w"].attrs.update(scale_factor=0.5, add_offset=1)
     assert read_catalog(tmp_path / "a.h5", weight="w").weights.tolist() == [1.5, 2, 2.5]
-    assert "other values" in misread(tmp_path / "a.h5", weight="w")
 
 
 def test_missing_text_bits_and_choices(tmp_path):
     path, ones = tmp_path / "a", {axis: [1.0, 2, 3] for axis in "xyz"}
     pq.write_table(pa.table({**ones, "t": ["LRG", None, "ELG"], "n": [2, None, 0]}), path)
-    with pytest.warns(CovflowWarning, match="in 1 of 3 rows.*left out"):
+    with warns("missing-values", naming="1 of 3 rows"):
         assert len(read_catalog(path, select="t != 'LRG'")) == 1
     assert len(read_catalog(path, select="t == '' or t != 'LRG'")) == 2
-    with pytest.warns(CovflowWarning, match="weight = .* compares a missing value"):
+    with warns("missing-values", naming="where(n > 0, n, 1)"):
         assert read_catalog(path, weight="where(n > 0, n, 1)").weights.tolist() == [2, 1, 1]
     assert read_catalog(path, weight="where(isfinite(n), n, 5)").weights.tolist() == [2, 5, 0]
     with pytest.raises(InputError, match=r"row 1 .*bitweights column n has no value"):
         read_catalog(path, bitweights="n")
     path.write_text("x,y,z,t\n1,2,3,LRG\n1,2,3,\n")
-    with pytest.warns(CovflowWarning, match="t is empty, and they pass"):
+    with warns("empty-text", naming="t != 'LRG'"):
         assert len(read_catalog(path, select="t != 'LRG'")) == 1
 
 
@@ -260,7 +248,6 @@ def test_no_break_spaces(tmp_path, encoding, between):
     path = tmp_path / "a.txt"
     path.write_bytes(f"#\xa0z\xa0y\xa0x\n1.5{between}2.5{between}3.5\n".encode(encoding))
     assert read_catalog(path).positions.tolist() == [[3.5, 2.5, 1.5]]
-    assert between != " " or "names in the header were lost" in misread(path)
 
 
 POINTS = np.arange(1.0, 601).reshape(200, 3)
@@ -281,13 +268,11 @@ def assert_refused(path, reason):
     for read in (read_catalog, lambda path: check_file(Source(), path)):
         with pytest.raises(InputError, match=rf"mock\.h5: column pos .*{reason}"):
             read(path)
-    assert "column pos" in misread(path)
 
 
 def test_virtual_datasets_need_all_their_parts(tmp_path):
     path = virtual(tmp_path)
     np.testing.assert_array_equal(read_catalog(path).positions, POINTS)
-    assert misread(path) is None
     assert linked_files(path) == [str(tmp_path / f"{part}.h5") for part in (0, 1)]
     with h5py.File(tmp_path / "1.h5", "w") as file:
         file.create_dataset("pos", (100, 3), float)
@@ -309,7 +294,7 @@ def test_hdf5_values_that_were_never_written(tmp_path):
 
     assert_refused(write(100, chunks=(50, 3)), "2 of its 4 chunks")
     assert_refused(write(100, external=[(str(raw), 0, 4800)]), "too short")
-    with pytest.warns(CovflowWarning, match="in 30 of 200 rows, every column"):
+    with warns("blank-rows", naming="30 of 200 rows"):
         read_catalog(write(170))
     assert len(read_catalog(path, select="pos[0] > 0")) == 170
     with pytest.raises(InputError, match=r"row 170 .*missing"):

@@ -15,7 +15,7 @@ from covflow.catalogs.filecache import once_per_file
 from covflow.catalogs.reading.tables import SmallTable
 from covflow.catalogs.reading.units import SPEED_OF_LIGHT
 from covflow.catalogs.survey.nz_table import REDSHIFT
-from covflow.errors import InputError, suggest, warn
+from covflow.errors import InputError, Note, suggest, warn
 from covflow.settings import Number, Positive, Settings
 
 HUBBLE_DISTANCE = SPEED_OF_LIGHT / 100  # Mpc/h
@@ -93,10 +93,6 @@ class Cosmology(Settings):
     def redshift_range(self) -> tuple[float, float]:
         """The lowest and highest redshift that have a distance."""
         return self._curve().redshifts
-
-    def misread_before(self) -> str | None:
-        """Why the covflow that wrote stores of format 1 took other distances, if it did."""
-        return _read_distances(self.table)[1] if self.table else None
 
     def _curve(self) -> "_Curve":
         if self.table is None:
@@ -211,9 +207,8 @@ def _curve_of_model(model: Any) -> _Curve:
     return _Curve(redshifts, CubicSpline(u, slope).antiderivative()(u), slope)
 
 
-@once_per_file
-def _read_distances(path: str) -> tuple[np.ndarray, str | None]:
-    """Rows of redshift and distance, and the answer of `misread_before`."""
+def _read_distances(path: str) -> np.ndarray:
+    """Rows of redshift and distance."""
     table = SmallTable(path)
     z = table.find(*REDSHIFT)
     distance = table.find(*(word + end for word in _COMOVING + _DISTANCE for end in ("", "z")))
@@ -228,20 +223,16 @@ def _read_distances(path: str) -> tuple[np.ndarray, str | None]:
         )
     factor = table.in_mpc_h(columns[1], 1)
     if table.words[columns[1]] in _NOT_COMOVING:
-        warn(
-            f"{path}: column {table.names[columns[1]]} is taken as the comoving distance. If it "
-            "is that, name it distance."
-        )
-    as_before = columns == [0, 1] and factor == 1
-    rows = table.numbers(columns) * [1, factor]
-    return rows, None if as_before else f"The header of {path} was ignored."
+        text = f"{path}: column {table.names[columns[1]]} is taken as the comoving distance."
+        warn(Note("distance-not-comoving", text, "If it is that, name it distance."))
+    return table.numbers(columns) * [1, factor]
 
 
 @once_per_file
 def _curve_of_table(path: str) -> _Curve:
     from scipy.interpolate import CubicSpline
 
-    rows = _read_distances(path)[0]
+    rows = _read_distances(path)
     if len(rows) < 4:
         raise InputError(f"{path}: a distance table needs 4 rows or more, and has {len(rows)}.")
     if not np.isfinite(rows).all() or (rows < 0).any():
@@ -259,19 +250,13 @@ def _curve_of_table(path: str) -> _Curve:
     slope = spline(u, 1)
     if (slope <= 0).any():
         raise InputError(f"{path}: the rows are too uneven to interpolate. Tabulate more finely.")
-    if z[0] < 0.1 and not 0.85 < slope[0] / HUBBLE_DISTANCE < 1.15:
-        warn(
-            f"{path}: the distances imply H0 = {SPEED_OF_LIGHT / slope[0]:.3g}, and in Mpc/h "
-            "they would imply 100. Check their unit."
-        )
-    elif (
-        z[0] >= 0.1
-        and not 0.55
-        < distance[0] / Cosmology(omega_m=0.3).distance(min(z[0], HIGHEST_REDSHIFT))
-        < 1.3
-    ):
-        warn(
-            f"{path}: a distance of {distance[0]:g} Mpc/h at z = {z[0]:g} is far from that of any "
-            "usual cosmology. Check the unit, and the order of the columns."
-        )
+    remedy = "Check the unit, and the order of the columns."
+    if z[0] >= 0.1:
+        usual = Cosmology(omega_m=0.3).distance(min(z[0], HIGHEST_REDSHIFT))
+        if not 0.55 < distance[0] / usual < 1.3:
+            first = f"{path}: a distance of {distance[0]:g} Mpc/h at z = {z[0]:g}"
+            warn(Note("odd-distances", f"{first} is far from that of any usual cosmology.", remedy))
+    elif not 0.85 < slope[0] / HUBBLE_DISTANCE < 1.15:
+        implied = f"{path}: the distances imply H0 = {SPEED_OF_LIGHT / slope[0]:.3g}"
+        warn(Note("odd-distances", f"{implied}, and in Mpc/h they would imply 100.", remedy))
     return _Curve(redshifts, spline(u), slope)

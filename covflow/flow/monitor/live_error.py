@@ -26,7 +26,7 @@ _STEP_CHUNKS, _STEP_BYTES = 2000, 2**24
 _MOST_UNITS = 2**15  # read in all
 
 
-def measure_mocks(
+def _measure_mocks(
     store: CountStore, names: list[str], projections: dict[str, Projection]
 ) -> xr.Dataset:
     """ξ of some complete mocks, without a look at any other."""
@@ -91,7 +91,7 @@ class LiveError:
             return
         self._taken += len(names)
         try:
-            xi = measure_mocks(self._store, names, self._projections)
+            xi = _measure_mocks(self._store, names, self._projections)
             bins = xi.sizes["bin"]
             kept = xi[[name for name in ("xi", "xi_subset") if name in xi]]
             self._parts.append(kept.isel(bin=np.arange(0, bins, math.ceil(bins / MOST_BINS))))

@@ -12,28 +12,25 @@ from dask.system import CPU_COUNT
 
 from covflow.analysis.advice import plan_advice
 from covflow.cluster import sizing
-from covflow.errors import warn
+from covflow.errors import Note, warn
 from covflow.files import Location, is_url
 from covflow.flow.graph import TASKS_PER_THREAD
 from covflow.flow.monitor.progress import duration
 from covflow.flow.plan import overheads, preflight
 from covflow.flow.plan.mock_sizes import check_randoms, inspect_mocks
-from covflow.flow.plan.storage_trial import StorageCosts, shard_count, try_storing
+from covflow.flow.plan.storage import storage
 from covflow.flow.plan.trial import SampledJob, Trial, run_trial
-from covflow.flow.reconcile import Changes, plan_changes
+from covflow.flow.reconcile import plan_changes
 from covflow.flow.tasks import DD, MockWork
 from covflow.measure.loaded import forget_catalogues
-from covflow.store.counts import CountStore
 from covflow.store.folder import Folder
 from covflow.store.lease import holder
 from covflow.store.ledger import Ledger
-from covflow.store.schema import FINGERPRINT_BYTES
 from covflow.workflow.cluster_settings import ClusterSettings, memory_bytes
 from covflow.workflow.resolved import catalogues
 from covflow.workflow.workflow import Workflow
 
 _WORKER_BYTES = 300e6  # Python, the libraries and the kernels
-_CHECKSUM_BYTES = 4
 _PATCH_COST = 1.2  # of a count in patches, over the plain one
 
 
@@ -59,7 +56,7 @@ class Forecast:
     bytes: int = 0
     files: int = 0
     packed_files: int = 0  # of the whole store
-    input_warnings: tuple[str, ...] = ()  # about the inputs; they have been warned of
+    has_warnings: bool = False  # about the inputs
     advice: list[str] = field(default_factory=list)  # on whether the mocks serve the bins
     title: str = ""  # where the run has several stores
     catalogues: dict[str, str] = field(default_factory=dict)
@@ -74,7 +71,7 @@ class Forecast:
 
     def lines(self) -> list[str]:
         passing = (
-            "none would fail, but read the warnings" if self.input_warnings else "no fault found"
+            "none would fail, but read the warnings" if self.has_warnings else "no fault found"
         )
         failing = f"{len(self.failures):,} would fail" if self.failures else passing
         lines = [f"{self.title[:1].upper()}{self.title[1:]}:"] if self.title else []
@@ -83,8 +80,10 @@ class Forecast:
         lines += [f"Mock {name} would fail: {cause}" for name, cause in self.failures.items()]
         lines += self.notes
         if not self.units:
-            held = "no other unit" if self.failures else f"none of the {self.total_units:,} units"
-            return [*lines, f"There is nothing to count: the store lacks {held}."]
+            lacking = (
+                "no other unit" if self.failures else f"none of the {self.total_units:,} units"
+            )
+            return [*lines, f"There is nothing to count: the store lacks {lacking}."]
         shares = (f"{k} {t / sum(self.seconds.values()):.0%}" for k, t in self.seconds.items())
         rows = {
             "To count": f"{self.units:,} of {self.total_units:,} units, "
@@ -129,7 +128,7 @@ def totals(forecasts: list[Forecast]) -> list[str]:
 
 
 def _plan_store(
-    checked: preflight.Checked, checking_seconds: float, running: str | None
+    checked: preflight.CheckedStore, checking_seconds: float, running: str | None
 ) -> Forecast:
     workflow, inputs, folder, warnings = checked
     start = time.perf_counter()
@@ -146,7 +145,7 @@ def _plan_store(
         changes.total_units,
         dict(inspected.failures),
         notes,
-        input_warnings=tuple(warnings),
+        has_warnings=bool(warnings),
         title=workflow.title,
         catalogues=dict(catalogues(workflow)),
     )
@@ -163,20 +162,26 @@ def _plan_store(
         forget_catalogues()
     warn(*trial.inspection.notes)
     trial.inspection.enter(manifest)
-    empty = replace(empty, input_warnings=(*warnings, *map(str, trial.inspection.notes)))
+    empty = replace(empty, has_warnings=bool(warnings or trial.inspection.notes))
     work = [each for each in changes.work if each.files.name not in empty.failures]
     if not (work and trial.samples):
         return empty
 
-    costs = try_storing(workflow.projections, manifest, trial.samples)
     relative = np.array([sizes[each.files.name] for each in work])
     # The time of a count goes as the square of the size.
     relative *= np.where(manifest.is_cut()[[each.row for each in work]], _PATCH_COST**0.5, 1)
-    forecast = _with_times(empty, workflow.cluster, work, relative, trial, costs)
+    forecast = _with_times(empty, workflow.cluster, work, relative, trial)
     in_driver = preflight.fits_in_driver(job, work[0].files)
-    startup = checking_seconds + costs.metadata_seconds + trial.first_load_seconds * (1 + in_driver)
-    forecast = replace(forecast, startup_seconds=startup + overheads.startup_seconds())
-    forecast = _with_storage(forecast, changes, work, costs)
+    startup = checking_seconds + trial.first_load_seconds * (1 + in_driver)
+    size, files, packed = storage(changes.store, work, trial.samples)
+    forecast = replace(
+        forecast,
+        startup_seconds=startup + overheads.startup_seconds(),
+        reduction_seconds=overheads.reduction_seconds(changes.store),
+        bytes=size,
+        files=files,
+        packed_files=packed,
+    )
     _warn_of_shortages(forecast, workflow.cluster, folder)
     return forecast
 
@@ -187,7 +192,6 @@ def _with_times(
     work: list[MockWork],
     sizes: np.ndarray,
     trial: Trial,
-    costs: StorageCosts,
 ) -> Forecast:
     notes = list(forecast.notes)
     workers = cluster.workers or (sizing.default_workers(cluster) if cluster.is_local else 1)
@@ -202,14 +206,14 @@ def _with_times(
     has_dd = np.array([DD in each.units for each in work], int)
     numbers = {"load": np.ones(len(work), int), "dd": has_dd}
     numbers["subset"] = np.array([len(each.units) for each in work]) - has_dd
-    each = {kind: trial.seconds(kind, sizes) + costs.write_seconds.get(kind, 0) for kind in numbers}
+    each = {kind: trial.seconds(kind, sizes) for kind in numbers}
     seconds = {kind: float(each[kind] @ numbers[kind]) for kind in numbers if numbers[kind].any()}
     means = {kind: total / numbers[kind].sum() for kind, total in seconds.items()}
     tasks, batch = overheads.count_tasks(work, means, threads)
 
     longest = max(each[kind].max() for kind in seconds if kind != "load")
     for message in sizing.shortcomings(cluster, trial.first_load_seconds + float(longest)):
-        warn(message)
+        warn(Note("unsuited-cluster", message))
     # Whole units do not share out evenly, and at the end some threads have nothing left.
     shared = sum(seconds.values()) / cores + longest * (1 - 1 / cores) / 2
     shared += tasks * overheads.TASK_SECONDS / cores
@@ -222,9 +226,8 @@ def _with_times(
     # A loaded batch stays until its last task is done, and a few tasks wait for each thread.
     counts_per_batch = max(tasks * batch / len(work) - 1, 1)
     waiting = 1 + math.ceil(TASKS_PER_THREAD * cluster.threads / counts_per_batch)
-    held = min(waiting * batch, len(work)) * trial.held_bytes
-    memory = _WORKER_BYTES + trial.shared_bytes + held + cluster.threads * trial.working_bytes
-    reduction = forecast.total_units * costs.reduce_seconds
+    loaded = min(waiting * batch, len(work)) * trial.mock_bytes
+    memory = _WORKER_BYTES + trial.shared_bytes + loaded + cluster.threads * trial.working_bytes
     return replace(
         forecast,
         notes=notes,
@@ -236,62 +239,34 @@ def _with_times(
         timed_mocks=len(trial.samples),
         seconds=seconds,
         counting_seconds=float(counting),
-        reduction_seconds=reduction + overheads.reporting_seconds(costs.bins),
         worker_bytes=round(memory),
     )
-
-
-def _with_storage(
-    forecast: Forecast, changes: Changes, work: list[MockWork], costs: StorageCosts
-) -> Forecast:
-    store, dd = changes.store, sum(DD in each.units for each in work)
-    numbers = {"dd": dd, "subset": forecast.units - dd}
-    size = sum(numbers[kind] * each for kind, each in costs.bytes.items())
-    files = sum(numbers[kind] * each for kind, each in costs.files.items())
-    is_cut = store.manifest.is_cut()
-    for unit in (unit for each in work if is_cut[each.row] for unit in each.units):
-        kind = "dd" if unit is DD else "subset"
-        size, files = size + costs.patch_bytes[kind], files + costs.patch_files[kind]
-    if store.manifest.has_fingerprints:
-        fresh = sum(len(each.units) == 1 + store.subsets for each in work)
-        size, files = size + fresh * (FINGERPRINT_BYTES + _CHECKSUM_BYTES), files + fresh
-    if CountStore.find(store.run_folder) is None:
-        size, files = size + costs.metadata_bytes, files + costs.metadata_files
-    packed = costs.metadata_files + shard_count(store.manifest)
-    return replace(forecast, bytes=round(size), files=files, packed_files=packed)
 
 
 def _warn_of_shortages(forecast: Forecast, cluster: ClusterSettings, folder: Folder) -> None:
     needed, memory = forecast.workers * forecast.worker_bytes, psutil.virtual_memory().total
     if cluster.is_local and needed > memory:
-        warn(
-            f"the workers need {_size(needed)} of memory, and this machine has {_size(memory)}. "
-            "Use fewer workers with more threads each, which share their randoms."
-        )
-    if (
-        cluster.memory
-        and not cluster.is_local
-        and forecast.worker_bytes > memory_bytes(cluster.memory)
-    ):
-        warn(
-            f"each worker needs {_size(forecast.worker_bytes)}, and cluster.memory is "
-            f"{cluster.memory}. Raise it, or lower cluster.threads."
-        )
+        text = f"the workers need {_size(needed)} of memory, and this machine has {_size(memory)}."
+        remedy = "Use fewer workers with more threads each, which share their randoms."
+        warn(Note("little-memory", text, remedy))
+    limit, each = None if cluster.is_local else cluster.memory, forecast.worker_bytes
+    if limit and each > memory_bytes(limit):
+        text = f"each worker needs {_size(each)}, and cluster.memory is {limit}."
+        warn(Note("little-memory", text, "Raise it, or lower cluster.threads."))
     if is_url(folder.location):
         return
     path = Path(folder.location)
     nearest = next(each for each in (path, *path.parents) if os.path.exists(each))
     if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
-        warn(f"{nearest} is not a folder that you can write to. Choose another output folder.")
+        text = f"{nearest} is not a folder that you can write to."
+        warn(Note("output-not-writable", text, "Choose another output folder."))
     elif hasattr(os, "statvfs"):
         disk = os.statvfs(nearest)
         free = disk.f_bavail * disk.f_frsize
         # A disk that sets no limit on files reports none in all.
         if forecast.bytes > free or (disk.f_files and forecast.files > disk.f_favail):
-            warn(
-                f"the disk of {nearest} has room for {_size(free)} in {disk.f_favail:,} files, "
-                "which is too little. Choose another output folder, or fewer bins."
-            )
+            text = f"the disk of {nearest} has only {_size(free)} and {disk.f_favail:,} files free."
+            warn(Note("little-disk", text, "Choose another output folder, or fewer bins."))
 
 
 def _many(count: int, noun: str) -> str:
