@@ -29,7 +29,7 @@ def mismatches(job: Job, files: MockFiles, mock: LoadedMock) -> Iterator[Note]:
 
 
 def pools_of(randoms: RandomSupply, tracer: str) -> list[str]:
-    return [randoms.pool_of(tracer), *[tracer + SHIFTED] * randoms.ensemble.is_shifted]
+    return [randoms.pool_of(tracer), *[tracer + SHIFTED] * (tracer in randoms.ensemble.shifted)]
 
 
 def unlike_randoms(randoms: RandomSupply, mock: LoadedMock) -> Iterator[Note]:

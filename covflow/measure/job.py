@@ -160,7 +160,9 @@ class Job:
         def points(role: Role, tracer: str) -> Points:
             if role is Role.DATA:
                 return mock.galaxies[tracer]
-            return drawn(tracer + SHIFTED if role is Role.SHIFTED else self.randoms.pool_of(tracer))
+            # Crossed with a reconstructed tracer, another has its own randoms for shifted ones.
+            is_shifted = role is Role.SHIFTED and tracer in self.ensemble.shifted
+            return drawn(tracer + SHIFTED if is_shifted else self.randoms.pool_of(tracer))
 
         values: UnitValues = {}
         for name, statistic in self.statistics.items():

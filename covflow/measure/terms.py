@@ -41,7 +41,7 @@ class Term:
 def terms_of(statistic: Statistic, ensemble: Ensemble) -> tuple[Term, ...]:
     terms = [Term(Role.DATA, Role.DATA)]
     if ensemble.subsets:
-        randoms = Role.SHIFTED if ensemble.is_shifted else Role.RANDOMS
+        randoms = Role.SHIFTED if ensemble.shifted & {*statistic.tracers} else Role.RANDOMS
         # A line of sight that is tied to one point of a pair makes RD differ from DR.
         is_tied = len(statistic.bins.dims) == 2 and statistic.bins.los in TIED_SIGHTS
         terms.append(Term(Role.DATA, randoms))

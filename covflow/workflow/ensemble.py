@@ -69,8 +69,9 @@ class Ensemble:
         return self.randoms.size
 
     @property
-    def is_shifted(self) -> bool:
-        return any(tracer.shifted for tracer in self.tracers.values())
+    def shifted(self) -> set[str]:
+        """The tracers that have shifted randoms."""
+        return {name for name, tracer in self.tracers.items() if tracer.shifted}
 
 
 class StatisticKeys(Settings):
@@ -163,12 +164,11 @@ def refuse_conflicts(
         "parent is only used to measure upweights; add [upweights] with theta": has_parent
         and not is_measured,
         "all tracers must have the same convention and realisations": len(conventions) > 1,
-        "shifted must be given for every tracer": len({not t.shifted for t in tracers}) > 1,
-        "shifted needs random subsets, of each tracer's own": ensemble.is_shifted
+        "shifted needs random subsets, of each tracer's own": ensemble.shifted
         and (ensemble.randoms.shared or not ensemble.subsets),
         "a basis of pairs needs randoms: set randoms.subsets": has_basis and not ensemble.subsets,
         "a basis of pairs cannot go with bitweights, fibres, upweights or shifted": has_basis
-        and (weighs_pairs or ensemble.is_shifted),
+        and (weighs_pairs or ensemble.shifted),
         "squared_weights is only for ordinary weights in bins": ensemble.randoms.squared_weights
         and (weighs_pairs or has_basis),
         "randoms.shared is for two or more tracers": ensemble.randoms.shared and len(tracers) < 2,

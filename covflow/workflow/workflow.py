@@ -179,6 +179,12 @@ def _with_observed(written: Table, path: str, region: str | None) -> Workflow:
             own, _ = _parse(keys, path, region)
             if list(own.statistics) != list(workflow.statistics):
                 raise InputError("redshift_bins must be as many as those of the mocks.")
+            extra, tracers = own.ensemble.shifted - workflow.ensemble.shifted, own.ensemble.tracers
+            if extra and len(extra) < len(tracers):
+                raise InputError(
+                    f"{min(extra)} has shifted randoms, and its mocks have none. Give them in "
+                    "[tracers.NAME.observed.shifted], for the reconstructed tracers alone."
+                )
             cut = own.jackknife and own.jackknife.model_copy(update={"mocks": None})
             workflow = replace(workflow, observed=replace(own, is_observed=True, jackknife=cut))
     except InputError as error:

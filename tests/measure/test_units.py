@@ -43,6 +43,25 @@ def test_shifted_randoms_are_the_subset_displaced(tmp_path, run, subsets_drawn):
     assert outcome.covariance.attrs["method"] == "lc"
 
 
+def test_one_tracer_may_be_reconstructed_and_another_not(tmp_path, run, subsets_drawn):
+    randoms = write_points(tmp_path / "randoms.fits", 2000, 0)
+    pre, post = (Catalog(write_points(tmp_path / f"{n}0.fits", 200, n)) for n in (1, 2))
+    Table(randoms + 0.5, names=list("xyz")).write(tmp_path / "s0.fits")
+    tracers = {"pre": {"files": "1{mock}.fits"}, "post": {"files": "2{mock}.fits"}}
+    tracers["post"]["shifted"] = {"files": "s{mock}.fits"}
+    keys = {"mocks": None, "tracers": tracers, "randoms": {"files": "randoms.fits"}}
+    outcome = run(write_workflow(tmp_path, **keys))
+    plain, shifted = (subsets_drawn["0", pool, 1] for pool in ("pre", "post.shifted"))
+    np.testing.assert_array_equal(first_unit(outcome, "pre").dr, double_loop(pre, plain, BINS))
+    np.testing.assert_array_equal(first_unit(outcome, "post").ds, double_loop(post, shifted, BINS))
+    cross = first_unit(outcome, "post_x_pre")
+    np.testing.assert_array_equal(cross.ds, double_loop(post, plain, BINS))
+    np.testing.assert_array_equal(cross.ss, double_loop(shifted, plain, BINS))
+    observed = {"files": "10.fits", "shifted": {"files": "s0.fits"}}
+    with pytest.raises(InputError, match="pre has shifted randoms, and its mocks have none"):
+        load_workflow(write_workflow(tmp_path, **keys, observed=observed))
+
+
 def test_dilution_thins_only_rr(tmp_path, run, subsets_drawn):
     outcome = run(write_workflow(tmp_path, randoms={"size": 4, "dilution": 0.25}))
     unit, subset = first_unit(outcome), subsets_drawn["0", "main", 1]
