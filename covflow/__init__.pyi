@@ -24,6 +24,7 @@ from .reduce.covariance.definite import eigenvalue_check as eigenvalue_check
 from .reduce.covariance.fitted import fitted_covariance as fitted_covariance
 from .reduce.covariance.jackknife import jackknife_covariance as jackknife_covariance
 from .reduce.covariance.lc import lc_covariance as lc_covariance
+from .reduce.covariance.patches import patch_covariance as patch_covariance
 from .reduce.covariance.sample import sample_covariance as sample_covariance
 from .reduce.data_vector import join_statistics as join_statistics
 from .reduce.inference.held_out import held_out_test as held_out_test

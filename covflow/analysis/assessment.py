@@ -20,7 +20,11 @@ from covflow.reduce.covariance.sample import SAMPLE
 from covflow.reduce.data_vector import Parents
 from covflow.reduce.inference.held_out import held_out_of
 from covflow.reduce.inference.parameters import scatter_of_fits, signal_axes
-from covflow.reduce.inference.precision import precision_matrix, sample_corrections
+from covflow.reduce.inference.precision import (
+    USUAL_PARAMETERS,
+    precision_matrix,
+    sample_corrections,
+)
 from covflow.reduce.inference.recommend import recommend
 from covflow.reduce.labels import is_lc, name_bins
 from covflow.store.variables import add_part
@@ -111,9 +115,11 @@ class Assessment:
     def _add_precision(self) -> None:
         cov, settings, table = self._cov, self._settings, self._derivatives
         parameters = settings.n_parameters if table is None else table.sizes["parameter"]
+        correction = settings.correction or method_of(cov).usual_correction
+        fitted = parameters or min(USUAL_PARAMETERS, cov.sizes["bin"])
         choices: dict[str, Any] = {
-            "correction": settings.correction,
-            "n_parameters": parameters if settings.correction == "percival2022" else None,
+            "correction": correction,
+            "n_parameters": fitted if correction == "percival2022" else None,
             "repair": settings.repair,
         }
         if self.results["positive_definite"] or settings.repair:

@@ -12,7 +12,7 @@ from covflow.reduce.continuous.basis_bins import bin_basis
 from covflow.reduce.correlation import (
     check_amplitude_choices,
     check_estimator,
-    correlation,
+    measure_xi,
     why_no_b,
 )
 from covflow.reduce.data_vector import join_statistics
@@ -70,15 +70,16 @@ class Counted:
             )
         return {"component": np.arange(self.data.sizes["component"])}
 
-    def measure(self, *, for_lc: bool = False) -> Noted:
+    def measure(self, *, for_lc: bool = False, jackknife: bool = True) -> Noted:
         predict_b, notes = for_lc and self._can_predict_b, []
         triplets = self.triplets if predict_b or self.projection.remove_bias else None
         if self.triplets is not triplets:
             text = "triplets were not used: they serve remove_bias, and the predicted B of LC."
             notes.append(Note("unused-triplets", text))
         choices = self.projection.choices(self.edges)
+        choices["jackknife"] = jackknife
         with listening(notes.append):
-            return correlation(self.data, **choices, predict_b=predict_b, triplets=triplets), notes
+            return measure_xi(self.data, **choices, predict_b=predict_b, triplets=triplets), notes
 
     @property
     def _is_amplitudes(self) -> bool:
@@ -120,7 +121,7 @@ class Tabulated:
         table = cut_table(self.data, self.projection)
         return table[["xi"]].isel(mock=[]).drop_vars(["mock", "parent"], errors="ignore"), []
 
-    def measure(self, *, for_lc: bool = False) -> Noted:
+    def measure(self, *, for_lc: bool = False, jackknife: bool = True) -> Noted:
         return cut_table(self.data, self.projection).compute(scheduler=run_here), []
 
 
@@ -155,10 +156,10 @@ class DataVector:
         notes = [note for _, own in found.values() for note in own]
         return join({name: labels for name, (labels, _) in found.items()}), notes
 
-    def measure(self, *, for_lc: bool) -> tuple[dict[str, xr.Dataset], list[Note]]:
+    def measure(self, *, for_lc: bool, jackknife: bool) -> tuple[dict[str, xr.Dataset], list[Note]]:
         measured, notes = {}, []
         for name, part in self.parts.items():
-            measured[name], own = part.measure(for_lc=for_lc)
+            measured[name], own = part.measure(for_lc=for_lc, jackknife=jackknife)
             # The diagnosis names the empty bins, for all the statistics together.
             own = [note for note in own if note.code not in ("undefined-xi", "undefined-subset")]
             notes += [note.about(name) for note in own] if len(self.parts) > 1 else own

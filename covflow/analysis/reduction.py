@@ -148,7 +148,9 @@ class _Reducer:
         self.method: Method = choose_method(settings, outline)
         self.scatter = scatter_method(settings, subsets, m_a)
 
-        parts = self._noted(self.vector.measure(for_lc=self.scatter is LC))
+        # The jackknife of many mocks is slow, and says less than their patches do.
+        jackknife = not settings.needs_patches or outline.mocks == 1
+        parts = self._noted(self.vector.measure(for_lc=self.scatter is LC, jackknife=jackknife))
         self.has_mocks = not all(observed.get(n) is data for n, (data, _) in statistics.items())
         self.real = self._noted(self.vector.measure_observed(observed)) if self.has_mocks else parts
         self.xi = join(parts)

@@ -11,6 +11,7 @@ import numpy as np
 
 from covflow.errors import InputError, Note, listing, warn
 from covflow.flow.tasks import DD, MockWork
+from covflow.measure.patching import kept_edges, needed_edges
 from covflow.measure.terms import stored_statistic
 from covflow.messages import say
 from covflow.settings import Settings
@@ -88,6 +89,25 @@ def _jackknife(workflow: Workflow, inputs: Inputs) -> schema.Jackknife | None:
     return schema.Jackknife(
         keys=keys.model_dump(exclude={"mocks"}, exclude_none=True),
         mocks=[mock.name for mock in inputs.mocks if mock.source in cut],
+        kept_edges={
+            name: kept
+            for name, projection in workflow.projections.items()
+            if workflow.reduce.needs_patches
+            and (kept := kept_edges(workflow.statistics[name].bins, projection))
+        },
+    )
+
+
+def _must_cut_again(stored: schema.Manifest, wanted: schema.Manifest, workflow: Workflow) -> bool:
+    """Whether the stored patches are not those that are wanted, or their bins are too wide."""
+    if not (stored.jackknife and wanted.jackknife):
+        return False
+    return stored.jackknife.keys != wanted.jackknife.keys or any(
+        not needed <= set(kept[axis])
+        for name, kept in stored.jackknife.kept_edges.items()
+        for axis, needed in needed_edges(
+            workflow.statistics[name].bins, workflow.projections[name]
+        ).items()
     )
 
 
@@ -146,9 +166,9 @@ def _contradictions(stored: schema.Manifest, wanted: schema.Manifest) -> Iterato
     for name, values in stored.basis_values.items():
         if wanted.basis_values.get(name, values) != values:
             yield "basis.function holds other numbers now. A file that it reads has changed."
-    if stored.jackknife and wanted.jackknife and stored.jackknife.keys != wanted.jackknife.keys:
-        now, then = shown(wanted.jackknife.keys), shown(stored.jackknife.keys)
-        yield f"jackknife is {now} in the workflow and {then} in the store."
+    before_keys, keys = (each.jackknife and each.jackknife.keys for each in (stored, wanted))
+    if before_keys and keys and before_keys != keys:
+        yield f"jackknife is {shown(keys)} in the workflow and {shown(before_keys)} in the store."
     if list(stored.statistics) != list(wanted.statistics):
         yield f"statistics: the store has {listing(stored.statistics)}, in that order."
         return
@@ -178,6 +198,7 @@ class Changes:
     notes: list[str]
     alters_counts: bool  # so that earlier results no longer describe them
     refreshed: dict[int, bytes]  # by row, fingerprints of format 1 that now cover linked files
+    uncut: CountStore | None = None  # the store as it is, if its patches are to be removed
 
     @property
     def total_units(self) -> int:
@@ -186,6 +207,8 @@ class Changes:
     def apply(self) -> None:
         for note in self.notes:
             say(note)
+        if self.uncut:
+            self.uncut.remove_patches()
         self.store.remove_partial_files()
         self.store.erase(self.stale_units)
         if self.store.manifest.has_fingerprints:
@@ -210,7 +233,9 @@ def plan_changes(
             + "\n  ".join(problems)
             + "\nUndo the change, or choose another output folder."
         )
-    store = CountStore(folder, _grown(existing.manifest, wanted) if existing else wanted)
+    uncut = existing if existing and _must_cut_again(existing.manifest, wanted, workflow) else None
+    stored = existing and (existing.manifest.without_patches() if uncut else existing.manifest)
+    store = CountStore(folder, _grown(stored, wanted) if stored else wanted)
     progress, rows = store.progress(verify=True), store.rows()
     if not existing and progress.has_files.any():
         raise InputError(
@@ -218,6 +243,8 @@ def plan_changes(
             "Restore that file, or choose another output folder."
         )
     done, notes = progress.done, []
+    if uncut:
+        notes.append("Counting the patches again, as the workflow needs other patches or bins.")
     whole = done | progress.lacks_only_patches
 
     begun = [mock for mock in inputs.mocks if whole[rows[mock.name]].any()]
@@ -257,7 +284,8 @@ def plan_changes(
     is_same = existing and (existing.rows(), existing.subsets) == (rows, store.subsets)
     refreshed = {row: digest for row, digest in refreshed.items() if row not in unclaimed}
     stale = progress.has_files & ~whole
-    return Changes(store, work, stale, unclaimed, notes, bool(work or not is_same), refreshed)
+    alters = bool(work or not is_same)
+    return Changes(store, work, stale, unclaimed, notes, alters, refreshed, uncut)
 
 
 def _grown(stored: schema.Manifest, wanted: schema.Manifest) -> schema.Manifest:

@@ -6,19 +6,19 @@ import numpy as np
 
 from covflow.catalogs.catalog import Catalog
 from covflow.catalogs.survey import pooling
-from covflow.catalogs.survey.patches import PATCH, Patches
+from covflow.catalogs.survey.patches import Patches
 from covflow.errors import InputError, Note, listening
 from covflow.measure.checks import mismatches
 from covflow.measure.job import Job
 from covflow.measure.loaded import LoadedMock
-from covflow.measure.randoms import RandomSupply, TooFewRandoms
-from covflow.pairs.bins import AXES, Bins
+from covflow.measure.patching import MOST_POINTS, is_on_sky, make_patches, randoms_of_all
+from covflow.measure.randoms import TooFewRandoms
+from covflow.pairs.bins import Bins
 from covflow.pairs.indexed import directions
 from covflow.store.schema import Manifest
 from covflow.store.summaries import CatalogueFacts
 from covflow.workflow.inputs import SHIFTED, MockFiles
 
-_POINTS_PER_PATCH, _MOST_POINTS = 500, 200_000
 _SHOWN_POINTS = 3000
 _SHELLS = 40
 
@@ -77,14 +77,14 @@ def _inspect(job: Job, mock: LoadedMock, notes: list[Note]) -> Inspection:
         | {_label(name): len(each) for name, each in pools.items()},
         redshifts=_effective_redshifts(job, mock),
         weight=sum(len(c) if c.weights is None else c.weights.sum() for c in galaxies.values()),
-        is_on_sky=_is_on_sky(job),
+        is_on_sky=is_on_sky(job),
     )
     cut = job.jackknife  # which keeps its patches when the workflow no longer asks for them
-    patches = (cut.patches or _make_patches(job, mock)) if cut and cut.mocks else None
+    patches = (cut.patches or make_patches(job, mock)) if cut and cut.mocks else None
     if patches:
         for each in galaxies.values():
             patches.label(each)  # which refuses a label that no random has
-        shown = _randoms_of_all(job.randoms, mock, _SHOWN_POINTS)
+        shown = randoms_of_all(job.randoms, mock, _SHOWN_POINTS)
         labels = patches.label(shown, job.ensemble.period or ()).tolist()
         places = shown.positions.round(4).tolist()
         facts.patch_points = [(x, y, z, n) for (x, y, z), n in zip(places, labels, strict=True)]
@@ -95,50 +95,16 @@ def _label(pool: str) -> str:
     return f"{pool.removesuffix(SHIFTED)} {'shifted' if pool.endswith(SHIFTED) else 'randoms'}"
 
 
-def _randoms_of_all(randoms: RandomSupply, mock: LoadedMock, count: int) -> Catalog:
-    pools = sorted(set(map(randoms.pool_of, mock.galaxies)))
-    parts = [randoms.fair_sample(mock, pool, count // len(pools)) for pool in pools]
-    labels = [each.properties[PATCH] for each in parts if PATCH in each.properties]
-    positions = np.concatenate([each.positions for each in parts])
-    return Catalog(positions, properties={PATCH: np.concatenate(labels)} if labels else {})
-
-
-def _is_on_sky(job: Job) -> bool:
-    ensemble = job.ensemble
-    sources = [tracer.mocks for tracer in ensemble.tracers.values()]
-    if ensemble.geometry or any(each.sky for each in sources):
-        return any(each.sky for each in sources) or not (
-            ensemble.geometry and ensemble.geometry.box
-        )
-    return not (ensemble.los in AXES or any(each.box_size for each in sources))
-
-
-def _make_patches(job: Job, mock: LoadedMock) -> Patches:
-    assert job.jackknife
-    geometry, count = job.ensemble.geometry, job.jackknife.keys.get("patches")
-    if not count:
-        labels = [job.randoms.pool(mock, name).properties[PATCH] for name in mock.random_rows]
-        return Patches.of_column(np.concatenate(labels))
-    points = _randoms_of_all(job.randoms, mock, min(_POINTS_PER_PATCH * count, _MOST_POINTS))
-    if _is_on_sky(job):
-        return Patches.on_sky(points, count, job.ensemble.stream("patches"))
-    if geometry and geometry.box:
-        low = np.array(geometry.origin or (0.0, 0.0, 0.0))
-        return Patches.in_box(low.tolist(), (low + geometry.box).tolist(), count)
-    ends = points.positions.min(axis=0), points.positions.max(axis=0)
-    return Patches.in_box(ends[0].tolist(), ends[1].tolist(), count)
-
-
 def _effective_redshifts(job: Job, mock: LoadedMock) -> dict[str, float]:
     """∫ z n₁ n₂ dV / ∫ n₁ n₂ dV for the weighted densities of the randoms: the mean z of pairs."""
     ensemble = job.ensemble
     sources = [tracer.mocks for tracer in ensemble.tracers.values()]
-    if not (ensemble.cosmology and ensemble.subsets and _is_on_sky(job)):
+    if not (ensemble.cosmology and ensemble.subsets and is_on_sky(job)):
         return {}
     if any(len(each.sky or "xyz") < 3 for each in sources):
         return {}
     samples = {
-        name: job.randoms.fair_sample(mock, job.randoms.pool_of(name), _MOST_POINTS // 2)
+        name: job.randoms.fair_sample(mock, job.randoms.pool_of(name), MOST_POINTS // 2)
         for name in ensemble.tracers
     }
     found = {}

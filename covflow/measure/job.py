@@ -16,11 +16,12 @@ from covflow.measure.mocks import MockMaker
 from covflow.measure.randoms import RandomSupply
 from covflow.measure.terms import Role, terms_of
 from covflow.pairs.count import PairCounter
+from covflow.pairs.indexed import Indexed
 from covflow.pairs.pair_basis import project
 from covflow.pairs.patch_counts import count_patches
-from covflow.pairs.weighting import weigh_pairs
+from covflow.pairs.weighting import individual_weights, weigh_pairs
 from covflow.store.ledger import Timing
-from covflow.store.schema import ACROSS, PRODUCTS, WITHIN, Jackknife, variable_path
+from covflow.store.schema import ACROSS, MESHES, PRODUCTS, WITHIN, Jackknife, variable_path
 from covflow.workflow.ensemble import Ensemble, Statistic
 from covflow.workflow.inputs import SHIFTED, MockFiles, Paths
 from covflow.workflow.keys import BasisKeys
@@ -65,9 +66,10 @@ class OnBasis(InBins):
 
 @dataclass(frozen=True)
 class InPatches:
-    """The whole count, and its parts for a jackknife."""
+    """The whole count, and the part of each patch."""
 
     patches: Patches
+    kept_edges: dict[str, list[int]] | None
 
     def prepare(self, counter: PairCounter, pairing: Pairing) -> None:
         for side in pairing.sides:
@@ -75,7 +77,9 @@ class InPatches:
 
     def __call__(self, counter: PairCounter, pairing: Pairing) -> Sums:
         sides = (side.patched(counter, self.patches) for side in pairing.sides)
-        found = count_patches(counter, *sides, upweights=pairing.upweights)
+        found = count_patches(
+            counter, *sides, upweights=pairing.upweights, kept_edges=self.kept_edges
+        )
         arrays = {"": found.total.counts, WITHIN: found.within, ACROSS: found.across}
         norms = {WITHIN: found.within_norm, ACROSS: found.across_norm}
         return Sums(arrays, found.total.norm, found.total.pairs, norms)
@@ -131,7 +135,7 @@ class Job:
         mock = MockMaker(self.ensemble, self.randoms, digests).make(files)
         for name, statistic in self.statistics.items():
             for tracer in statistic.tracers:
-                mock.galaxies[tracer].indexed(self.counters[name])
+                self._index(mock, tracer, name)
         return mock
 
     def check_weights(self, mock: LoadedMock) -> None:
@@ -146,7 +150,7 @@ class Job:
                 project(counter, statistic.basis.build(self.basis_values[name]), *few)
 
     def count_dd(self, mock: LoadedMock, timing: Timing) -> UnitValues:
-        return self._count(mock, None, timing)
+        return self._count(mock, None, timing) | self._meshes(mock)
 
     def count_subset(self, mock: LoadedMock, subset: int, timing: Timing) -> UnitValues:
         return self._count(mock, subset, timing)
@@ -193,7 +197,30 @@ class Job:
     def _accumulator(self, name: str, pairing: Pairing) -> Accumulator:
         if basis := self.statistics[name].basis:
             return OnBasis(basis, self.basis_values[name])
-        cut = self.jackknife
-        if cut and cut.patches and pairing.mock.name in cut.mocks and not pairing.term.is_squared:
-            return InPatches(cut.patches)
+        patches = self._patches_of(pairing.mock)
+        if patches and self.jackknife and not pairing.term.is_squared:
+            return InPatches(patches, self.jackknife.kept_edges.get(name))
         return InBins()
+
+    def _patches_of(self, mock: LoadedMock) -> Patches | None:
+        cut = self.jackknife
+        return cut.patches if cut and mock.name in cut.mocks else None
+
+    def _index(self, mock: LoadedMock, tracer: str, statistic: str) -> Indexed:
+        points, counter = mock.galaxies[tracer], self.counters[statistic]
+        patches = self._patches_of(mock)
+        return points.patched(counter, patches) if patches else points.indexed(counter)
+
+    def _meshes(self, mock: LoadedMock) -> UnitValues:
+        patches = self._patches_of(mock)
+        values: UnitValues = {}
+        for name, statistic in self.statistics.items() if patches and patches.mesh_cells else ():
+            assert patches
+            counter = self.counters[name]
+            for mesh, tracer in zip(MESHES, statistic.tracers, strict=False):
+                points = self._index(mock, tracer, name)
+                weights = np.empty(len(points.catalog))
+                weights[points.order] = individual_weights(points, counter.convention)
+                found = patches.mesh(points.catalog, weights, counter.periods.tolist())
+                values[variable_path(name, mesh)] = found
+        return values

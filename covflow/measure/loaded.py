@@ -39,6 +39,7 @@ class Points:
             labels = patches.label(self.catalog, counter.periods.tolist())
             found = index_patches(counter, self.catalog, labels, patches.count)
             self._patched[counter.index_kind] = found
+            self._indexed.setdefault(counter.index_kind, found)
         return self._patched[counter.index_kind]
 
     @functools.cached_property

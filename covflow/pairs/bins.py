@@ -14,6 +14,7 @@ from covflow.catalogs.catalog import AXES
 from covflow.errors import InputError, suggest
 from covflow.settings import MOST_BINS, as_chosen
 
+OF_PATCHES = "patch_"  # before an axis, where patches are stored in wider bins than the whole
 TIED_SIGHTS = ("firstpoint", "endpoint")
 LINES_OF_SIGHT = (*AXES, "midpoint", *TIED_SIGHTS)
 Period = float | Sequence[float | None] | None

@@ -6,18 +6,28 @@ import functools
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from covflow.errors import InputError, Note, listing, warn
+from covflow.pairs.bins import BIN_AXES
 from covflow.reduce.continuous.amplitudes import amplitudes
 from covflow.reduce.continuous.bases import Functions
+from covflow.reduce.continuous.basis_bins import bin_basis
 from covflow.reduce.labels import name_mocks
-from covflow.reduce.xi.blocks import for_each_block
+from covflow.reduce.xi.blocks import for_each_block, run_here
 from covflow.reduce.xi.count_noise import SQUARED, is_symmetric, weighted_without_squares
 from covflow.reduce.xi.diagnostics import undefined_bins
-from covflow.reduce.xi.estimators import ESTIMATORS, LANDY_SZALAY, Estimator, choose_estimator
+from covflow.reduce.xi.estimators import (
+    ESTIMATORS,
+    LANDY_SZALAY,
+    TERMS,
+    Estimator,
+    choose_estimator,
+)
 from covflow.reduce.xi.measurement import Measurement, Recipe
+from covflow.reduce.xi.patch_parts import Linearised, cut_mocks
 from covflow.reduce.xi.projections import Layout, lay_out
 from covflow.reduce.xi.randoms import MOST_CELL_PAIRS, cell_pairs, triplet_ratio
 from covflow.reduce.xi.realisations import jackknife_variables
@@ -25,7 +35,6 @@ from covflow.reduce.xi.rebinning import stored_edges
 from covflow.reduce.xi.regions import POOLED, combine_regions
 
 MOST_XI_BYTES = 4_000_000_000
-_TERMS = ("dd", "dr", "rd", "ds", "sd", "ss", "rr")
 
 
 def correlation(
@@ -95,8 +104,8 @@ def correlation(
     Dataset
         `xi` (mock, bin) from all subsets pooled, `xi_subset` (mock, subset, bin) from each alone,
         and coordinates that say what each bin is. Where RR is empty, ξ is NaN and a warning says
-        so. Counts in patches also give `xi_jackknife` (cut_mock, patch, bin) and
-        `xi_jackknife_subset`.
+        so. Counts in patches also give `xi_patch` and `xi_jackknife` (cut_mock, patch, bin) with
+        their companions, for `patch_covariance` and `jackknife_covariance`.
 
     Examples
     --------
@@ -111,15 +120,60 @@ def correlation(
     binning: dict[str, Any] = {"s": s, "mu": mu, "rp": rp, "pi": pi, "theta": theta}
     binning |= {"pi_max": pi_max, "rp_min": rp_min}
     binning["ells"] = list(ells) if isinstance(ells, Iterator) else ells  # it is read many times
-    measure = functools.partial(_measure, binning=binning, basis=basis, estimator=estimator)
-    xi = measure(
-        _checked(counts).drop_dims("patch", errors="ignore"),
-        poisson_errors=poisson_errors,
-        remove_bias=remove_bias,
-        predict_b=predict_b,
-        triplets=triplets,
+    extras = {"poisson_errors": poisson_errors, "remove_bias": remove_bias, "predict_b": predict_b}
+    return measure_xi(
+        counts, basis=basis, estimator=estimator, triplets=triplets, **binning, **extras
     )
-    return xi.assign(jackknife_variables(counts, measure))
+
+
+def measure_xi(
+    counts: xr.Dataset,
+    *,
+    basis: Functions | None = None,
+    estimator: str = LANDY_SZALAY,
+    jackknife: bool = True,
+    **choices: Any,
+) -> xr.Dataset:
+    """`correlation`, which can spare itself the realisations of a `jackknife`."""
+    binning = {key: choices.pop(key, None) for key in (*BIN_AXES, "ells", "pi_max", "rp_min")}
+    measure = functools.partial(_measure, binning=binning, basis=basis, estimator=estimator)
+    xi = measure(_checked(counts).drop_dims("patch", errors="ignore"), **choices)
+    if (cut := cut_mocks(counts)) is None:
+        return xi
+    has_randoms = "mesh1" not in cut
+    chosen = choose_estimator(estimator, list(map(str, cut)), has_randoms=has_randoms)
+    whole = stored_edges(counts)
+    if binning[separation := next(iter(whole))] is None and basis is None:
+        binning[separation] = whole[separation]
+    try:
+        if basis is None:
+            linear = Linearised(cut, lay_out(stored_edges(cut), **binning), chosen)
+        else:
+            linear = _linear_amplitudes(cut, basis, binning, chosen)
+    except InputError as error:
+        text = f"The patches were stored in wider bins than these, so they are left out: {error}"
+        warn(Note("wide-patch-bins", text, "Put these bins in [reduce], and run it again."))
+        return xi
+    xi = xi.assign(linear.variables(xi, jackknife=jackknife))
+    xi = xi.assign(jackknife_variables(cut, measure) if jackknife and has_randoms else {})
+    xi.attrs |= {key: counts.attrs[key] for key in ("patches",) if key in counts.attrs}
+    return xi.assign_coords(
+        cut_mock=cut["mock"].values, patch=cut["patch"].values[cut["is_filled"]]
+    )
+
+
+def _linear_amplitudes(
+    cut: xr.Dataset, basis: Functions, binning: dict[str, Any], estimator: Estimator
+) -> Linearised:
+    """The amplitudes are a fit of the basis to ξ in the shells, weighted by their pairs."""
+    stored = stored_edges(cut)
+    separation = next(iter(stored))
+    binned = bin_basis(basis, stored, binning[separation])
+    shells: dict[str, Any] = {separation: binned.along.edges}
+    layout, divisor = lay_out(stored, **shells), "rr" if "rr" in estimator.terms else "dr"
+    counted = cut[divisor].sum(set(cut[divisor].dims) - set(stored)).compute(scheduler=run_here)
+    weighted = binned.means.T * layout.cells(counted.values).ravel()
+    return Linearised(cut, layout, estimator, np.linalg.solve(weighted @ binned.means, weighted).T)
 
 
 def _measure(
@@ -160,7 +214,7 @@ def _measure(
         chosen,
         layout,
         stored,
-        terms=tuple(term for term in _TERMS if term in needed and term in counts),
+        terms=tuple(term for term in TERMS if term in needed and term in counts),
         subsets=count_subsets(counts),
         is_cross=_is_cross(counts),
         has_exact_rr=_has_exact_rr(counts),
@@ -203,7 +257,7 @@ def _checked(counts: Any) -> xr.Dataset:
 
 def count_subsets(counts: xr.Dataset) -> int:
     """0 for an analytic RR; isel(subset=0) leaves one subset and no dimension."""
-    has_one = "subset" in counts.coords or any(term in counts for term in _TERMS[1:-1])
+    has_one = "subset" in counts.coords or any(term in counts for term in TERMS[1:-1])
     return counts.sizes.get("subset", int(has_one))
 
 
@@ -236,7 +290,7 @@ def check_estimator(
     counts: xr.Dataset, name: str, poisson_errors: bool, remove_bias: bool, *, has_triplets: bool
 ) -> Estimator:
     """Refuse what the variables and attributes of `counts` cannot serve; no value is read."""
-    counted = [term for term in _TERMS if term in counts]
+    counted = [term for term in TERMS if term in counts]
     estimator = choose_estimator(name, counted, has_randoms=count_subsets(counts) > 0)
     if (poisson_errors or remove_bias) and _lacks_squares(counts):
         raise weighted_without_squares("poisson_errors" if poisson_errors else "remove_bias")

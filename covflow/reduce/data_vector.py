@@ -12,7 +12,7 @@ import xarray as xr
 from covflow.errors import InputError, Note, listing, warn
 from covflow.reduce.labels import bin_coords, mock_names
 from covflow.reduce.xi.cells import join_cells
-from covflow.reduce.xi.realisations import join_jackknives
+from covflow.reduce.xi.patch_parts import PATCH_DIMS, join_patches
 from covflow.reduce.xi.shared_file import join_noise
 
 # A reduction holds about ten matrices at once, which is 2 GB at this size.
@@ -77,7 +77,7 @@ def join_statistics(statistics: Mapping[str, xr.Dataset]) -> xr.Dataset:
             joint[variable] = (dims, np.concatenate(pieces, axis=-1))
     joint = joint.transpose("mock", ..., "bin")
     each = list(parts.values())
-    return joint.assign(join_cells(each) | join_noise(each) | join_jackknives(each))
+    return joint.assign(join_cells(each) | join_noise(each) | join_patches(each))
 
 
 def _on_shared_mocks(statistics: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
@@ -261,3 +261,25 @@ def values_of(xi: xr.Dataset, name: str, dims: tuple[str, ...]) -> np.ndarray:
         raise InputError(f"{name} must have the dimensions {dims}, not {xi[name].dims}.")
     check_covariance_size(variable.sizes["bin"])
     return np.asarray(variable.transpose(*dims).values, dtype=np.float64)
+
+
+def only_cut(xi: xr.Dataset, name: str) -> xr.Dataset:
+    """The mocks that have the variable `name` by patch. A selection along either `mock` or
+    `cut_mock` holds for both."""
+    if not isinstance(xi, xr.Dataset) or name not in xi:
+        raise InputError(
+            f"this needs a Dataset with {name}, which covflow.correlation gives for counts in "
+            'patches. Set method = "patches" or add [jackknife] to the workflow, and run it again.'
+        )
+    if "mock" not in xi.coords or "cut_mock" not in xi.coords:
+        return xi
+    mocks, cut = np.atleast_1d(xi["mock"]), np.atleast_1d(xi["cut_mock"])
+    _, of_mocks, of_cut = np.intersect1d(mocks.astype(str), cut.astype(str), return_indices=True)
+    if not len(of_cut):
+        raise InputError("none of the mocks that are selected was cut into patches.")
+    order = np.argsort(of_mocks)
+    return xi.isel(mock=of_mocks[order], cut_mock=of_cut[order], missing_dims="ignore")
+
+
+def patch_values(xi: xr.Dataset, name: str) -> np.ndarray:
+    return values_of(xi, name, PATCH_DIMS[name])

@@ -50,7 +50,7 @@ class UnitArray:
 
     @property
     def is_compressed(self) -> bool:
-        return bool(self.unit_shape) and self.dtype == "<f8"
+        return bool(self.unit_shape) and self.dtype.startswith("<f")
 
     def encode(self, values: np.ndarray | float) -> bytes:
         content = np.asarray(values, self.dtype).reshape(self.unit_shape).tobytes()

@@ -16,6 +16,7 @@ from covflow.store.schema import (
     ROOT_METADATA,
     Manifest,
     read_manifest,
+    variable_path,
     write_manifest,
 )
 
@@ -117,6 +118,16 @@ class CountStore:
                 continue
             mask = units[:, 1:] if array.per_subset else units[:, :1]
             array.erase([(row, subset) for row, subset in np.argwhere(mask).tolist()])
+
+    def remove_patches(self) -> None:
+        """Remove all that was counted by patch. The manifest goes last, so a kill loses no more."""
+        paths = [each.path for each in self.manifest.variables() if each.is_by_patch]
+        for name in self.manifest.statistics if self.manifest.patches else ():
+            paths += [variable_path(name, each) for each in self.manifest.patch_coordinates(name)]
+        for folder in (self.folder / path for path in paths):
+            folder.remove([name for name, _ in folder.files()])
+        self.manifest = self.manifest.without_patches()
+        self.save_manifest()
 
     def fingerprints(self, rows: list[int]) -> list[bytes | None]:
         stored = self.arrays[FINGERPRINT].read([(row, 0) for row in rows])

@@ -39,9 +39,10 @@ def open_counts(
     -------
     xarray.Dataset
         `dd` (mock, *bins), `dr` and `rr` (mock, subset, *bins) and their norms, with the mocks in
-        natural order. A unit that is not finished is NaN throughout. With a jackknife, each term
+        natural order. A unit that is not finished is NaN throughout. With patches, each term
         also has its pairs in one patch, as `dd_within` (mock, patch, *bins), and those with one end
-        in it, as `dd_across`; `is_cut` (mock) says which mocks have them.
+        in it, as `dd_across`; `is_cut` (mock) says which mocks have them. Where they were stored in
+        wider bins, their dimensions are such as `patch_s`.
     """
     run = Run.open(path, region)
     names = list(run.first.manifest.statistics)
@@ -95,12 +96,16 @@ def counts_dataset(store: CountStore, name: str, progress: Progress) -> xr.Datas
             variables[variable.name] = variable.dims, lazy
     coordinates = statistic.coordinates() | {"mock": np.array(list(rows), object)}
     if has_patches and manifest.patches:
-        coordinates |= {"is_cut": ("mock", is_cut), "patch": manifest.patch_names}
+        coordinates |= {"is_cut": ("mock", is_cut)} | manifest.patch_coordinates(name)
     if manifest.has_parents:
         coordinates["parent"] = "mock", np.array([parent_of(row) for row in rows], object)
     if statistic.subset_terms:
         coordinates["subset"] = np.arange(store.subsets)
     attributes = statistic.attributes() | {"format_version": FORMAT_VERSION}
+    if has_patches and manifest.patches:
+        attributes["patches"] = manifest.patches.digest
+        if manifest.patches.mesh_cells:
+            attributes |= {"period": statistic.analytic_period, "slices": manifest.patches.slices}
     if manifest.shares_random_file(name):
         attributes[SHARED_PAIRS] = manifest.shared_pairs.get(name, math.nan)
         attributes |= {"one_random_file": 1} if name in manifest.one_random_file else {}

@@ -9,7 +9,8 @@ A statistic's attributes are `los`, `m_a` and `weighted`, and where they apply `
 `dilution`, `shared_randoms`, `s_range` (of a basis) and `one_tracer` (an auto-correlation that has
 `rd` or `sd`).
 
-Each chunk is one unit of one array, in float64, so no two writers share a file. It is compressed
+Each chunk is one unit of one array, so no two writers share a file. It is in float64, but for the
+counts of patches in wider bins than the whole, which are in float32. It is compressed
 with zstd, ends in a CRC-32C, and appears by an atomic rename. A missing chunk reads as NaN.
 """
 
@@ -23,12 +24,12 @@ import pydantic
 
 from covflow.catalogs.survey.patches import Patches
 from covflow.errors import InputError
-from covflow.pairs.bins import BIN_AXES, Bins, bin_coordinates
+from covflow.pairs.bins import BIN_AXES, OF_PATCHES, Bins, bin_coordinates
 from covflow.pairs.periodic import pair_fractions
 from covflow.store.chunks import ZSTD_LEVEL, UnitArray
 from covflow.store.folder import Folder
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 ROOT_METADATA = "zarr.json"
 MAIN = "main"  # the statistic that lives in the root group
 FINGERPRINT = "fingerprint"
@@ -36,6 +37,7 @@ FINGERPRINT_BYTES = 16
 SHARED_PAIRS = "shared_pairs"
 PRODUCTS, SQUARED = "_products", "_w2"
 WITHIN, ACROSS = "_within", "_across"  # after a term: its pairs in one patch, and those leaving it
+MESHES = "mesh1", "mesh2"  # the galaxies of each patch of a box, which stand in for its DR
 OBSERVATION = "#"  # between the name of a mock and the number of its observation
 
 
@@ -112,6 +114,8 @@ class Jackknife(pydantic.BaseModel):
     keys: dict[str, Any]  # those of the workflow that make the patches
     mocks: list[str]
     patches: Patches | None = None  # known once the first randoms have been read
+    # By statistic and axis, the indices of the edges of the patches' counts, where they are fewer.
+    kept_edges: dict[str, dict[str, list[int]]] = {}
 
 
 class Manifest(pydantic.BaseModel):
@@ -146,6 +150,8 @@ class Manifest(pydantic.BaseModel):
             found.append(Variable(None, FINGERPRINT, False, {"byte": FINGERPRINT_BYTES}, "uint8"))
         for name, statistic in self.statistics.items():
             sizes = statistic.sizes()
+            wider = {dim: len(edges) - 1 for dim, edges in self._wider_edges(name).items()}
+            parts, dtype = (wider, "<f4") if wider else (sizes, "<f8")
             for term in statistic.mock_terms + statistic.subset_terms:
                 per_subset = term in statistic.subset_terms
                 found.append(Variable(name, term, per_subset, sizes))
@@ -154,24 +160,40 @@ class Manifest(pydantic.BaseModel):
                     square = sizes | {"component2": statistic.components}
                     found.append(Variable(name, term + PRODUCTS, True, square))
                 for part in (WITHIN, ACROSS) if patch and not term.endswith(SQUARED) else ():
-                    found.append(Variable(name, term + part, per_subset, patch | sizes))
+                    found.append(Variable(name, term + part, per_subset, patch | parts, dtype))
                     found.append(Variable(name, f"{term}{part}_norm", per_subset, patch))
+            if self.patches and self.patches.mesh_cells:
+                nodes = patch | {"node": (self.patches.mesh_cells + 1) ** 3}
+                meshes = MESHES[: len(self.tracers(name))]
+                found += [Variable(name, mesh, False, nodes) for mesh in meshes]
         return found
+
+    def without_patches(self) -> "Manifest":
+        cut = {each.path for each in self.variables() if each.is_by_patch}
+        shards = {path: shape for path, shape in self.shard_shapes.items() if path not in cut}
+        return self.model_copy(update={"jackknife": None, "shard_shapes": shards})
+
+    def tracers(self, statistic: str) -> list[str]:
+        return self.settings.get(f"statistics.{statistic}.tracers", [MAIN])
+
+    def _wider_edges(self, statistic: str) -> dict[str, np.ndarray]:
+        kept = self.jackknife.kept_edges.get(statistic, {}) if self.jackknife else {}
+        edges = self.statistics[statistic].edges
+        return {OF_PATCHES + axis: np.array(edges[axis])[kept[axis]] for axis in kept}
+
+    def patch_coordinates(self, statistic: str) -> dict[str, Any]:
+        assert self.patches
+        names = np.array(self.patches.labels or range(self.patches.count), int)
+        return {"patch": ("patch", names)} | bin_coordinates(self._wider_edges(statistic))
 
     @property
     def patches(self) -> Patches | None:
         return self.jackknife.patches if self.jackknife else None
 
-    @property
-    def patch_names(self) -> np.ndarray:
-        assert self.patches
-        return np.array(self.patches.labels or range(self.patches.count), int)
-
     def shares_random_file(self, statistic: str) -> bool:
         """Whether all mocks draw both sides of its RR from the same files."""
-        tracers = self.settings.get(f"statistics.{statistic}.tracers", [MAIN])
         return "randoms.files" in self.inputs or all(
-            f"tracers.{name}.randoms.files" in self.inputs for name in tracers
+            f"tracers.{name}.randoms.files" in self.inputs for name in self.tracers(statistic)
         )
 
     def is_cut(self) -> np.ndarray:
@@ -248,7 +270,7 @@ def metadata_files(folder: Folder, manifest: Manifest) -> dict[str, bytes]:
         if statistic.subset_terms:
             constants["subset"] = "subset", np.arange(manifest.subsets)
         if manifest.patches:
-            constants["patch"] = "patch", manifest.patch_names
+            constants |= manifest.patch_coordinates(name)
         for label, (dims, values) in constants.items():
             _add_constant(groups[name], label, (dims,) if isinstance(dims, str) else dims, values)
         groups[name].attrs.update(statistic.attributes())
@@ -287,7 +309,10 @@ def _add_unit_array(
 
     packing = array.shard_shape
     edges = [
-        f"{d}_{side}" for d in variable.unit_sizes if d in BIN_AXES for side in ("low", "high")
+        f"{dim}_{side}"
+        for dim in variable.unit_sizes
+        if dim.removeprefix(OF_PATCHES) in BIN_AXES
+        for side in ("low", "high")
     ]
     root.create_array(
         variable.path,

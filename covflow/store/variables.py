@@ -28,6 +28,7 @@ VARIABLES = {
         poisson_error="the Poisson error of one mock as it was counted (rms over the mocks)",
         observed_poisson_error="the Poisson error of the observed catalogue",
         predicted_B="the diagonal of B in theory",
+        noise_gain="the measured noise of a variance over that which its dof imply",
         residual="the variance of the mocks over that of the model, less 1",
         residual_error="the noise of the residual",
         empty="whether some mock has no pair there",

@@ -150,9 +150,10 @@ def refuse_conflicts(
         "a lognormal mock is distorted along one line of sight, and the statistics have several. "
         "Give them one los, or make a workflow for each": len(sights) > 1
         and any(each.growth_rate for each in lognormal),
-        "a jackknife needs randoms: set randoms.subsets": jackknife and not ensemble.subsets,
-        "a jackknife is of counts in [bins], and not of a [basis] of pairs": jackknife
-        and has_basis,
+        "patches are of counts in [bins], and not of a [basis] of pairs": jackknife and has_basis,
+        "jackknife.shells cuts a survey in depth, and a box is cut along every axis": (
+            jackknife and jackknife.shells and ensemble.geometry and ensemble.geometry.box
+        ),
         "jackknife.column needs galaxies and randoms from files. Give jackknife.patches instead": (
             jackknife and jackknife.column and has_drawn_points
         ),

@@ -94,14 +94,19 @@ class BinKeys(Settings):
 
 
 class JackknifeKeys(Settings):
+    """With neither `patches` nor `column`, the patches follow from the survey and the bins."""
+
     patches: Annotated[Integer, Field(ge=2, le=MOST_PATCHES)] | None = None
     column: OneExpression = None
+    shells: Annotated[Integer, Field(ge=1, le=100)] | None = None
     mocks: Annotated[Integer, Field(ge=0)] | None = None
 
     @pydantic.model_validator(mode="after")
     def _one_kind(self) -> Self:
-        if bool(self.patches) == bool(self.column):
-            raise ValueError('give either patches = 60 or column = "PATCH"')
+        if self.column and (self.patches or self.shells):
+            raise ValueError('give either patches = 60, with any shells, or column = "PATCH"')
+        if (self.patches or 1) * (self.shells or 1) > MOST_PATCHES:
+            raise ValueError(f"patches times shells may be at most {MOST_PATCHES:,}")
         return self
 
 

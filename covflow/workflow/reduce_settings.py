@@ -156,8 +156,8 @@ class ReduceSettings(Projection):
     m: Annotated[float, BeforeValidator(_above_zero_or_infinite)] = Field(
         50.0, description='Randoms per galaxy in the measurement that LC describes, or "inf".'
     )
-    method: Literal["lc", "sample", "fitted", "jackknife"] | None = Field(
-        None, description="lc, sample, fitted (for few mocks) or jackknife; by default LC."
+    method: Literal["patches", "lc", "sample", "fitted", "jackknife"] | None = Field(
+        None, description="patches (the safest), lc, sample, fitted or jackknife; by default LC."
     )
     gain_m: tuple[Positive, ...] = Field(
         (10.0, 20.0, 50.0, 100.0), description="Values of M, besides m, in the table of LC's gain."
@@ -243,6 +243,11 @@ class ReduceSettings(Projection):
         if takes_neither(written) and {"correction", "repair"} & set(changes):
             replaced.add("method")
         return {key: value for key, value in written.items() if key not in replaced} | dict(changes)
+
+    @property
+    def needs_patches(self) -> bool:
+        """Known without the method itself, which is slow to import."""
+        return self.method == "patches"
 
     @property
     def fits_bao(self) -> bool:

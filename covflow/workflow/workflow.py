@@ -59,6 +59,7 @@ from covflow.workflow.regions import check_distinct, check_names, for_region
 
 # Names become folders in the store, beside those of its arrays.
 _NAME = re.compile(r"(?!(?:mock|fingerprint|main)$)[A-Za-z][A-Za-z0-9_-]{0,63}")
+_MOST_CUT = 100  # mocks, unless [jackknife] says; with more, their noise no longer matters
 
 
 class FileKeys(Settings):
@@ -185,7 +186,8 @@ def _with_observed(written: Table, path: str, region: str | None) -> Workflow:
                     f"{min(extra)} has shifted randoms, and its mocks have none. Give them in "
                     "[tracers.NAME.observed.shifted], for the reconstructed tracers alone."
                 )
-            cut = own.jackknife and own.jackknife.model_copy(update={"mocks": None})
+            cut = own.jackknife if "jackknife" in tables else None
+            cut = cut and cut.model_copy(update={"mocks": None})
             workflow = replace(workflow, observed=replace(own, is_observed=True, jackknife=cut))
     except InputError as error:
         raise _prefixed("for the observed catalogue, ", error) from None
@@ -204,7 +206,9 @@ def _parse(written: Table, path: str, region: str | None) -> tuple[Workflow, dic
                 "begin with a letter, and avoid main, mock and fingerprint."
             )
     jackknife = keys.jackknife
-    if jackknife and has_observed(written) and not jackknife.mocks:
+    if keys.reduce.needs_patches:
+        jackknife = jackknife or JackknifeKeys(mocks=_MOST_CUT)
+    elif jackknife and has_observed(written) and not jackknife.mocks:
         jackknife = None
     samples = {
         name: _tracer(written, keys, name, folder_of(path))
@@ -262,7 +266,7 @@ def _tracer(written: Table, keys: FileKeys, name: str, folder: str) -> Tracer:
     # Every tracer has the same number of subsets, so one that has randoms decides for all.
     tables = [dict(keys), *keys.tracers.values()]
     needs_randoms = any(each.get("randoms") or each.get("shifted") for each in tables)
-    if has_no_edges and not (needs_randoms or keys.jackknife):
+    if has_no_edges and not needs_randoms:
         given["randoms"] = {"subsets": 0}
     model = shared_source(keys.mocks, "mocks") if keys.randoms.get("shared") else mocks
     randoms = Randoms.parse(read_like(model, given["randoms"]), f"{prefix}randoms")

@@ -59,7 +59,7 @@ def test_a_part_that_is_there_twice_is_named(tmp_path, run):
 def test_a_random_file_that_is_pooled_twice_is_named(tmp_path, run):
     for name, seed in (("a", 1), ("b", 2), ("c", 1)):
         write_points(tmp_path / f"ran_{name}.fits", 3000, seed)
-    with warns("pooling", naming="ran_c.fits"):
+    with warns("repeated-files", naming="ran_c.fits"):
         outcome = run(write_workflow(tmp_path, randoms={"files": "ran_*.fits"}))
     assert "hold the same points" in verdict(outcome)
 

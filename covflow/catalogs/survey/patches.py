@@ -1,5 +1,6 @@
-"""The patches of a jackknife, and the patch that each point is in."""
+"""The patches that a catalogue is cut into, and the patch that each point is in."""
 
+import hashlib
 import itertools
 import math
 import warnings
@@ -16,10 +17,16 @@ PATCH = " patch"  # the property that holds the labels of a column; no user's na
 _FEWEST_POINTS = 5  # in a patch, on average
 _STARTING_POINTS = 30  # for each patch
 _ROUNDS = 50
+_MOST_UNEQUAL = 4  # the largest cell of k-means over the smallest
+_POINTS_PER_MESH_CELL = 2
+_MESH_CELLS = (4, 12)  # the fewest and the most along a patch
+
+Plane = tuple[float, float, float, float]  # a unit normal, and the offset along it
 
 
 class Patches(pydantic.BaseModel):
-    """Cells around `centres` on the sky, equal parts of a box, or the `labels` of a column."""
+    """Cells around `centres` on the sky, equal parts of a box, the pieces between `planes`, or the
+    `labels` of a column."""
 
     model_config = pydantic.ConfigDict(frozen=True)
 
@@ -27,17 +34,17 @@ class Patches(pydantic.BaseModel):
     corners: list[tuple[float, float, float]] | None = None  # the lowest and the highest
     slices: tuple[int, int, int] | None = None  # along each axis
     labels: list[float] | None = None
+    planes: list[Plane] | None = None  # plane i parts the patches up to i from those after it
+    is_angular: bool | None = None  # whether the planes part directions, and not positions
+    depths: list[float] | None = None  # the distances at which each patch on the sky is cut again
+    mesh_cells: int | None = None  # along each side of a patch, in a box that has no randoms
 
     @classmethod
     def on_sky(cls, randoms: Catalog, count: int, rng: np.random.Generator) -> Self:
-        """k-means of the directions of the randoms."""
+        """k-means of the directions of the randoms, unless that gives very unequal cells."""
         from scipy.cluster.vq import kmeans2
 
-        if len(randoms) < _FEWEST_POINTS * count:
-            raise InputError(
-                f"{len(randoms):,} randoms are too few to make {count} patches. "
-                "Choose fewer patches."
-            )
+        _require_enough(randoms, count)
         directions = _directions(randoms)
         # The cost of choosing the starts grows as the square of their number, so few points do.
         few = np.unique(rng.permutation(directions)[: _STARTING_POINTS * count].round(9), axis=0)
@@ -48,9 +55,32 @@ class Patches(pydantic.BaseModel):
             )
         with warnings.catch_warnings(action="ignore"):  # an empty cell keeps its centre
             starts, _ = kmeans2(few, count, minit="++", seed=rng)
-            centres, _ = kmeans2(directions, starts, _ROUNDS, minit="matrix")
+            centres, members = kmeans2(directions, starts, _ROUNDS, minit="matrix")
+        sizes = np.bincount(members, minlength=count)
+        if sizes.max() > _MOST_UNEQUAL * sizes.min():  # as between fields that lie apart
+            return cls.by_halving(randoms, count, is_angular=True)
         centres /= np.linalg.norm(centres, axis=1, keepdims=True)
         return cls(centres=centres.round(12).tolist())
+
+    @classmethod
+    def by_halving(cls, randoms: Catalog, count: int, *, is_angular: bool = False) -> Self:
+        """Compact patches with equal numbers of randoms: each piece is cut across its length."""
+        _require_enough(randoms, count)
+        planes = np.zeros((count - 1, 4))
+        pieces = [(_directions(randoms) if is_angular else randoms.positions, 0, count)]
+        while pieces:
+            points, first, size = pieces.pop()
+            if size > 1:
+                normal = np.linalg.eigh(np.cov(points.T)).eigenvectors[:, -1]
+                # Rounded, so that the store does not depend on the machine's arithmetic.
+                normal = (normal * np.sign(normal[np.abs(normal).argmax()])).round(4)
+                along, half = points @ normal, size // 2
+                order, cut = np.argsort(along), len(points) * half // size
+                offset = float(f"{along[order[cut - 1 : cut + 1]].mean():.9g}")
+                planes[first + half - 1] = *normal, offset
+                pieces += [(points[order[:cut]], first, half)]
+                pieces += [(points[order[cut:]], first + half, size - half)]
+        return cls.model_validate({"planes": planes.tolist(), "is_angular": is_angular or None})
 
     @classmethod
     def in_box(cls, low: Sequence[float], high: Sequence[float], count: int) -> Self:
@@ -76,24 +106,74 @@ class Patches(pydantic.BaseModel):
             )
         return cls(labels=labels.tolist())
 
+    def in_shells(self, randoms: Catalog, shells: int) -> Self:
+        """Each of these patches on the sky, cut in depth into parts with equally many randoms."""
+        distances = np.linalg.norm(randoms.positions, axis=1)
+        depths = np.quantile(distances, np.arange(1, shells) / shells)
+        if np.ptp(distances) <= 1e-6 * distances.max():
+            raise InputError("the randoms have no distances to cut by. Leave jackknife.shells out.")
+        return self.model_copy(update={"depths": [float(f"{each:.9g}") for each in depths]})
+
+    def with_mesh(self, points: int) -> Self:
+        """With a mesh that is fine enough for a box of so many points."""
+        cells = np.clip((points / self.count / _POINTS_PER_MESH_CELL) ** (1 / 3), *_MESH_CELLS)
+        return self.model_copy(update={"mesh_cells": 2 * round(cells / 2)})
+
     @property
     def count(self) -> int:
-        return math.prod(self.slices) if self.slices else len(self.centres or self.labels or ())
+        if self.slices:
+            return math.prod(self.slices)
+        across = len(self.planes) + 1 if self.planes else len(self.centres or self.labels or ())
+        return across * (len(self.depths or ()) + 1)
+
+    @property
+    def digest(self) -> str:
+        """Equal for the same patches, in whichever run."""
+        meaning = self.model_dump_json(exclude={"mesh_cells"}, exclude_none=True)
+        return hashlib.sha256(meaning.encode()).hexdigest()[:16]
 
     def label(self, catalog: Catalog, periods: Sequence[float | None] = ()) -> np.ndarray:
         """The patch of each point, from 0."""
-        if self.centres:
+        if self.slices:
+            return self._in_slices(catalog, periods)[0]
+        if self.labels:
+            return self._by_column(catalog)
+        if self.planes:
+            labels = self._between_planes(catalog)
+        else:
             from scipy.cluster.vq import vq
 
-            return vq(_directions(catalog), np.array(self.centres), check_finite=False)[0]
-        if self.slices and self.corners:
-            low, high = np.array(self.corners)
-            offsets = catalog.positions - low
-            for axis, length in enumerate(periods):
-                if length and length < math.inf:
-                    offsets[:, axis] %= length
-            places = np.floor(offsets / np.where(high > low, high - low, 1) * self.slices)
-            return np.ravel_multi_index(tuple(places.astype(int).T), self.slices, mode="clip")
+            labels = vq(_directions(catalog), np.array(self.centres), check_finite=False)[0]
+        if not self.depths:
+            return labels
+        shell = np.searchsorted(self.depths, np.linalg.norm(catalog.positions, axis=1))
+        return labels * (len(self.depths) + 1) + shell
+
+    def _between_planes(self, catalog: Catalog) -> np.ndarray:
+        points = _directions(catalog) if self.is_angular else catalog.positions
+        planes = np.array(self.planes)
+        first, size = np.zeros(len(points), int), np.full(len(points), len(planes) + 1)
+        while (half := size // 2).any():
+            plane = planes[first + half - 1]
+            is_beyond = (np.einsum("ij,ij->i", points, plane[:, :3]) > plane[:, 3]) | (half == 0)
+            first, size = first + half * is_beyond, np.where(is_beyond, size - half, half)
+        return first
+
+    def _in_slices(
+        self, catalog: Catalog, periods: Sequence[float | None]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The patch of each point, and its place in that from 0 to 1 along each axis."""
+        assert self.slices
+        low, high = np.array(self.corners)
+        offsets = catalog.positions - low
+        for axis, length in enumerate(periods):
+            if length and length < math.inf:
+                offsets[:, axis] %= length
+        places = offsets / np.where(high > low, high - low, 1) * self.slices
+        whole = np.floor(places).clip(0, np.array(self.slices) - 1)
+        return np.ravel_multi_index(tuple(whole.astype(int).T), self.slices), places - whole
+
+    def _by_column(self, catalog: Catalog) -> np.ndarray:
         values, known = catalog.properties[PATCH], np.array(self.labels)
         if (stray := ~np.isin(values, known)).any():
             raise InputError(
@@ -101,6 +181,28 @@ class Patches(pydantic.BaseModel):
                 "first randoms have no such patch. Label galaxies and randoms alike."
             )
         return np.searchsorted(known, values)
+
+    def mesh(self, catalog: Catalog, weights: np.ndarray, periods: Sequence[float]) -> np.ndarray:
+        """The weights (patch, node), each shared among the corners of its cell within its patch."""
+        assert self.mesh_cells
+        cells, shape = self.mesh_cells, (self.count, *[self.mesh_cells + 1] * 3)
+        patch, place = self._in_slices(catalog, periods)
+        low = np.floor(place * cells).clip(0, cells - 1)
+        # Few digits compress well, and the shares of a point still add up to 1.
+        upper = np.round((place * cells - low) * 16) / 16
+        first, mesh = np.ravel_multi_index((patch, *low.astype(int).T), shape), np.zeros(shape)
+        for corner in itertools.product((0, 1), repeat=3):
+            shares = np.where(corner, upper, 1 - upper).prod(axis=1)
+            node = first + np.ravel_multi_index((0, *corner), shape)
+            mesh += np.bincount(node, weights * shares, mesh.size).reshape(shape)
+        return mesh.reshape(self.count, -1)
+
+
+def _require_enough(randoms: Catalog, count: int) -> None:
+    if len(randoms) < _FEWEST_POINTS * count:
+        raise InputError(
+            f"{len(randoms):,} randoms are too few to make {count} patches. Choose fewer patches."
+        )
 
 
 def _directions(catalog: Catalog) -> np.ndarray:

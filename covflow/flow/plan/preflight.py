@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import NamedTuple
 
 from covflow.analysis.reduction import check_data_vector, check_reduction
@@ -24,7 +25,7 @@ from covflow.store.regions import has_regions
 from covflow.workflow.ensemble import Ensemble
 from covflow.workflow.inputs import Inputs, MockFiles, catalogues_of, every_part, find_inputs
 from covflow.workflow.resolved import surprises
-from covflow.workflow.workflow import Workflow
+from covflow.workflow.workflow import Workflow, parse_workflow
 
 _SMALL_INPUT_BYTES = 2**28
 _MOST_TRIED = 10
@@ -41,6 +42,7 @@ class CheckedStore(NamedTuple):
 
 def check_run(workflow: Workflow, output: Location | None) -> list[CheckedStore]:
     """Find and check the inputs of every region, of the mocks and of the real catalogue."""
+    workflow = _as_begun(workflow, output)
     stores = workflow.stores(output)
     with _reaching(workflow):
         found = [(each, checked_inputs(each)) for each, _ in stores]
@@ -58,6 +60,17 @@ def check_run(workflow: Workflow, output: Location | None) -> list[CheckedStore]
     _check_folder(workflow, Folder(workflow.run_folder(output)))
     warn(*dict.fromkeys(note for each in checked for note in each.notes))
     return checked
+
+
+def _as_begun(workflow: Workflow, output: Location | None) -> Workflow:
+    """In format 2 a [jackknife] made periodic boxes draw randoms, and such a store keeps them."""
+    if workflow.ensemble.subsets or "jackknife" not in workflow.written:
+        return workflow
+    store = CountStore.find(Folder(workflow.stores(output)[0][1]))
+    if not (store and store.manifest.subsets) or workflow.written.get("randoms"):
+        return workflow
+    written = workflow.written | {"randoms": {"subsets": 2}}
+    return replace(parse_workflow(written, workflow.path), cluster=workflow.cluster)
 
 
 def checked_inputs(workflow: Workflow) -> Inputs:

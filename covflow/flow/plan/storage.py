@@ -40,5 +40,7 @@ def _lifelike(variable: Variable, sample: Sample) -> np.ndarray | float:
     if not variable.is_by_patch:
         return values.get(variable.path, np.zeros(shape))
     whole = values.get(re.sub(f"({WITHIN}|{ACROSS})(?=(_norm)?$)", "", variable.path), 0)
+    if np.shape(whole) != shape[1:]:  # wider bins, or a mesh
+        whole = np.sum(whole) / math.prod(shape[1:]) or 16 * shape[0]
     rng, mean = np.random.default_rng(0), np.abs(np.broadcast_to(whole, shape)) / shape[0]
     return mean * rng.random(shape) if np.any(2 * np.asarray(whole) % 1) else rng.poisson(mean)

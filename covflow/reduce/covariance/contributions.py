@@ -40,11 +40,7 @@ class Contributions:
             differences = weight * scipy.linalg.helmert(design.n_subsets) @ subsets
             values = np.concatenate([values, differences], axis=1)
             signs = np.append(signs, np.full(design.n_subsets - 1, -np.sign(design.c)))
-        parents = Parents.of(xi)
-        means = parents.means(values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
-        rows = _centred(means)
-        if parents.are_repeated:
-            rows = np.concatenate([rows, _within(parents, values - means[parents.of_row])], axis=1)
+        rows = rows_of_mocks(values, Parents.of(xi))
         centred = np.arange(rows.shape[1]) < len(signs)
         found = cls(rows, np.resize(signs, len(centred)), centred, np.zeros(()))
         return replace(found, common=matrix(estimate) - found.estimate())
@@ -98,6 +94,16 @@ class LeftOut:
         return (self.gram + self.gram @ self.update @ self.gram).diagonal(axis1=1, axis2=2)
 
 
+def rows_of_mocks(values: np.ndarray, parents: Parents) -> np.ndarray:
+    """For `values` (observation, row, bin), each mock's departures from the mean, and then those of
+    its observations from its own. Their squares add up to the variance of one observation."""
+    means = parents.means(values.reshape(len(values), -1)).reshape(len(parents), *values.shape[1:])
+    if not parents.are_repeated:
+        return _centred(means)
+    within = _within(parents, values - means[parents.of_row])
+    return np.concatenate([_centred(means), within], axis=1)
+
+
 def _centred(values: np.ndarray) -> np.ndarray:
     return (values - values.mean(axis=0)) / np.sqrt(1 - 1 / len(values))
 
@@ -111,7 +117,7 @@ def _within(parents: Parents, departures: np.ndarray) -> np.ndarray:
     rows = np.zeros((len(parents), parents.sizes.max(), *departures.shape[1:]))
     rows[parents.of_row[order], places] = departures[order]
     weight = parents.within_weight * len(parents) / (len(order) - len(parents))
-    return np.sqrt(weight) * rows.reshape(len(parents), -1, departures.shape[-1])
+    return np.sqrt(weight) * np.concatenate(rows.swapaxes(0, 1), axis=1)
 
 
 _LEAST, _MOST = 1e-4, 0.999

@@ -25,14 +25,15 @@ def covcov(
     of: Literal["diagonal", "elements"] = "diagonal",
     block: Sequence[ArrayLike | slice] | None = None,
 ) -> xr.DataArray:
-    """The covariance of the elements of a sample or LC covariance, for Gaussian ξ.
+    """The covariance of the elements of a sample, LC or patch covariance, for Gaussian ξ.
 
         cov(C_ij, C_kl) = [D_ik D_jl + D_il D_jk + c² (B_ik B_jl + B_il B_jk) / (K − 1)] / (N − 1)
 
     with D = A + B / (K M_a) and c = 1 / (K M_a) − 1 / M; a sample covariance has D = C and c = 0.
     This follows Eqs. 31 and 38 of Keihänen et al. 2022, but see docs/methods/methods.md.
     The estimates stand in for the true matrices. N counts mocks, and not their observations,
-    which lower only the noise of the part that varies among them.
+    which lower only the noise of the part that varies among them. A covariance from patches has
+    its measured degrees of freedom in place of N − 1, and the measured noise of each variance.
 
     Parameters
     ----------
@@ -67,6 +68,8 @@ def covcov(
         values = estimate.element_variance()
     else:
         values = estimate.diagonal_covariance()
+    if "noise_gain" in cov and values.shape[0] == values.shape[1]:
+        values = values * np.outer(cov["noise_gain"], cov["noise_gain"])
     return xr.DataArray(values, cov["cov"].coords, ("bin", "bin2"), "covcov", dict(cov.attrs))
 
 
@@ -83,6 +86,8 @@ def _block(cov: xr.Dataset, block: Sequence[ArrayLike | slice]) -> xr.DataArray:
         )
     i, j, k, m = np.ix_(*(np.atleast_1d(positions) for positions in chosen))
     values = noise_of(cov).second_moment(lambda s: s[i, k] * s[j, m] + s[i, m] * s[j, k])
+    if "noise_gain" in cov:
+        values *= np.sqrt(math.prod(cov["noise_gain"].values[index] for index in (i, j, k, m)))
     coords = {
         f"{name}{dim.removeprefix('bin')}": (dim, labels[np.atleast_1d(positions)])
         for dim, positions in zip(_BLOCK_DIMS, chosen, strict=True)

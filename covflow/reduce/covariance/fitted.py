@@ -143,7 +143,7 @@ class Fitted(Method):
 
     def refit(self, cov: xr.Dataset, xi: xr.Dataset, mocks: Contributions) -> Refit:
         fit = JointFit.of(self.empirical(cov), xi, mocks)
-        return Refit(np.sqrt(fit.matrix.diagonal()), fit.covariance_from)
+        return lambda held: fit.covariance_from(mocks.split(held)[0])
 
     def own_excess(
         self, cov: xr.Dataset, whiten: np.ndarray, axes: np.ndarray, to_parameters: np.ndarray

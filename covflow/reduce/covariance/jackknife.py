@@ -10,9 +10,8 @@ from covflow.reduce.covariance.lc import construct, design_for
 from covflow.reduce.covariance.method import Method, Outline, StudentT
 from covflow.reduce.covariance.sample import counted_m, how_counted
 from covflow.reduce.covariance.wishart import WishartSum
-from covflow.reduce.data_vector import values_of
+from covflow.reduce.data_vector import only_cut, patch_values, values_of
 from covflow.reduce.labels import MATRIX, bin_coords, name_bins
-from covflow.reduce.xi.realisations import POOLED_DIMS, SUBSET_DIMS
 
 
 def jackknife_covariance(xi: xr.Dataset, m: float | None = None) -> xr.Dataset:
@@ -66,8 +65,8 @@ class JackknifeMethod(Method):
         )
 
     def estimate(self, xi: xr.Dataset, m: float | None) -> xr.Dataset:
-        xi = _cut_mocks(xi)
-        pooled = values_of(xi, "xi_jackknife", POOLED_DIMS)
+        xi = only_cut(xi, "xi_jackknife")
+        pooled = patch_values(xi, "xi_jackknife")
         mocks, patches, _ = pooled.shape
         if patches < 2:
             raise InputError(f"a jackknife needs at least 2 patches, and there is {patches}.")
@@ -76,7 +75,7 @@ class JackknifeMethod(Method):
         matrices = {"cov": _mean_covariance(pooled)}
         if m is not None:
             design = design_for(xi, "xi_jackknife_subset", m)
-            each = np.moveaxis(values_of(xi, "xi_jackknife_subset", SUBSET_DIMS), 2, 0)
+            each = np.moveaxis(patch_values(xi, "xi_jackknife_subset"), 2, 0)
             single = np.asarray(sum(map(_mean_covariance, each))) / design.n_subsets
             matrices, attrs["m"] = construct(design, single, matrices["cov"]), design.m
         mean = values_of(xi, "xi", ("mock", "bin")) if "xi" in xi else pooled.mean(axis=1)
@@ -100,22 +99,6 @@ class JackknifeMethod(Method):
 
 
 JACKKNIFE = JackknifeMethod()
-
-
-def _cut_mocks(xi: xr.Dataset) -> xr.Dataset:
-    """A selection along either `mock` or `cut_mock` holds for both."""
-    if not isinstance(xi, xr.Dataset) or "xi_jackknife" not in xi:
-        raise InputError(
-            "a jackknife needs a Dataset with xi_jackknife, which covflow.correlation gives for "
-            "counts in patches. Add [jackknife] to the workflow, and run it again."
-        )
-    if "mock" not in xi.coords or "cut_mock" not in xi.coords:
-        return xi
-    mocks, cut = np.atleast_1d(xi["mock"]), np.atleast_1d(xi["cut_mock"])
-    if not (is_kept := np.isin(cut, mocks)).any():
-        raise InputError("none of the mocks that are selected was cut into patches.")
-    chosen = {"mock": np.isin(mocks, cut), "cut_mock": is_kept}
-    return xi.isel(chosen, missing_dims="ignore")
 
 
 def _mean_covariance(realisations: np.ndarray) -> np.ndarray:

@@ -35,11 +35,7 @@ class StudentT(NamedTuple):
     power: float = math.inf
 
 
-class Refit(NamedTuple):
-    """How to make a covariance again from most of its mocks."""
-
-    errors: np.ndarray  # of the bins, and smooth
-    covariance_from: Callable[[Contributions], np.ndarray]
+Refit = Callable[[np.ndarray], np.ndarray]  # the covariance again, without the mocks in a mask
 
 
 class Misfit(NamedTuple):
@@ -56,6 +52,7 @@ class Method(ABC):
     why_no_correction: str
     why_no_repair: str
     why_no_test = ""
+    usual_correction: str | None = None  # of `precision` in the results, where none is asked for
 
     @abstractmethod
     def why_not(self, outline: Outline) -> str | None:
@@ -84,6 +81,10 @@ class Method(ABC):
     def refit(self, cov: xr.Dataset, xi: xr.Dataset, mocks: Contributions) -> Refit | None:
         """None if it is the mean of the contributions of its mocks."""
         return None
+
+    def as_sample_of(self, cov: xr.Dataset) -> int:
+        """The mocks of a sample covariance whose corrections are those of this one."""
+        return mock_count(cov)
 
     def own_excess(
         self, cov: xr.Dataset, whiten: np.ndarray, axes: np.ndarray, to_parameters: np.ndarray

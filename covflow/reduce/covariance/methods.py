@@ -7,10 +7,11 @@ from covflow.reduce.covariance.fitted import FITTED
 from covflow.reduce.covariance.jackknife import JACKKNIFE
 from covflow.reduce.covariance.lc import LC
 from covflow.reduce.covariance.method import Method
+from covflow.reduce.covariance.patches import PATCHES
 from covflow.reduce.covariance.sample import SAMPLE
 from covflow.reduce.covariance.wishart import WishartSum, attribute
 
-METHODS: dict[str, Method] = {each.name: each for each in (LC, SAMPLE, FITTED, JACKKNIFE)}
+METHODS: dict[str, Method] = {each.name: each for each in (PATCHES, LC, SAMPLE, FITTED, JACKKNIFE)}
 
 
 def method_named(name: object) -> Method:

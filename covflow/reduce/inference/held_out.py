@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
@@ -15,7 +16,7 @@ from covflow.reduce.covariance.lc import LC
 from covflow.reduce.covariance.method import Method
 from covflow.reduce.covariance.methods import method_named, method_of
 from covflow.reduce.covariance.sample import SAMPLE
-from covflow.reduce.covariance.wishart import matrix, mock_count, whitener
+from covflow.reduce.covariance.wishart import is_definite, matrix, mock_count, whitener
 from covflow.reduce.data_vector import Parents, has_subsets
 from covflow.reduce.inference.parameters import Derivatives, derivative_table, signal_axes
 from covflow.reduce.inference.precision import (
@@ -33,7 +34,7 @@ _LEAST_VARIANCE = 0.01  # of the quoted one; that of few held-out LC mocks can c
 
 def held_out_test(
     xi: xr.Dataset,
-    method: Literal["sample", "lc", "fitted"] | None = None,
+    method: Literal["sample", "lc", "fitted", "patches"] | None = None,
     m: float | None = None,
     derivatives: Derivatives | None = None,
     *,
@@ -105,9 +106,15 @@ def held_out_of(
         raise InputError(f"A held-out test needs at least 4 mocks, and there are {len(mocks)}.")
 
     if fit := method.refit(cov, xi, mocks):
-        fits = _Fits(table, _smooth_shapes(fit.errors))
-        splits = (mocks.split(held) for held in _folds(len(mocks)))
-        trials = [fits.of(held, whitener(fit.covariance_from(rest))) for rest, held in splits]
+        fits = _Fits(table, _smooth_shapes(correlation_matrix(cov)[1]))
+        scale = math.sqrt(correction_factor(cov, correction, n_parameters))
+        trials = [
+            fits.of(mocks.split(held)[1], scale * whitener(rest))
+            for held in _folds(len(mocks))
+            if is_definite(rest := fit(held))
+        ]
+        if not trials:
+            raise InputError("Without some of its mocks this covariance has no inverse.")
     else:
         repaired = precision_matrix(cov, repair=repair).attrs["repair"] != "none"
         fits = _Fits(table, _smooth_shapes(correlation_matrix(cov)[1]))

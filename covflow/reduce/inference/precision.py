@@ -15,7 +15,7 @@ from covflow.reduce.covariance.definite import correlation_matrix, require_defin
 from covflow.reduce.covariance.lc import denoised_modes
 from covflow.reduce.covariance.method import StudentT
 from covflow.reduce.covariance.methods import method_of, require_usable
-from covflow.reduce.covariance.wishart import Design, is_singular, matrix, mock_count
+from covflow.reduce.covariance.wishart import Design, is_singular, matrix
 from covflow.reduce.labels import require_same_bins
 
 Correction = Literal["hartlap", "percival2022"]
@@ -205,7 +205,7 @@ def _sample_size(cov: xr.Dataset, subject: str, spare: int) -> tuple[int, int]:
             "such matrices. Use parameter_covariance for the effect of its noise on a fit."
         )
     require_usable(cov)
-    n_mocks, n_bins = mock_count(cov), cov.sizes["bin"]
+    n_mocks, n_bins = method_of(cov).as_sample_of(cov), cov.sizes["bin"]
     if n_mocks <= n_bins + spare:
         raise InputError(
             f"{subject} needs at least {n_bins + spare + 1:,} mocks for {n_bins} bins, and there "
@@ -214,8 +214,8 @@ def _sample_size(cov: xr.Dataset, subject: str, spare: int) -> tuple[int, int]:
     return n_mocks, n_bins
 
 
-_USUAL_PARAMETERS = 2
-_DECIDING = ("method", "n_mocks", "n_subsets", "m_a", "m", "within_dof", "model_error", "repair")
+USUAL_PARAMETERS = 2
+_DECIDING = ("method", "n_mocks", "n_subsets", "m_a", "m", "dof", "within_dof", "repair")
 
 
 class Form(NamedTuple):
@@ -286,8 +286,8 @@ def likelihood_form(results: xr.Dataset, n_parameters: int | None = None) -> For
     method_of(results)
     if n_parameters is None:
         stored = results.sizes.get("parameter", results.attrs.get("n_parameters"))
-        n_parameters = min(stored or _USUAL_PARAMETERS, results.sizes.get("bin", 0))
-    key = n_parameters, *(results.attrs.get(name) for name in _DECIDING)
+        n_parameters = min(stored or USUAL_PARAMETERS, results.sizes.get("bin", 0))
+    key = n_parameters, *(results.attrs.get(name) for name in (*_DECIDING, "model_error"))
     values = results.variables["cov"].values if "cov" in results.variables else matrix(results)
     for known, same, form in tuple(_recent):
         if known == key and np.array_equal(same, values):

@@ -9,6 +9,7 @@ from covflow.errors import InputError, suggest
 
 Counts = Mapping[str, np.ndarray]
 
+TERMS = ("dd", "dr", "rd", "ds", "sd", "ss", "rr")
 LANDY_SZALAY = "landy-szalay"
 _STEP = 1e-30
 

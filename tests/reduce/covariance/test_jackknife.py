@@ -110,7 +110,7 @@ def test_selections_of_counts_and_of_xi_agree(counts):
         xr.testing.assert_allclose(jackknife_covariance(xi.isel(selection), m=20), expected)
 
 
-def test_large_counts_are_read_once_and_a_unit_at_a_time(counts, monkeypatch):
+def test_large_counts_are_read_a_unit_at_a_time(counts, monkeypatch):
     reads = collections.Counter()
 
     def read(block, block_id=None):
@@ -123,7 +123,7 @@ def test_large_counts_are_read_once_and_a_unit_at_a_time(counts, monkeypatch):
         rr_across=(counts["rr_across"].dims, units.map_blocks(read, meta=units._meta))
     )
     found = correlation(lazy)
-    assert list(reads.values()) == [1] * 9
+    assert list(reads.values()) == [2] * 9  # once for the parts, and once for the jackknife
     monkeypatch.undo()
     xr.testing.assert_allclose(found, correlation(counts))
 
@@ -162,7 +162,7 @@ def test_an_empty_bin_is_named(counts):
 @pytest.mark.parametrize(
     ("change", "m", "message"),
     [
-        (lambda xi: xi.drop_dims("patch"), None, r"Add \[jackknife\]"),
+        (lambda xi: xi.drop_dims("patch"), None, r"add \[jackknife\]"),
         (lambda xi: xi.isel(patch=[0]), None, "at least 2 patches"),
         (lambda xi: xi.isel(mock=[0], cut_mock=[1]), None, "none of the mocks"),
         (lambda xi: xi.isel(subset=[0]), 50, "at least 2 random subsets"),
