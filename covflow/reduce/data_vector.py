@@ -259,7 +259,7 @@ def values_of(xi: xr.Dataset, name: str, dims: tuple[str, ...]) -> np.ndarray:
     variable = xi[name] if dims[0] in xi[name].dims else xi[name].expand_dims(dims[0])
     if set(variable.dims) != set(dims):
         raise InputError(f"{name} must have the dimensions {dims}, not {xi[name].dims}.")
-    check_covariance_size(variable.sizes["bin"])
+    check_covariance_size(variable.sizes.get("bin", 0))
     return np.asarray(variable.transpose(*dims).values, dtype=np.float64)
 
 
