@@ -1,4 +1,5 @@
 from . import continuous as continuous
+from .analysis.fits import fit_mocks as fit_mocks
 from .analysis.outcome import analyse as analyse
 from .catalogs.catalog import Catalog as Catalog
 from .catalogs.loading import read_catalog as read_catalog

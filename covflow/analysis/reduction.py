@@ -12,6 +12,7 @@ import xarray as xr
 from covflow.analysis.advice import advise, advise_on_randoms
 from covflow.analysis.assessment import Assessment, choose_method, optional, scatter_method
 from covflow.analysis.data_vector import Counted, DataVector, Statistics, join, with_observed
+from covflow.analysis.fits import failed_observed, fit_all
 from covflow.analysis.named_files import NamedFiles
 from covflow.errors import InputError, Note, listening
 from covflow.pairs.bins import Bins
@@ -21,10 +22,12 @@ from covflow.reduce.covariance.lc import LC
 from covflow.reduce.covariance.method import Method, Outline
 from covflow.reduce.covariance.methods import METHODS, empirical_estimate
 from covflow.reduce.covariance.sample import SAMPLE
+from covflow.reduce.covariance.wishart import Design
 from covflow.reduce.data_vector import Parents, check_covariance_size, has_subsets
-from covflow.reduce.inference.bao_derivatives import bao_derivatives, check_bao_bins
+from covflow.reduce.inference.bao_derivatives import BaoModel, check_bao_bins
 from covflow.reduce.inference.verdict import judge, refusal
 from covflow.reduce.labels import MATRIX, bin_coords, is_lc
+from covflow.reduce.xi.cells import CELL_VARIABLES
 from covflow.reduce.xi.diagnostics import diagnosis, identical_mocks
 from covflow.report.findings import Findings, RunFacts
 from covflow.report.page import render_report
@@ -139,6 +142,7 @@ class _Reducer:
         labels = self._noted(self.vector.labels())
         check_covariance_size(labels.sizes["bin"])
         self.derivatives = self.files.derivatives_on(labels)
+        self.bao: BaoModel | None = None
 
         counted = [data for data, _ in statistics.values()]
         widest = max(counted, key=count_subsets)
@@ -169,6 +173,7 @@ class _Reducer:
         suspects, of_bins = diagnosis(checked, estimate)
         add_part(results, suspects)
         results["xi"] = xi["xi"].variable.transpose("mock", "bin")
+        self._add_fits(results)
         if "parent" in xi.coords:
             results.coords["parent"] = xi["parent"].variable
 
@@ -192,18 +197,24 @@ class _Reducer:
 
     def _results(self) -> xr.Dataset:
         xi, settings = self.xi, self.settings
-        if settings.fits_bao:
-            with self._unless_inherited("fit", "There is no BAO fit."):
-                self.derivatives = bao_derivatives(xi, self.files.spectrum)
         cov = self.scatter.estimate(xi, settings.m) if len(Parents.of(xi)) > 1 else None
+        of_mocks: dict[str, xr.Variable] = {}
         if self.method not in (self.scatter, JACKKNIFE):
             with self._unless_inherited("method", "No model was fitted."):
                 cov = self.method.estimate(xi, settings.m)
+                of_mocks = self._as_counted(cov)
         jackknives = self._jackknives(cov)
         compared = _beside(jackknives, cov)
         mean = {"mean": xi["xi"].variable.mean("mock", skipna=False)}
         if self.method is JACKKNIFE and jackknives:
             cov = next(iter(jackknives.values())).assign(mean)
+        of_bins = self._of_the_bins()
+        if settings.fits_bao:
+            with self._unless_inherited("fit", "There is no BAO fit."):
+                data = (xi if cov is None else cov).assign(of_bins)
+                self.bao = BaoModel(data, self.files.spectrum, shared=settings.shared_alpha)
+                self.derivatives = self.bao.derivatives()
+                self.notes += self.bao.notes
 
         if cov is None:
             named = {"estimator": xi.attrs["estimator"]} if "estimator" in xi.attrs else {}
@@ -213,7 +224,22 @@ class _Reducer:
             assessment = Assessment(cov, xi, settings, self.derivatives, reference, seconds)
             results = self._noted((assessment.results, assessment.notes))
         add_part(results, compared, "jackknife")
-        return with_observed(results.assign(self._beside_the_mean(results)), self.real)
+        results = results.assign(of_bins | of_mocks | self._beside_the_mean(results))
+        return with_observed(results, self.real)
+
+    def _as_counted(self, cov: xr.Dataset) -> dict[str, xr.Variable]:
+        """A model's covariance for the M of the mocks, which A and B do not give."""
+        if not is_lc(cov):
+            return {}
+        return {"counted_cov": self.method.estimate(self.xi, Design.of(cov).pooled)["cov"].variable}
+
+    def _add_fits(self, results: xr.Dataset) -> None:
+        # A model with notes has no peak to fit.
+        if self.bao and not self.bao.notes and "precision" in results:
+            with optional("fit of the mocks", self.notes):
+                fits = fit_all(results, self.bao.model)
+                add_part(results, fits.sel(parameter=results["parameter"].values), "fits")
+                self.notes += failed_observed(fits)  # the summary counts the mocks that failed
 
     def _jackknives(self, cov: xr.Dataset | None) -> dict[str, xr.Dataset]:
         """Of each ξ that was cut into patches, for the M of the covariance where LC reaches it."""
@@ -235,9 +261,17 @@ class _Reducer:
             variables["poisson_error"] = squares.mean("mock", skipna=False) ** 0.5
         if "predicted_B" in xi and is_lc(results) and self.method is not JACKKNIFE:
             variables["predicted_B"] = xi["predicted_B"].variable
+        return variables
+
+    def _of_the_bins(self) -> dict[str, Any]:
+        """What a model of ξ needs to know of them."""
+        xi = self.xi
+        variables = {name: xi[name].variable for name in CELL_VARIABLES if name in xi}
         imported = {name: data.attrs.get("z_eff") for name, (data, _) in self.statistics.items()}
+        names = xi["statistic"].values if len(imported) > 1 else [*imported] * xi.sizes["bin"]
+        if shifted := [name for name, (data, _) in self.statistics.items() if "ss" in data]:
+            variables["reconstructed"] = xr.Variable("bin", np.isin(names, shifted))
         if known := {name: z for name, z in (imported | dict(self.facts.redshifts)).items() if z}:
-            names = xi["statistic"].values if len(imported) > 1 else [*imported] * xi.sizes["bin"]
             variables["z_eff"] = xr.Variable("bin", [known.get(name, math.nan) for name in names])
         return variables
 

@@ -10,6 +10,7 @@ from covflow.errors import listing
 from covflow.reduce.covariance.methods import empirical_estimate, method_of
 from covflow.reduce.covariance.misfit import REJECTED_BELOW
 from covflow.reduce.inference.bao_derivatives import alphas_among
+from covflow.reduce.inference.least_squares import CONVERGED, failed_mocks
 from covflow.reduce.labels import Curve, curves
 from covflow.reduce.xi.estimators import LANDY_SZALAY
 from covflow.report.findings import Findings, RunFacts
@@ -17,6 +18,7 @@ from covflow.store.variables import part_of
 
 _MOST_CATALOGUES = 6
 _LARGEST_LINEAR_ERROR = 0.1
+_FEWEST_PULLS = 10
 
 
 def summarise(found: Findings) -> list[str]:
@@ -155,19 +157,64 @@ def bao_parameters(results: xr.Dataset) -> list[str]:
     return alphas_among(results["parameter"].values) if is_bao else []
 
 
+def with_error(value: float | xr.DataArray, error: float | xr.DataArray) -> str:
+    """
+    >>> with_error(1.00316, 0.0214)
+    '1.0032 ± 0.0214'
+    """
+    return f"{value:.4f} ± {error:.4f}"
+
+
+def pull_width(results: xr.Dataset, name: str) -> float:
+    """NaN where too few fits converged to tell."""
+    pulls = results["fits_pull"].sel(parameter=name).dropna("mock")
+    return pulls.std(ddof=1).item() if pulls.size >= _FEWEST_PULLS else math.nan
+
+
 def _alphas(found: Findings) -> list[str]:
-    results = found.results
-    if "quoted_error" not in results or not bao_parameters(results):
+    results, alphas = found.results, bao_parameters(found.results)
+    if "quoted_error" not in results or not alphas:
         return []
+    each = {name: results.sel(parameter=name) for name in alphas}
+    doubt = "" if found.verdict.usable else ", not to be trusted"
+    figures = ", ".join(f"{name} {own['quoted_error'].item():.4f}" for name, own in each.items())
+    lines = [f"BAO errors expected for one catalogue{doubt}: {figures}. {what_alpha_is(results)}"]
+    if "fits_observed_best" in results:
+        figures = ", ".join(
+            f"{name} = {with_error(own['fits_observed_best'], own['fits_observed_error'])}"
+            for name, own in each.items()
+        )
+        lines.append(f"BAO fit of the observed catalogue{doubt}: {figures}. {goodness(results)}")
+    if "fits_pull" in results and not math.isnan(pull_width(results, alphas[0])):
+        figures = "; ".join(
+            f"{name} has a mean of {own['fits_best'].mean():.4f} and pulls of width "
+            f"{pull_width(results, name):.2f}"
+            for name, own in each.items()
+        )
+        lines.append(f"BAO fits of the mocks: {figures}.")
+    return lines + failed_fits(results)
+
+
+def what_alpha_is(results: xr.Dataset) -> str:
     errors = results["quoted_error"].sel(parameter=bao_parameters(results)).to_series()
-    meaning = "Alpha is the BAO scale over that of the template"
+    meaning = "Alpha is the distance over the sound horizon, relative to the template"
     if any("parallel" in name for name in errors.index):
         meaning += ", along and across the line of sight"
     if errors.max() > _LARGEST_LINEAR_ERROR:
         meaning += ". With errors this large, one catalogue hardly shows the peak"
-    doubt = "" if found.verdict.usable else ", which are not to be trusted"
-    figures = ", ".join(f"{name} {100 * error:.3g}%" for name, error in errors.items())
-    return [f"BAO errors for one catalogue{doubt}: {figures}. {meaning}."]
+    return f"{meaning}."
+
+
+def goodness(results: xr.Dataset) -> str:
+    chi2, status = results["fits_observed_chi2"], results["fits_observed_status"].item()
+    if status != CONVERGED:
+        return f"This fit failed: {status}."
+    return f"The fit has chi2 = {chi2.item():.1f} for {chi2.attrs['dof']} degrees of freedom."
+
+
+def failed_fits(results: xr.Dataset) -> list[str]:
+    fits = part_of(results, "fits")
+    return [] if fits is None else [note.text for note in failed_mocks(fits)]
 
 
 def _inflation(results: xr.Dataset) -> list[str]:

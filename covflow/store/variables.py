@@ -25,6 +25,8 @@ VARIABLES = {
         mean="the mean xi of the mocks",
         observed="xi of the observed catalogue",
         z_eff="the effective redshift",
+        reconstructed="whether the statistic has shifted randoms",
+        fits_observed_prediction="the best fit to the observed catalogue",
         poisson_error="the Poisson error of one mock as it was counted (rms over the mocks)",
         observed_poisson_error="the Poisson error of the observed catalogue",
         predicted_B="the diagonal of B in theory",
@@ -42,6 +44,7 @@ VARIABLES = {
         "bin",
         "bin2",
         cov="the covariance of one catalogue",
+        counted_cov="the covariance for the M that the mocks were counted with",
         precision="the inverse of cov, with any correction or repair",
         A="the part of A + B / M that comes from the galaxies",
         B="the part of A + B / M that comes from the randoms",
@@ -53,16 +56,35 @@ VARIABLES = {
         covcov_diagonal="the covariance of the variances",
         covcov_elements="the variance of each element",
     ),
+    **_along(
+        "bin",
+        "cell",
+        cell_weight="the weight in a bin of each cell that xi was formed in",
+        cell_low="where the cell starts, in mu or for amplitudes in s",
+        cell_high="where it ends",
+        cell_pairs="its mean RR, in any unit",
+    ),
     **_along("mock", "bin", xi="xi of each mock"),
+    **_along(
+        "mock",
+        "parameter",
+        fits_best="the best fit to each mock",
+        fits_error="its error",
+        fits_pull="its departure from the mean of the best fits, over its error",
+    ),
     **_along(
         "mock",
         outlier_score="how far the mock stands out, in robust standard deviations",
         outlier="whether that is far",
+        fits_chi2="chi2 of the best fit",
+        fits_status="converged, or why the fit failed",
     ),
     **_along("mode", eigenvalues="those of the correlation matrix"),
     **_along("bin", "parameter", derivatives="those of the model"),
     **_along(
         "parameter",
+        fits_observed_best="the best fit to the observed catalogue",
+        fits_observed_error="its error",
         quoted_error="the error of a linear fit with precision",
         parameters_inflation="the scatter of a fit over that with the true covariance",
         parameters_inflation_error="the Monte Carlo error of that",
@@ -77,6 +99,8 @@ VARIABLES = {
     ),
     **_along(
         accuracy="the rms error of an element of the mocks' estimate, relative to the diagonal",
+        fits_observed_chi2="chi2 of the best fit to the observed catalogue",
+        fits_observed_status="converged, or why that fit failed",
         positive_definite="whether cov can be inverted",
         mocks_needed="the mocks with which it could be",
         subsets_needed="the random subsets with which it could be",
@@ -128,7 +152,7 @@ VARIABLES = {
         recommendation_limited_by="what sets its number of mocks",
     ),
 }
-_SHARED_DIMS = ("bin", "bin2", "parameter", "parameter2", "design")
+_SHARED_DIMS = ("mock", "bin", "bin2", "parameter", "parameter2", "design")
 
 
 def add_part(results: xr.Dataset, part: xr.Dataset, prefix: str = "") -> None:

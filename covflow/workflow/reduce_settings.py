@@ -181,7 +181,10 @@ class ReduceSettings(Projection):
         None, description="A table of d xi / d parameter: a row per bin, a column per parameter."
     )
     fit: Literal["bao", "none"] | None = Field(
-        None, description="bao: built-in derivatives, for the errors of the alphas; or none."
+        None, description="bao: fit the BAO scale to the data and to every mock; or none."
+    )
+    shared_alpha: pydantic.StrictBool = Field(
+        False, description="true: the statistics of one redshift bin have the same BAO scale."
     )
     spectrum: str | None = Field(
         None, description="A table of the linear k and P(k), in place of the built-in one for fit."
@@ -206,8 +209,9 @@ class ReduceSettings(Projection):
             raise ValueError('fit = "bao" takes the place of derivatives; give one of the two')
         if self.fits_bao and self.n_parameters:
             raise ValueError('fit = "bao" has its own number of parameters; leave n_parameters out')
-        if self.spectrum and not self.fits_bao:
-            raise ValueError('spectrum needs fit = "bao"')
+        for key in ("spectrum", "shared_alpha"):
+            if getattr(self, key) and not self.fits_bao:
+                raise ValueError(f'{key} needs fit = "bao"')
         has_model = self.derivatives or self.fits_bao
         for key in ("draws", "target_inflation"):
             if getattr(self, key) and not has_model:
@@ -230,9 +234,10 @@ class ReduceSettings(Projection):
 
         replaced = set()
         if "derivatives" in changes or "n_parameters" in changes:
-            replaced |= {"fit", "spectrum"}
+            replaced |= {"fit", "spectrum", "shared_alpha"}
         if fit := str(changes.get("fit", "")).casefold():
-            replaced |= {"derivatives", "n_parameters"} if fit == "bao" else {"spectrum"}
+            of_bao = {"spectrum", "shared_alpha"}
+            replaced |= {"derivatives", "n_parameters"} if fit == "bao" else of_bao
 
         def takes_neither(keys: Mapping[str, Any]) -> bool:
             method = METHODS.get(str(keys.get("method", "")).casefold())

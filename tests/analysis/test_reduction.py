@@ -311,7 +311,7 @@ def test_few_mocks_serve_a_bao_fit_with_the_fitted_method(run):
     weights = found["derivatives"].values
     expected = np.sqrt(np.diag(np.linalg.inv(weights.T / variance @ weights)))
     np.testing.assert_allclose(found["quoted_error"][:2], expected[:2], rtol=0.15)
-    assert f"alpha_perp {100 * found['quoted_error'][1].item():.3g}%" in text
+    assert f"alpha_perp {found['quoted_error'][1].item():.4f}" in text
     assert f"of alpha_parallel by {found['parameters_inflation'][0].item() - 1:.1%}" in text
     assert "Advice" not in text
 

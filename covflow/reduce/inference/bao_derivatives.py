@@ -1,7 +1,16 @@
-"""The anisotropic BAO model, projected as the data are, and its derivatives."""
+"""The anisotropic BAO model of Chen et al. 2024, projected as the data are, with its derivatives.
 
+    P(k, μ) = b² (1 + β μ²)² P_smooth(k) / (1 + (k μ σ)² / 2)²
+            + b² (1 + β μ′²)² P_wiggles(k′) exp(−k′² (μ′² Σ∥² + (1 − μ′²) Σ⊥²) / 2)
+
+Only the wiggles are dilated: k′ has the components k∥ / α∥ and k⊥ / α⊥. Each multipole or wedge of
+ξ also has a broadband a0 + a1 / s + a2 / s².
+"""
+
+import functools
 import math
-from collections.abc import Callable, Iterable, Iterator
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 import scipy
@@ -11,12 +20,29 @@ from numpy.polynomial import Legendre, legendre
 from covflow.catalogs.survey.power_spectrum import Spectrum, default_spectrum
 from covflow.errors import InputError, Note, warn
 from covflow.reduce.covariance.cell_grid import CellGrid
+from covflow.reduce.covariance.wishart import whitener
+from covflow.reduce.inference.least_squares import LeastSquares, Model, Parameter
 from covflow.reduce.labels import bin_coords, curves, statistics_of
 
 ELLS = np.arange(0, 9, 2)
 FINGERS = 2.0  # σ, in Mpc/h
-DAMPING_RATIO = 2.0  # Σ∥ / Σ⊥, which is 1 + f before reconstruction
+PEAK = 100.0  # Mpc/h
+_BROADBAND = ("a0", "a1", "a2")  # of 1, 1 / s and 1 / s²
+FEWEST_BINS = len(_BROADBAND) + 2
+_LIMITS = 0.8, 1.2  # of α
+_BETA = 0.35
+_BEFORE, _AFTER = (9.0, 4.5), (6.0, 3.0)  # the usual Σ∥ and Σ⊥ in Mpc/h, and after reconstruction
+# Of the priors on α∥, α⊥, b, β (Anderson et al. 2014), Σ∥ and Σ⊥ (DESI 2024).
+_WIDTHS = math.inf, math.inf, math.inf, 0.2, 2.0, 1.0
+_FAINTEST_BIAS = 0.1
+_SAME_REDSHIFT = 0.04
 
+_MU, _MU_WEIGHTS = (each[8:] for each in legendre.leggauss(16))
+_TO_MULTIPOLES = _MU_WEIGHTS[:, None] * legendre.legvander(_MU, ELLS[-1])[:, ELLS] * (2 * ELLS + 1)
+# The wiggles are summed over these k, which serves out to a separation where they have died away.
+_WAVE_STEP, _FARTHEST = 0.008, 400.0
+_WAVES = np.arange(0.5, 80) * _WAVE_STEP
+_TABLE_STEP = 2e-4
 _K = np.geomspace(1e-5, 1e3, 4096)
 _STEP = np.log(_K[1] / _K[0])
 _RADII = 1 / _K[::-1]
@@ -37,66 +63,247 @@ def smooth_spectrum(spectrum: Spectrum) -> Spectrum:
 
 
 class Template:
-    """P = (1 + β μ²)² [P_smooth + P_wiggles exp(−k² Σ²(μ) / 2)] / (1 + (k μ σ)² / 2)², for b = 1.
-
-    Σ²(μ) is μ² Σ∥² + (1 − μ²) Σ⊥², and `damping` is Σ⊥.
-    """
+    """A linear spectrum, as its wiggles and the ξ of the rest."""
 
     def __init__(self, spectrum: Spectrum) -> None:
-        nodes, weights = legendre.leggauss(32)
-        self._mu2 = nodes[16:] ** 2
-        polynomials = legendre.legvander(nodes[16:], ELLS[-1])[:, ELLS]
-        self._to_multipoles = weights[16:, None] * polynomials * (2 * ELLS + 1)
+        smooth = smooth_spectrum(spectrum)
+
+        def wiggles(k: np.ndarray) -> np.ndarray:
+            return (spectrum(k) - smooth(k)) * np.exp(-((k / 0.5) ** 6))
+
+        # The spline smooths the corners of a coarse table, which would stall a fit.
+        table = scipy.interpolate.CubicSpline(k := np.arange(1e-9, 1, 0.004), wiggles(k))
+        self.wiggles = table(np.arange(0, 1, _TABLE_STEP))
+        self.slopes = np.gradient(self.wiggles, _TABLE_STEP)
         # The taper, far below any scale of interest, keeps the transform from ringing.
-        self._kernel = (_K**1.5 * np.exp(-((_K / 50) ** 2)))[:, None] / (
-            1 + np.outer((_K * FINGERS) ** 2, self._mu2) / 2
-        ) ** 2
-        self._smooth = smooth_spectrum(spectrum)(_K)[:, None]
-        self._wiggles = spectrum(_K)[:, None] - self._smooth
-
-    def moments(self, beta: float, damping: float) -> "scipy.interpolate.CubicSpline":
-        """s² ξ_ℓ(s), with a column for each of `ELLS`."""
-        spread = damping**2 * (1 + (DAMPING_RATIO**2 - 1) * self._mu2)
-        power = self._smooth + self._wiggles * np.exp(-np.outer(_K**2, spread) / 2)
-        integrands = (self._kernel * power * (1 + beta * self._mu2) ** 2) @ self._to_multipoles
-        transforms = [
-            (-1) ** (ell // 2) * scipy.fft.fht(integrand, _STEP, ell + 0.5)[_KEPT]
-            for ell, integrand in zip(ELLS, integrands.T, strict=True)
-        ]
+        power = (spectrum(_K) - wiggles(_K)) * _K**1.5 * np.exp(-((_K / 50) ** 2))
+        power = power[:, None] / (1 + np.outer(_K * FINGERS, _MU) ** 2 / 2) ** 2
+        poles = np.array([power * _MU**n @ _TO_MULTIPOLES for n in (0, 2, 4)])
         s = _RADII[_KEPT]
-        return scipy.interpolate.CubicSpline(
-            s, np.transpose(transforms) * (s**0.5 / (2 * np.pi) ** 1.5)[:, None]
+        moments = [
+            (-1) ** (ell // 2) * scipy.fft.fht(poles[..., row], _STEP, ell + 0.5)[:, _KEPT] * s**0.5
+            for row, ell in enumerate(ELLS)
+        ]
+        spline = scipy.interpolate.CubicSpline(s, np.transpose(moments) / (2 * np.pi) ** 1.5)
+        self.integral = spline.antiderivative()  # ∫ s² ξ_ℓ ds (s, 3, ℓ) of 1, μ² and μ⁴ times it
+
+
+@functools.cache
+def _waves() -> "scipy.interpolate.PPoly":
+    """∫ s² ξ_ℓ ds (s, k, ℓ) for P_ℓ = 1 in one step of k."""
+    s = np.arange(0, _FARTHEST + 1, 2)[:, None, None]
+    measure = (-1) ** (ELLS // 2) * _WAVES[:, None] ** 2 * _WAVE_STEP / (2 * np.pi**2)
+    moments = s**2 * measure * scipy.special.spherical_jn(ELLS, s * _WAVES[:, None])
+    return scipy.interpolate.CubicSpline(s.ravel(), moments).antiderivative()
+
+
+def _names(resolves_mu: bool) -> list[str]:
+    alphas = ["alpha_parallel", "alpha_perp"] if resolves_mu else ["alpha"] * 2
+    return [*alphas, "b", "beta", "sigma_parallel", "sigma_perp"]
+
+
+class _Statistic:
+    """The model in the bins of one statistic."""
+
+    def __init__(self, part: xr.Dataset, template: Template) -> None:
+        check_bao_bins(part)
+        if "component" in part.coords and "cell_weight" not in part:
+            raise InputError(
+                "the BAO model of amplitudes needs the result of covflow.correlation or analyse, "
+                "which says how they follow from the counted bins, and not their covariance."
+            )
+        grid, self.template = CellGrid.of(part), template
+        angles = _in_angles(grid)
+
+        def in_bins(integral: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+            radial = _in_shells(integral, grid.shells)
+            by_ell = [
+                grid.weights @ (radial[grid.shell, :, row] * angles[:, row, None])
+                for row in range(len(ELLS))
+            ]
+            return np.transpose(by_ell, (2, 0, 1))
+
+        self.smooth = in_bins(template.integral).sum(axis=1)  # (3, bin)
+        waves = in_bins(lambda s: _waves()(s.clip(max=_FARTHEST)))
+        self.from_wiggles = (_TO_MULTIPOLES @ waves).transpose(1, 0, 2)  # (μ, k, bin)
+        self.broadband, self.notes = _broadband(part, grid), list[Note]()
+        responses = (grid.weights @ angles)[[curve.rows[-1] for curve in curves(part)]]
+        self.resolves_mu = np.linalg.matrix_rank(responses, tol=1e-6) > 1
+        if not grid.shells.min() < PEAK < grid.shells.max():
+            text = (
+                f"The bins run from s = {grid.shells.min():g} to {grid.shells.max():g} Mpc/h and "
+                f"miss the BAO peak near {PEAK:g}, so the errors of alpha mean little."
+            )
+            self.notes.append(Note("no-peak-in-range", text, "Widen the range."))
+        self.fiducial = self._fiducial(part, grid)
+
+    def of(self, values: np.ndarray, parameters: list[str], names: list[str]) -> np.ndarray:
+        """ξ and its derivatives in all the `parameters`, of which `names` are its own six."""
+        takes = np.equal.outer(parameters, names).astype(float)
+        own = self._evaluate(values @ takes + _BETA * ~takes.any(axis=0))
+        return scipy.linalg.block_diag(1, takes) @ own
+
+    def _evaluate(self, values: np.ndarray) -> np.ndarray:
+        """ξ and its derivatives (fit, 7, bin), from α∥, α⊥, b, β, Σ∥ and Σ⊥ (fit, 6)."""
+        parallel, perp, b, beta, along, across = values.T[..., None]
+        # For each μ, the squared components of k′ / k.
+        x, y = _MU**2 / parallel**2, (1 - _MU**2) / perp**2
+        mu2, stretch, spread = x / (x + y), np.sqrt(x + y), x * along**2 + y * across**2
+        place = stretch.T[..., None] * (_WAVES / _TABLE_STEP)
+        below = place.astype(int)
+        wiggles, slopes = (
+            table[below] + np.diff(table)[below] * (place - below)
+            for table in (self.template.wiggles, self.template.slopes)
         )
+        damping = np.exp(spread.T[..., None] * (-(_WAVES**2) / 2))
+        # What each μ gives each bin, and how that changes with `stretch` and with `spread`.
+        own, by_stretch, by_spread = (
+            ((each * damping) @ self.from_wiggles).transpose(1, 0, 2)
+            for each in (wiggles, slopes * _WAVES, wiggles * (-(_WAVES**2) / 2))
+        )
+        kaiser, zero = 1 + beta * mu2, np.zeros_like(x)
+        turn, grow = 4 * beta * mu2 * (1 - mu2) / kaiser, 2 * mu2 / kaiser
+
+        def summed(bins: np.ndarray, *factors: np.ndarray) -> np.ndarray:
+            return (np.stack(factors, axis=1) * kaiser[:, None] ** 2) @ bins
+
+        found = np.zeros((len(values), 7, self.smooth.shape[1]))
+        found[:, [0, 1, 2, 4]] = summed(own, zero + 1, -turn / parallel, turn / perp, grow)
+        found[:, 1:3] -= summed(by_stretch, x / parallel / stretch, y / perp / stretch)
+        found[:, 1:3] -= 2 * summed(by_spread, x * along**2 / parallel, y * across**2 / perp)
+        found[:, 5:] = 2 * summed(by_spread, x * along, y * across)
+        found[:, 0] += self.smooth[0] + 2 * beta * self.smooth[1] + beta**2 * self.smooth[2]
+        found[:, 4] += 2 * self.smooth[1] + 2 * beta * self.smooth[2]
+        found[:, 3] = 2 * found[:, 0] / b
+        return b[..., None] ** 2 * found
+
+    def _fiducial(self, part: xr.Dataset, grid: CellGrid) -> list[Parameter]:
+        """The six parameters, each starting at its fit to the mean of the mocks."""
+        mean, cov, count = _moments(part)
+        usual = _AFTER if "reconstructed" in part and part["reconstructed"].any() else _BEFORE
+        known = np.isfinite(mean)
+        try:
+            whiten = whitener(cov) if count >= 10 and known.all() else None
+        except np.linalg.LinAlgError:
+            whiten = None
+        # Only mocks with their correlations can tell how wide the peak should be.
+        leeway = 1e-6 if whiten is None else 0.5
+        if whiten is None:  # roughly the shot noise of a survey that can see the peak
+            whiten = np.diag(known / np.sqrt(grid.weights**2 @ (1 / grid.volumes)))
+        weak = [*[Parameter(1, *_LIMITS, 0.05)] * 2, Parameter(1, _FAINTEST_BIAS)]
+        weak += [Parameter(_BETA, -0.9, 3, 0.3 if self.resolves_mu else 1e-6)]
+        weak += [Parameter(each, width=leeway * each) for each in usual]
+        best = start = np.array([each.start for each in weak])
+        if all(known[curve.rows].sum() >= FEWEST_BINS for curve in curves(part)):
+            names = _names(self.resolves_mu)
+            parameters = dict(zip(names, weak, strict=True))
+            model = Model(parameters, lambda at: self.of(at, [*parameters], names), self.broadband)
+            fit = LeastSquares(model, whiten * count**0.5).fit(np.where(known, mean, 0)[None])
+            best = fit["best"].sel(parameter=names).values[0]
+        if best is start or best[2] <= _FAINTEST_BIAS:
+            text = (
+                "The mean xi shows no clustering that the BAO model can be fitted to, so the "
+                "errors of alpha are those of a tracer with bias 1."
+            )
+            self.notes.append(
+                Note("no-clustering", text, "Check the catalogues, or leave fit out.")
+            )
+            best = start
+        # The sign of Σ means nothing, and without any damping the model has no slope in it.
+        best[4:] = np.abs(best[4:]).clip(1, 2.5 * np.array(usual))
+        fitted = zip(weak, best, _WIDTHS, strict=True)
+        return [each._replace(start=at, width=width) for each, at, width in fitted]
 
 
-PEAK = 100.0  # Mpc/h
-_BROADBAND = ("a0", "a1", "a2")  # of 1, 1 / s and 1 / s²
-FEWEST_BINS = len(_BROADBAND) + 2
-# The centres and widths of weak priors on the dilation, β and Σ⊥ of the fiducial model.
-_PRIORS = np.array([[1.0, 0.35, 4.5], [0.05, 0.3, 2.0]])
-_BOUNDS = ([0.8, 0.0, 0.0], [1.2, 3.0, 10.0])
-_FAINTEST_BIAS = 0.1
+class BaoModel:
+    """Of all the statistics of ξ, or of results. ξ says which cells are behind each bin.
+
+    Each statistic has its own parameters, as in "b (lrg)", but for the alphas if they are `shared`
+    within a redshift bin. Where no bin resolves μ there is one `alpha`, and β is fixed.
+    """
+
+    def __init__(
+        self, data: xr.Dataset, spectrum: Spectrum | None = None, *, shared: bool = False
+    ) -> None:
+        template, self.labels = Template(spectrum or default_spectrum()), bin_coords(data)
+        parts = {suffix: (rows, _Statistic(part, template)) for suffix, rows, part in _parts(data)}
+        groups = _redshift_bins(data) if shared else {suffix: [suffix] for suffix in parts}
+        parameters: dict[str, Parameter] = {}
+        linear, grids, self._uses = {}, [], []
+        for label, members in groups.items():
+            resolves_mu = any(parts[suffix][1].resolves_mu for suffix in members)
+            alphas = [name + label for name in _names(resolves_mu)[:2]]
+            grids.append(dict.fromkeys(alphas, np.linspace(*_LIMITS, 17)))
+            starts = np.mean([parts[suffix][1].fiducial[:2] for suffix in members], axis=0)[:, 0]
+            parameters |= {n: Parameter(at, *_LIMITS) for n, at in zip(alphas, starts, strict=True)}
+            for suffix in members:
+                rows, statistic = parts[suffix]
+                names = [*alphas, *(name + suffix for name in _names(resolves_mu)[2:])]
+                parameters |= dict(zip(names[2:], statistic.fiducial[2:], strict=True))
+                if not statistic.resolves_mu:
+                    del parameters[f"beta{suffix}"]
+                for name, term in statistic.broadband.items():
+                    linear[name + suffix] = np.bincount(rows, term, data.sizes["bin"])
+                self._uses.append((rows, statistic, names))
+        dampings = [name for _, _, names in self._uses for name in names[4:]]
+        self.model = Model(parameters, self._evaluate, linear, grids, dampings, tolerance=1e-6)
+        self.notes = [note for _, statistic in parts.values() for note in statistic.notes]
+
+    def _evaluate(self, values: np.ndarray) -> np.ndarray:
+        size = sum(len(rows) for rows, _, _ in self._uses)
+        found = np.zeros((len(values), 1 + values.shape[1], size))
+        for rows, statistic, names in self._uses:
+            found[..., rows] = statistic.of(values, [*self.model.parameters], names)
+        return found
+
+    def derivatives(self) -> xr.DataArray:
+        """(bin, parameter) at the fit to the mean. The damping is left out."""
+        parameters = self.model.parameters
+        slopes = self._evaluate(np.array([[each.start for each in parameters.values()]]))[0, 1:]
+        columns = np.column_stack([*slopes, *self.model.linear.values()])
+        labels = {**self.labels, "parameter": [*parameters, *self.model.linear]}
+        found = xr.DataArray(columns, labels, ("bin", "parameter"))
+        return found.drop_sel(parameter=self.model.uncounted)
 
 
 def bao_derivatives(data: xr.Dataset, spectrum: Spectrum | None = None) -> xr.DataArray:
-    """The derivatives (bin, parameter) of the BAO model in the bins of ξ, or of a covariance.
+    model = BaoModel(data, spectrum)
+    warn(*model.notes)
+    return model.derivatives()
 
-    The model is b² times `Template`, taken at s′ = s √(α∥² μ² + α⊥² (1 − μ²)) and
-    μ′ = α∥ μ s / s′, plus a0 + a1 / s + a2 / s² in each multipole or wedge. The parameters are
-    alpha_parallel, alpha_perp, b and beta, or alpha and b where the bins do not resolve μ. Each
-    part of a joint statistic has its own, as in "alpha (lrg)".
 
-    The fiducial b and β, and the place and width of the peak, are fitted to the mean of `data`.
-    ξ is better than its covariance here, since it says which cells are behind each bin.
+def _redshift_bins(data: xr.Dataset) -> Mapping[str, list[str]]:
+    """The suffixes of the statistics of each, by the suffix of its alphas.
+
+    Effective redshifts decide where they are known, and else the endings z1, z2 of the names.
     """
-    template = Template(spectrum or default_spectrum())
-    columns: dict[str, np.ndarray] = {}
-    for suffix, rows, part in _parts(data):
-        for name, values in _derivatives(part, template).items():
-            columns[name + suffix] = np.zeros(data.sizes["bin"])
-            columns[name + suffix][rows] = values
-    labels = {**bin_coords(data), "parameter": list(columns)}
-    return xr.DataArray(np.column_stack(list(columns.values())), labels, ("bin", "parameter"))
+    redshifts = {
+        suffix: part["z_eff"].values[0] if "z_eff" in part else math.nan
+        for suffix, _, part in _parts(data)
+    }
+
+    def split(suffix: str) -> list[str]:
+        return re.split(r"(?<=[(_])(?=z\d+\)$)|$", suffix, maxsplit=1)
+
+    def are_alike(one: str, other: str) -> bool:
+        if math.isnan(apart := abs(redshifts[one] - redshifts[other])):
+            return split(one)[1] == split(other)[1]
+        return apart < _SAME_REDSHIFT and split(one)[0] != split(other)[0]
+
+    def label(group: list[str]) -> str:
+        if len(group) in (1, len(redshifts)):
+            return group[0] * (len(group) < len(redshifts))
+        if (end := split(group[0])[1]) and group == [s for s in redshifts if split(s)[1] == end]:
+            return f" ({end}"
+        return f" ({' + '.join(suffix[2:-1] for suffix in group)})"
+
+    groups: list[list[str]] = []
+    for suffix in redshifts:
+        if group := next((g for g in groups if all(are_alike(suffix, s) for s in g)), None):
+            group.append(suffix)
+        else:
+            groups.append([suffix])
+    return {label(group): group for group in groups}
 
 
 def alphas_among(parameters: Iterable[object]) -> list[str]:
@@ -136,17 +343,14 @@ def _parts(data: xr.Dataset) -> Iterator[tuple[str, np.ndarray, xr.Dataset]]:
 
 
 def _in_shells(integral: Callable[[np.ndarray], np.ndarray], shells: np.ndarray) -> np.ndarray:
-    """The means (shell, f) of some functions f, from ∫ s² f ds."""
-    return 3 * (integral(shells[:, 1]) - integral(shells[:, 0])) / np.diff(shells**3)
+    """The means (shell, ...) of some functions f, from ∫ s² f ds."""
+    return (3 * (integral(shells[:, 1]) - integral(shells[:, 0])).T / np.diff(shells**3).T).T
 
 
-def _in_angles(polynomials: Iterable[Legendre], grid: CellGrid) -> np.ndarray:
-    """The means (cell, polynomial) over μ."""
-    return np.hstack([np.diff(each.integ()(grid.mu)) for each in polynomials]) / np.diff(grid.mu)
-
-
-def _project(grid: CellGrid, radial: np.ndarray, angular: np.ndarray) -> np.ndarray:
-    return grid.weights @ (radial[grid.shell] * angular).sum(axis=1)
+def _in_angles(grid: CellGrid) -> np.ndarray:
+    """The means (cell, ℓ) of the Legendre polynomials."""
+    integrals = [np.diff(Legendre.basis(ell).integ()(grid.mu)) for ell in ELLS]
+    return np.hstack(integrals) / np.diff(grid.mu)
 
 
 def _broadband(part: xr.Dataset, grid: CellGrid) -> dict[str, np.ndarray]:
@@ -165,87 +369,11 @@ def _broadband(part: xr.Dataset, grid: CellGrid) -> dict[str, np.ndarray]:
     return columns
 
 
-def _derivatives(part: xr.Dataset, template: Template) -> dict[str, np.ndarray]:
-    check_bao_bins(part)
-    if "component" in part.coords and "cell_weight" not in part:
-        raise InputError(
-            "the BAO model of amplitudes needs the result of covflow.correlation, which says how "
-            "they follow from the counted bins, and not their covariance."
-        )
-    grid = CellGrid.of(part)
-    if not grid.shells.min() < PEAK < grid.shells.max():
-        text = (
-            f"The bins run from s = {grid.shells.min():g} to {grid.shells.max():g} Mpc/h and miss "
-            f"the BAO peak near {PEAK:g}, so the errors of alpha mean little."
-        )
-        warn(Note("no-peak-in-range", text, "Widen the range."))
-    mu, polynomials = Legendre.identity(), [Legendre.basis(ell) for ell in ELLS]
-    plain, broadband = _in_angles(polynomials, grid), _broadband(part, grid)
-
-    def model(dilation: float, beta: float, damping: float) -> np.ndarray:
-        integral = template.moments(beta, damping).antiderivative()
-        return _project(grid, _in_shells(integral, dilation * grid.shells), plain)
-
-    b, (dilation, beta, damping) = _fiducial(*_mean_and_error(part, grid), model, broadband)
-    moments, shells = template.moments(beta, damping), dilation * grid.shells
-    xi = b**2 * _in_shells(moments.antiderivative(), shells)
-    slope = b**2 * _in_shells(lambda s: s[:, None] * moments(s), shells) - 3 * xi  # s ∂ξ / ∂s
-    isotropic, by_b = _project(grid, slope, plain), 2 / b * _project(grid, xi, plain)
-    responses = (grid.weights @ plain)[[curve.rows[-1] for curve in curves(part)]]
-    if np.linalg.matrix_rank(responses, tol=1e-6) < 2:
-        return {"alpha": isotropic, "b": by_b, **broadband}
-    # ∂s′ / ∂α∥ = s μ², and ∂μ′ / ∂α∥ = μ (1 − μ²).
-    along = _in_angles([mu**2 * each for each in polynomials], grid)
-    turned = _in_angles([mu * (1 - mu**2) * each.deriv() for each in polynomials], grid)
-    parallel = _project(grid, slope, along) + _project(grid, xi, turned)
-    # The model is quadratic in β, so a central difference of any step is exact.
-    by_beta = b**2 * (model(dilation, beta + 0.5, damping) - model(dilation, beta - 0.5, damping))
-    alphas = {"alpha_parallel": parallel, "alpha_perp": isotropic - parallel}
-    return {**alphas, "b": by_b, "beta": by_beta, **broadband}
-
-
-def _mean_and_error(part: xr.Dataset, grid: CellGrid) -> tuple[np.ndarray, np.ndarray]:
+def _moments(part: xr.Dataset) -> tuple[np.ndarray, np.ndarray, int]:
+    """The mean of the mocks, their covariance and their number."""
     if "cov" in part:
-        mean, count = part["mean"].values, part.attrs.get("n_mocks", 1)
-        variance = np.diag(part["cov"].values)
-    else:
-        rows = part["xi"].transpose("mock", "bin").values
-        mean, count, variance = rows.mean(axis=0), len(rows), rows.var(axis=0)
-    if count < 10 or (variance <= 0).any():
-        # Roughly the shot noise of a survey that can see the peak.
-        variance = grid.weights**2 @ (1 / grid.volumes)
-    return mean, np.sqrt(variance / count)
-
-
-def _fiducial(
-    mean: np.ndarray,
-    error: np.ndarray,
-    model: Callable[..., np.ndarray],
-    broadband: dict[str, np.ndarray],
-) -> tuple[float, np.ndarray]:
-    """b, and the dilation, β and Σ⊥. Bins count by their variance, which needs no inverse."""
-    known = np.isfinite(mean + error)
-    smooth = np.linalg.qr(np.column_stack(list(broadband.values()))[known] / error[known, None]).Q
-
-    def without_broadband(values: np.ndarray) -> np.ndarray:
-        scaled = values[known] / error[known]
-        return scaled - smooth @ (smooth.T @ scaled)
-
-    target = without_broadband(mean)
-
-    def fit(shape: np.ndarray) -> tuple[float, np.ndarray]:
-        trial = without_broadband(model(*shape))
-        square = max(trial @ target / (trial @ trial), 0) if trial.any() else 0
-        return square**0.5, np.append(target - square * trial, (shape - _PRIORS[0]) / _PRIORS[1])
-
-    best = scipy.optimize.least_squares(
-        lambda shape: fit(shape)[1], _PRIORS[0], bounds=_BOUNDS, x_scale=_PRIORS[1], ftol=1e-4
-    ).x
-    if (b := fit(best)[0]) > _FAINTEST_BIAS:
-        return b, best
-    text = (
-        "The mean xi shows no clustering that the BAO model can be fitted to, so the errors of "
-        "alpha are those of a tracer with bias 1."
-    )
-    warn(Note("no-clustering", text, "Check the catalogues, or leave fit out."))
-    return 1.0, _PRIORS[0]
+        return part["mean"].values, part["cov"].values, part.attrs.get("n_mocks", 1)
+    rows = part["xi"].transpose("mock", "bin").values
+    # With fewer mocks its inverse is all noise, and a matrix of zeros has none.
+    cov = np.cov(rows.T, ddof=0) * (len(rows) > 2 * rows.shape[1])
+    return rows.mean(axis=0), cov, len(rows)

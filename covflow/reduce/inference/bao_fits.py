@@ -17,7 +17,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from covflow.errors import InputError, Note, warn
+from covflow.errors import InputError, warn
 from covflow.reduce.continuous.amplitudes import solve
 from covflow.reduce.continuous.bao_model import (
     PARAMETERS,
@@ -29,20 +29,27 @@ from covflow.reduce.continuous.bao_model import (
 from covflow.reduce.continuous.bases import Functions, checked_range
 from covflow.reduce.continuous.basis_bins import bin_basis, choose_bins
 from covflow.reduce.continuous.excess import Excess
+from covflow.reduce.inference.least_squares import (
+    AT_BOUND,
+    CONVERGED,
+    UNDEFINED,
+    UNSETTLED,
+    LeastSquares,
+    Model,
+    Parameter,
+    failed_mocks,
+)
 from covflow.reduce.inference.precision import precision_matrix
-from covflow.reduce.labels import name_mocks, require_same_bins
+from covflow.reduce.labels import require_same_bins
 from covflow.reduce.xi.estimators import LANDY_SZALAY
 from covflow.reduce.xi.rebinning import stored_edges
 
-CONVERGED = "converged"
 AT_LIMIT = "at the limit of alpha"
 NO_PEAK = "B² is not positive"
-UNSETTLED = "out of iterations"
-UNDEFINED = "too few pairs"
 
 _DAMPING, _ON_REVERSAL = 0.5, 0.75  # Storey-Fisher & Hogg, Appendix C
 _LONGEST_STEP = 0.05  # about half the width of the peak, beyond which the derivative says nothing
-_GRID_STEP = 5e-4
+_GRID_STEP = 2e-3
 _ELEMENTS = 500_000  # of (mock, bin) at once
 _LINEAR = [0, 2, 3, 4]  # the terms of B², a₁, a₂ and a₃
 
@@ -139,7 +146,7 @@ def fit_bao_chi2(
 ) -> xr.Dataset:
     """Fit the model of `fit_bao` to each mock's binned ξ by χ², with the plain inverse of `cov`.
 
-    The linear parameters are solved for on a grid of α, and the lowest χ² with B² > 0 is refined.
+    Each fit starts from the lowest χ² with B² > 0 on a grid of α.
 
     Parameters
     ----------
@@ -155,8 +162,7 @@ def fit_bao_chi2(
     Returns
     -------
     Dataset
-        Like that of `fit_bao`, with `chi2` and `alpha_error`, from the curvature of χ², in place of
-        `iterations`.
+        Like that of `fit_bao`, with `chi2` and `alpha_error` in place of `iterations`.
     """
     least, most = checked_range(limits, "limits")
     if not isinstance(xi, xr.Dataset) or "xi" not in xi or least <= 0:
@@ -165,40 +171,28 @@ def fit_bao_chi2(
     require_same_bins(cov, xi, "xi")
     if cov.sizes["bin"] < len(PARAMETERS):
         raise InputError(f"the BAO model has 5 parameters, too many for {cov.sizes['bin']} bins.")
-    model = BinnedModel(xi, template, limits, basis)
-    whiten = np.linalg.cholesky(precision_matrix(cov).values).T
-    data = xi["xi"].transpose("mock", "bin").values @ whiten.T
-    defined = np.isfinite(data).all(axis=1)
-    data[~defined] = 0
+    binned = BinnedModel(xi, template, limits, basis)
 
-    grid, spacing = np.linspace(least, most, 3 + int((most - least) / _GRID_STEP), retstep=True)
-    terms = whiten @ model(grid)[..., _LINEAR]
-    # What the broadband terms cannot mimic of the template; χ² falls by its overlap squared.
-    broadband = np.linalg.qr(terms[0, :, 1:]).Q
-    peaks = terms[..., 0] - terms[..., 0] @ broadband @ broadband.T
-    lengths = np.linalg.norm(peaks, axis=1, keepdims=True)
-    if (lengths[:, 0] <= 1e-8 * np.linalg.norm(terms[..., 0], axis=1)).any():
-        raise InputError("the template is degenerate with the broadband terms in these bins.")
-    alpha, chi2, error, linear = *np.empty((3, len(data))), np.empty((len(data), 4))
-    status = np.full(len(data), CONVERGED, dtype=object)
-    for rows in _batches(len(data), max(len(grid), len(model.low))):
-        overlap = data[rows] @ (peaks / lengths).T
-        best = overlap.argmax(axis=1)
-        centre = best.clip(1, len(grid) - 2)
-        below, at, above = np.take_along_axis(overlap, centre[:, None] + [-1, 0, 1], 1).T ** 2
-        status[rows[best != centre]] = AT_LIMIT
-        status[rows[overlap.max(axis=1) <= 0]] = NO_PEAK
-        curvature = np.where(status[rows] == CONVERGED, 2 * at - below - above, np.nan)
-        alpha[rows] = grid[best] + np.nan_to_num(spacing * (above - below) / (2 * curvature))
-        error[rows] = spacing * np.sqrt(2 / curvature)
-        q, r = np.linalg.qr(whiten @ model(alpha[rows])[..., _LINEAR])
-        along = q.mT @ data[rows, :, None]
-        linear[rows] = np.linalg.solve(r, along)[..., 0]
-        chi2[rows] = ((data[rows] - (q @ along)[..., 0]) ** 2).sum(axis=1)
-    status[~defined], chi2[~defined], alpha[~defined] = UNDEFINED, np.nan, np.nan
-    variables = {"chi2": ("mock", chi2), "alpha_error": ("mock", error)}
+    def evaluate(values: np.ndarray) -> np.ndarray:
+        terms, b2 = binned(values[:, 0]), values[:, 1:]
+        return np.stack([b2 * terms[..., 0], b2 * terms[..., 1], terms[..., 0]], axis=1)
+
+    model = Model(
+        {"alpha": Parameter(least, least, most), "b2": Parameter(1, 0)},
+        evaluate,
+        linear=dict(zip(PARAMETERS[2:], binned(least).T[2:], strict=True)),
+        grids=[{"alpha": np.linspace(least, most, 3 + int((most - least) / _GRID_STEP))}],
+        amplitude="b2",
+    )
+    whiten = np.linalg.cholesky(precision_matrix(cov).values).T
+    found = LeastSquares(model, whiten).fit(xi["xi"].transpose("mock", "bin").values)
+    best, status = found["best"].values, found["status"].values
+    status[status == AT_BOUND] = AT_LIMIT
+    status[best[:, 1] <= 0] = NO_PEAK
+    error = np.where(status == CONVERGED, found["error"].values[:, 0], np.nan)
+    variables = {"chi2": found["chi2"].variable, "alpha_error": ("mock", error)}
     fit = xr.Dataset(variables, {"mock": xi["mock"].values}, {"dof": cov.sizes["bin"] - 5})
-    return _report(fit, alpha, linear, status)
+    return _report(fit, best[:, 0], best[:, 1:], status)
 
 
 def _batches(mocks: int, width: int) -> list[np.ndarray]:
@@ -213,13 +207,5 @@ def _report(
         fit[name] = "mock", np.where(converged, values, np.nan)
     for name, values in {"converged": converged, "status": status, "last_alpha": alpha}.items():
         fit[name] = "mock", values
-    if not converged.all():
-        causes = [
-            f"{why}, {name_mocks(fit, status == why)}" for why in sorted(set(status[~converged]))
-        ]
-        text = (
-            f"The BAO fit failed, and alpha is NaN: {'; '.join(causes)}. The scatter of the other "
-            "mocks understates the error."
-        )
-        warn(Note("failed-fits", text))
+    warn(*failed_mocks(fit))
     return fit
