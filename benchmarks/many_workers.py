@@ -25,8 +25,8 @@ import psutil
 from distributed import Security, Worker
 
 from covflow.cluster import machine, sizing, workers
-from covflow.cluster.job_supply import supplied_client
-from covflow.cluster.launching import Site
+from covflow.cluster.connect import supplied_client
+from covflow.cluster.keeper import Site
 from covflow.measure import loaded
 from covflow.measure.job import Job
 from covflow.workflow.cluster_settings import ClusterSettings

@@ -23,8 +23,7 @@ from unittest import mock
 import psutil
 from distributed import Scheduler, Worker
 
-from covflow.cluster.forking import script_hidden
-from covflow.cluster.workers import ANY_LOOPBACK_PORT, ENVIRONMENT, LOOPBACK
+from covflow.cluster.workers import ANY_LOOPBACK_PORT, ENVIRONMENT, LOOPBACK, script_hidden
 
 Preparation = Callable[[], None] | None  # called first in the new process
 TIMEOUT = 180

@@ -6,8 +6,8 @@ import subprocess
 import sys
 import time
 
-from covflow.cluster import machine, sizing, slurm_site, workers
-from covflow.cluster.launching import Site
+from covflow.cluster import machine, sizing, workers
+from covflow.cluster.keeper import Site
 from covflow.errors import InputError
 from covflow.workflow.cluster_settings import ClusterSettings
 
@@ -47,7 +47,7 @@ def share_workers(cores: list[int], threads: int, total: int | None) -> list[int
     return shares
 
 
-def physical_cores(cpus: list[int], nodes: list[slurm_site.Node]) -> list[int]:
+def physical_cores(cpus: list[int], nodes: list[sizing.Node]) -> list[int]:
     """Slurm calls each thread of a core a CPU, unless the job has asked for one thread a core."""
     if os.environ.get("SLURM_THREADS_PER_CORE") == "1":
         return [min(count, max((node.cores for node in nodes), default=count)) for count in cpus]
@@ -65,7 +65,7 @@ class Steps:
                 'the "allocation" kind of cluster uses the Slurm job that covflow runs in, and '
                 "there is none. Start it under sbatch or salloc, or add --cluster slurm."
             )
-        nodes = slurm_site.job_nodes()
+        nodes = sizing.job_nodes()
         cores = physical_cores(cpus, nodes)
         fits = sum(count // settings.threads for count in cores) >= (settings.workers or 1)
         shares = share_workers(cores if fits else cpus, settings.threads, settings.workers)

@@ -1,35 +1,119 @@
 """Keeping a group of workers in each slot, for as long as there is hope that they will count.
 
 Dask's `adapt` replaces a lost job only if it held a single worker that had connected, and only
-logs a refusal by sbatch. So the jobs are followed here, by asking Slurm.
+logs a refusal by sbatch. So the jobs are followed here, by asking Slurm or Kubernetes.
 """
 
 import collections
 import contextlib
+import itertools
 import threading
 import time
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Protocol
 
 from distributed import Client, Scheduler, SchedulerPlugin
 
-from covflow.cluster.launching import Launcher, Site
-from covflow.cluster.network import interfaces
+from covflow.cluster.machine import interfaces
 from covflow.cluster.sizing import SHORTER_UNITS
-from covflow.cluster.waiting import NoWorkers, Reminder
+from covflow.cluster.waiting import TROUBLES, NoWorkers, Reminder, Trouble
 from covflow.errors import InputError, RunError
 from covflow.messages import say
 
 # Groups in a row that a slot is given: if they never connect or run out of time, and if they end
 # otherwise without finishing a task, as by pre-emption.
 MOST_FAILED_STARTS, MOST_FRUITLESS_GROUPS = 3, 8
-_POLL_SECONDS = (1.0, 30.0)  # just after a change, and at rest: Slurm's controller is shared
+_POLL_SECONDS = (1.0, 30.0)  # just after a change, and at rest: the cluster's controller is shared
 _LONGEST_RETRY_SECONDS = 600
 _LOG_LINES = 8
 _OUT_OF_TIME = ("worker-lifetime-reached", "DUE TO TIME LIMIT")
+_TOPIC = "covflow-workers"
 
 
-class Keeper(SchedulerPlugin):
+@dataclass
+class Site:
+    """What the workers of one run have in common."""
+
+    name: str
+    logs: Path
+    address: str = ""  # the scheduler's, once it has started
+    key_folder: str = ""
+    troubles: dict[str, Trouble] = field(default_factory=dict)  # by group; the launcher notes them
+
+    def log(self, name: str) -> Path:
+        return self.logs / f"{name}.log"
+
+    def is_lost(self, name: str) -> bool:
+        return name in self.troubles and self.troubles[name].is_lost
+
+    def reason(self, name: str) -> str:
+        trouble = self.troubles.get(name)
+        return f" ({trouble.reason})" if trouble and trouble.reason else ""
+
+    def read_log(self, name: str) -> str:
+        with contextlib.suppress(OSError):
+            return self.log(name).read_text(errors="replace")
+        return ""
+
+    def ending(self, name: str) -> str:
+        lines = "".join(f"  {line}\n" for line in self.read_log(name).splitlines()[-_LOG_LINES:])
+        return lines and f"{self.log(name)} ends:\n{lines}"
+
+
+class Launcher(Protocol):
+    """Starts groups of workers, one in each of `slots` places."""
+
+    slots: int
+
+    def start(self, site: Site, slot: int, name: str) -> None:
+        """Raises `InputError` if the cluster refuses."""
+
+    def alive(self, site: Site) -> set[str]:
+        """The groups that run or wait to. Raises `OSError` if that cannot be told just now."""
+
+    def stop(self, site: Site) -> None: ...
+
+
+class NodeLauncher(Launcher, Protocol):
+    """One whose workers come to a scheduler in this process."""
+
+    description: str
+    interface: str | None  # for the scheduler, unless [cluster] names one
+    node_addresses: list[str]
+
+
+class _Witness(SchedulerPlugin):
+    """Tells the keeper what each worker has got to, from wherever the scheduler is."""
+
+    def start(self, scheduler: Scheduler) -> None:  # type: ignore[override]
+        self._scheduler = scheduler
+        self._told: dict[str, set[str]] = collections.defaultdict(set)
+
+    def add_worker(self, scheduler: Scheduler, worker: str) -> None:
+        self._tell("joined", worker)
+
+    def remove_worker(self, scheduler: Scheduler, worker: str, **_: Any) -> None:
+        self._told.pop(worker, None)
+        scheduler.log_event(_TOPIC, ("left", worker, ""))
+
+    def transition(self, key: Any, start: str, finish: str, *_: Any, **details: Any) -> None:
+        if finish == "processing" and (worker := self._scheduler.tasks[key].processing_on):
+            self._tell("tasked", worker.address)
+        # A result that no client waits for, such as a loaded mock, is lost with its worker.
+        elif finish == "memory" and self._scheduler.tasks[key].who_wants:
+            self._tell("fruitful", details.get("worker", ""))
+
+    def _tell(self, fact: str, worker: str) -> None:
+        if worker in self._scheduler.workers and fact not in self._told[worker]:
+            self._told[worker].add(fact)
+            # The workers of a group are called GROUP, or GROUP-0, GROUP-1 and so on.
+            group = str(self._scheduler.workers[worker].name).partition("-")[0]
+            self._scheduler.log_event(_TOPIC, (fact, worker, group))
+
+
+class Keeper:
     def __init__(self, launcher: Launcher, site: Site, client: Client) -> None:
         self._launcher, self._site, self._client = launcher, site, client
         self._groups: dict[int, str] = {}  # by slot
@@ -41,34 +125,31 @@ class Keeper(SchedulerPlugin):
         self._retry_at = self._retry_seconds = 0.0
         self._failure: Exception | None = None
         self._worker_left, self._stopping = threading.Event(), threading.Event()
-        # The scheduler's thread writes these.
+        # The client's thread writes these.
         self._connected: dict[str, str] = {}  # the group of each worker
-        self._joined: set[str] = set()
-        self._tasked: set[str] = set()
-        self._fruitful: set[str] = set()
+        self._joined, self._tasked, self._fruitful = set[str](), set[str](), set[str]()
+        TROUBLES[client] = site.troubles
+        client.subscribe_topic(_TOPIC, self._hear)
+        client.register_plugin(_Witness())
 
-    def add_worker(self, scheduler: Scheduler, worker: str) -> None:
-        # The workers of a group are called GROUP, or GROUP-0, GROUP-1 and so on.
-        self._connected[worker] = group = str(scheduler.workers[worker].name).partition("-")[0]
-        self._joined.add(group)
-        self._scheduler, self._failed_rounds = scheduler, 0
-
-    def remove_worker(self, scheduler: Scheduler, worker: str, **_: Any) -> None:
-        self._connected.pop(worker, None)
-        self._worker_left.set()
-
-    def transition(self, key: Any, start: str, finish: str, *_: Any, **details: Any) -> None:
-        if finish == "processing" and (worker := self._scheduler.tasks[key].processing_on):
-            self._tasked.add(self._connected.get(worker.address, ""))
-        # A result that no client waits for, such as a loaded mock, is lost with its worker.
-        elif finish == "memory" and self._scheduler.tasks[key].who_wants:
-            self._fruitful.add(self._connected.get(details.get("worker", ""), ""))
+    def _hear(self, event: tuple[float, tuple[str, str, str]]) -> None:
+        fact, worker, group = event[1]
+        if fact == "left":
+            self._connected.pop(worker, None)
+            self._worker_left.set()
+        elif fact == "joined":
+            self._connected[worker], self._failed_rounds = group, 0
+            self._joined.add(group)
+        else:
+            (self._tasked if fact == "tasked" else self._fruitful).add(group)
 
     @contextlib.contextmanager
-    def kept(self) -> Iterator[None]:
+    def kept(self, patience: float) -> Iterator[None]:
+        """Yields once the first worker has connected."""
         thread = threading.Thread(target=self._keep, name="covflow-supply", daemon=True)
         try:
             thread.start()
+            self.wait_for_worker(patience)
             yield
         except Exception as error:
             if self._failure:  # the cause of whatever the run has tripped over
@@ -146,15 +227,17 @@ class Keeper(SchedulerPlugin):
             alive = self._launcher.alive(self._site) | set(self._connected.copy().values())
         except OSError as error:
             if not self._blindness:
-                say(f"squeue fails, and no job is replaced until it answers: {error}")
+                say(f"The jobs cannot be listed, and none is replaced until they can: {error}")
             self._blindness = str(error).rstrip(".")
             return False
         if self._blindness:
-            say("squeue answers again.")
+            say("The jobs can be listed again.")
         self._blindness = ""
         if self._refused and self._refused[1] in alive:  # sbatch can fail after submitting
             self._accept(*self._refused)
         ended = {slot: name for slot, name in self._groups.items() if name not in alive}
+        for name in itertools.filterfalse(self._site.is_lost, ended.values()):
+            self._site.troubles[name] = Trouble(True, "")
         if unseen := [name for name in ended.values() if name not in self._joined]:
             self._failed_rounds += 1
             if self._failed_rounds >= MOST_FAILED_STARTS and not self._connected:
@@ -163,8 +246,9 @@ class Keeper(SchedulerPlugin):
             del self._groups[slot]
             self._retry_at = 0
             self._judge(slot, name)
-        if replaced := [name for slot, name in ended.items() if slot not in self._abandoned]:
-            say(f"Replacing {', '.join(replaced)}, which ended.")
+        replaced = [name for slot, name in ended.items() if slot not in self._abandoned]
+        for reason, names in itertools.groupby(replaced, self._site.reason):
+            say(f"Replacing {', '.join(names)}, which ended{reason}.")
         return bool(ended)
 
     def _judge(self, slot: int, name: str) -> None:
@@ -184,32 +268,33 @@ class Keeper(SchedulerPlugin):
             say(f"{name} is not replaced, as {cause}.\nGoing on with {left} of the groups.")
 
     def _ran_out_of_time(self, name: str) -> bool:
-        return name in self._tasked and any(sign in self._log(name) for sign in _OUT_OF_TIME)
+        log = self._site.read_log(name)
+        return name in self._tasked and any(sign in log for sign in _OUT_OF_TIME)
 
     def _post_mortem(self, name: str) -> str:
         if self._ran_out_of_time(name):
             return f"workers reach their wall time before they finish a unit. {SHORTER_UNITS}"
+        site, step, remedy = self._site, "connect", self._reach()
         if name in self._joined:
+            step = "finish a unit"
             remedy = f"If Slurm pre-empts them, choose another partition. {SHORTER_UNITS}"
-            return f"workers keep ending before they finish a unit. {self._ending(name)}{remedy}"
-        if not self._log(name):
-            log = self._site.log(name)
-            return f"workers end without writing {log}. Set cluster.logs to a shared folder"
-        return f"workers keep ending before they connect. {self._ending(name)}{self._reach()}"
+        elif not site.read_log(name):
+            remedy = f"They do not write {site.log(name)}. Set cluster.logs to a shared folder"
+        fact = f"workers keep ending before they {step}{site.reason(name)}"
+        return f"{fact}. {site.ending(name)}{site.troubles[name].remedy or remedy}"
 
     def _diagnosis(self) -> str:
         """Why there is no worker."""
-        causes = [f"squeue fails: {self._blindness}"] if self._blindness else []
+        causes = [f"The jobs cannot be listed: {self._blindness}"] if self._blindness else []
         groups = self._groups.copy().values()
         if begun := [name for name in groups if self._site.log(name).exists()]:
             what = f"{begun[-1]} has started, and is not connected"
-            causes.append(f"{what}. {self._ending(begun[-1])}{self._reach()}")
+            causes.append(f"{what}. {self._site.ending(begun[-1])}{self._reach()}")
         elif self._refused:
             causes.append(self._refusal.rstrip("."))
         elif not causes:
-            causes.append(
-                "The jobs seem to be in the queue. Raise cluster.patience, or ask Slurm for less"
-            )
+            what = f"The jobs seem to be in the queue{self._site.reason(min(groups, default=''))}"
+            causes.append(f"{what}. Raise cluster.patience, or ask for less")
         return ". ".join(causes)
 
     def _reach(self) -> str:
@@ -218,13 +303,3 @@ class Keeper(SchedulerPlugin):
             f"If they cannot reach {self._site.address}, set cluster.interface (this machine has "
             f"{choices})"
         )
-
-    def _ending(self, name: str) -> str:
-        lines = self._log(name).splitlines()[-_LOG_LINES:]
-        return f"{self._site.log(name)} ends:\n" + "".join(f"  {line}\n" for line in lines)
-
-    def _log(self, name: str) -> str:
-        try:
-            return self._site.log(name).read_text(errors="replace")
-        except OSError:
-            return ""

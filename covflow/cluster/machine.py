@@ -1,19 +1,22 @@
-"""What the machine that a process runs on allows it: open files, cores and scratch space."""
+"""What the machine of a process allows it: open files, cores, scratch space and networks."""
 
 import contextlib
+import ipaddress
 import logging
 import os
 import resource
+import socket
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import dask
 import psutil
 from dask.system import CPU_COUNT
 from distributed.diskutils import WorkSpace
-from distributed.utils import silence_logging_cmgr
+from distributed.utils import get_ip_interface, silence_logging_cmgr
 
+from covflow.cluster.workers import LOOPBACK
 from covflow.errors import InputError
 
 # Open files for each worker, in the process that starts it and in that of its scheduler.
@@ -21,6 +24,7 @@ FILES_TO_START, FILES_TO_SCHEDULE = 10, 5
 _OWN_FILES = 32
 # No more than this, since some programs visit every number up to the limit. macOS allows the last.
 _GENEROUS_LIMITS = (65_536, 10_240)
+_MOST_NODES_TRIED = 3
 
 
 def raise_file_limit(needed: int = 0) -> None:
@@ -93,3 +97,45 @@ def _private_folder(stack: contextlib.ExitStack, tried: list[str]) -> str:
         f"Dask needs a scratch folder, and cannot write to {', '.join([*tried, '/var/tmp'])} or "
         "the current folder. Set TMPDIR to one that it can."
     )
+
+
+def own_address(interface: str | None, nodes: Iterable[str]) -> str:
+    """Dask would take the route to the internet, which on a login node is its public side."""
+    if interface:
+        try:
+            return get_ip_interface(interface)
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"set cluster.interface to the network that reaches the compute nodes: {error}"
+            ) from None
+    # Debian and its kin give the host name the address 127.0.1.1, which no other node can reach.
+    usable = (each for each in _candidates(nodes) if not ipaddress.ip_address(each).is_loopback)
+    return next(usable, LOOPBACK)
+
+
+def _candidates(nodes: Iterable[str]) -> Iterator[str]:
+    """Where the routes to the nodes begin, the host name's address, and then any other."""
+    own = [address for addresses in interfaces().values() for address in addresses]
+    for node in list(dict.fromkeys(nodes))[:_MOST_NODES_TRIED]:
+        with (
+            contextlib.suppress(OSError, UnicodeError),
+            socket.socket(type=socket.SOCK_DGRAM) as route,
+        ):
+            route.connect((node, 1))  # which sends nothing
+            # The route to this very machine says nothing about the others.
+            if route.getpeername()[0] not in own:
+                yield route.getsockname()[0]
+    with contextlib.suppress(OSError, UnicodeError):
+        if (named := socket.gethostbyname(socket.gethostname())) in own:
+            yield named
+    yield from own
+
+
+def interfaces() -> dict[str, list[str]]:
+    """The IPv4 addresses of each network interface that is up."""
+    down = {name for name, state in psutil.net_if_stats().items() if not state.isup}
+    found = {
+        name: [each.address for each in addresses if each.family == socket.AF_INET]
+        for name, addresses in psutil.net_if_addrs().items()
+    }
+    return {name: addresses for name, addresses in found.items() if addresses and name not in down}

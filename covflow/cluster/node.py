@@ -39,7 +39,7 @@ def serve(address: str, arguments: list[str]) -> None:
     from distributed.utils import get_mp_context
 
     from covflow.cluster import machine
-    from covflow.cluster.forking import forked_workers
+    from covflow.cluster.workers import forked_workers
 
     machine.allow_files(own.nworkers, machine.FILES_TO_START)
     with machine.scratch_folder(own.local_directory), forked_workers():

@@ -12,9 +12,10 @@ from unittest import mock
 
 import dask
 
-from covflow.cluster import sizing, slurm_site, workers
-from covflow.cluster.launching import Site
-from covflow.cluster.slurm_site import optional, slurm
+from covflow.cluster import sizing, workers
+from covflow.cluster.keeper import Site
+from covflow.cluster.sizing import optional, slurm
+from covflow.cluster.waiting import Trouble
 from covflow.errors import InputError, warn
 from covflow.messages import say
 from covflow.workflow.cluster_settings import ClusterSettings, memory_bytes, walltime_seconds
@@ -27,7 +28,9 @@ _LISTING_SECONDS = 30  # for a new job to appear, since some sites answer squeue
 # Sites put their own lines among those of Slurm's commands.
 _JOB_ID = re.compile(r"^(?:Submitted batch job )?(\d+)(?:;\S+| on cluster \S+)?$", re.MULTILINE)
 _LISTED_JOB = re.compile(r"^ *(\d\S*) ([A-Z]{1,3}) (.*)$", re.MULTILINE)
-_ENDED = {"BF", "CA", "CD", "CG", "DL", "F", "NF", "OOM", "PR", "TO"}
+_ENDED = {"BF": "BOOT_FAIL", "CA": "CANCELLED", "CD": "COMPLETED", "CG": "", "DL": "DEADLINE"}
+_ENDED |= {"F": "FAILED", "NF": "NODE_FAIL", "OOM": "OUT_OF_MEMORY", "PR": "PREEMPTED"}
+_ENDED |= {"TO": "TIMEOUT"}
 # Slurm accepts such a job, and leaves it in the queue for ever.
 _HOPELESS = {
     "PartitionTimeLimit": "walltime",
@@ -116,7 +119,7 @@ class Jobs:
         # Groups that squeue has not listed yet: the ids that sbatch gave, and when it was asked.
         self._unlisted: dict[str, tuple[list[str], float]] = {}
         self._reasons: set[str] = {"None"}
-        self._nodes = slurm_site.partition_nodes(slurm_site.partition_of(settings))
+        self._nodes = sizing.partition_nodes(sizing.partition_of(settings))
         self.node_addresses = [node.address for node in self._nodes]
         self.interface: str | None = _of_dask("interface")
         waste = sizing.whole_nodes(settings, self._nodes)
@@ -152,10 +155,15 @@ class Jobs:
         return ["--threads-per-core=1"] * has_room
 
     def alive(self, site: Site) -> set[str]:
-        listed = slurm("squeue", "--all", "--noheader", "--format=%i %t %r", *_ours(site))
-        jobs = _LISTED_JOB.findall(listed)
+        options = "--all", "--states=all", "--noheader", "--format=%i %t %r"
+        jobs = _LISTED_JOB.findall(slurm("squeue", *options, *_ours(site)))
         self._identify([job for job, _, _ in jobs])
         for job, state, reason in jobs:
+            if (name := self._names.get(job, "")) and state in (*_ENDED, "PD"):
+                remedy = "Raise cluster.memory" if state == "OOM" else ""
+                site.troubles[name] = Trouble(state != "PD", _ENDED.get(state, reason), remedy)
+            else:
+                site.troubles.pop(name, None)
             if state == "PD" and reason not in self._reasons:
                 self._note_reason(job, reason)
             elif state == "R" and not self._is_size_checked:
@@ -187,10 +195,10 @@ class Jobs:
     def _has_other_hope(self, job: str) -> bool:
         """For a job with several partitions, Slurm gives the reason of only one."""
         listed = optional("squeue", "--all", "--noheader", "--format=%P", f"--jobs={job}").split()
-        partitions = listed[-1] if listed else slurm_site.partition_of(self._settings) or ""
+        partitions = listed[-1] if listed else sizing.partition_of(self._settings) or ""
         if "," not in partitions:
             return False
-        limits = {node.time_limit for node in slurm_site.partition_nodes(partitions)}
+        limits = {node.time_limit for node in sizing.partition_nodes(partitions)}
         try:
             return max(map(walltime_seconds, limits)) >= walltime_seconds(self._settings.walltime)
         except ValueError:  # a limit is infinite, or none is known

@@ -5,8 +5,9 @@ import concurrent.futures
 import contextlib
 import logging
 import time
+import weakref
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from distributed import Client, Future, KilledWorker
 
@@ -15,10 +16,31 @@ from covflow.messages import say
 
 POLL_SECONDS = 0.05
 SCHEDULER_LOST = "the connection to the Dask scheduler was lost"
-WORKERS_DIE = "Look at their logs; they may need more memory"
 _LISTING_SECONDS = 0.5
 _LEAST_SILENCE_SECONDS = 30  # a busy scheduler is not a lost one, however short the patience
 _REMINDER_SECONDS = (60, 600)  # until the first, and between the others
+
+
+class Trouble(NamedTuple):
+    """Why a worker, or a Slurm job of several, is waiting or was lost."""
+
+    is_lost: bool
+    reason: str  # in the cluster's own words, if it has any
+    remedy: str = ""
+
+
+TROUBLES = weakref.WeakKeyDictionary[Client, dict[str, Trouble]]()  # which keepers fill
+
+
+def troubles(client: Client) -> dict[str, Trouble]:
+    """By name, such as "worker3"; none unless covflow starts jobs. It asks the cluster nothing."""
+    return TROUBLES.get(client, {}).copy()
+
+
+def why_workers_die(client: Client) -> str:
+    if lost := [each for each in troubles(client).values() if each.is_lost and each.remedy]:
+        return f"The last that was lost: {lost[-1].reason}. {lost[-1].remedy}"
+    return "Look at their logs; they may need more memory"
 
 
 class NoWorkers(RunError):
@@ -122,7 +144,8 @@ class WorkerWatch:
                     say(f"{state} after {waited}.")
             return fetched.result()
         except KilledWorker:
-            raise RunError(f"workers die on the first mock. {WORKERS_DIE}") from None
+            cause = why_workers_die(self._client)
+            raise RunError(f"workers die on the first mock. {cause}") from None
         except concurrent.futures.CancelledError:
             raise RunError(SCHEDULER_LOST) from None
         finally:

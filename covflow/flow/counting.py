@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from distributed import Client
 
-from covflow.cluster.connect import connect
+from covflow.cluster.connect import connect, counting_versions
 from covflow.cluster.interrupts import Interrupts, children_deaf_to_ctrl_c
 from covflow.cluster.waiting import WorkerWatch, in_background, quiet_reconnection
 from covflow.flow.graph import Graph
@@ -52,6 +52,10 @@ def count(
                 say("Checking the first mock on a worker.")
                 attempt, _ = part.trial()
                 part.note(watch.result(client.submit(then_collect, attempt, pure=False)))
+        versions = counting_versions(client, watch, cluster)
+        for part in parts:
+            if part.work and versions not in part.store.manifest.versions:
+                part.store.manifest.versions.append(versions)
 
         begin()
         for part in parts:

@@ -15,9 +15,9 @@ from covflow.cluster.machine import raise_file_limit
 from covflow.cluster.waiting import (
     POLL_SECONDS,
     SCHEDULER_LOST,
-    WORKERS_DIE,
     WorkerWatch,
     in_background,
+    why_workers_die,
 )
 from covflow.errors import Note, RunError, warn
 from covflow.flow import tasks
@@ -77,7 +77,7 @@ class Graph:
                 if self._lost_in_a_row >= max(
                     _LEAST_HOPELESS_BATCHES, 2 * TASKS_PER_THREAD * threads
                 ):
-                    raise RunError(f"workers die on every mock. {WORKERS_DIE}")
+                    raise RunError(f"workers die on every mock. {why_workers_die(self._client)}")
                 self._tracker.tick(watch.threads())
         finally:
             for flight in set(self._running.values()):

@@ -14,8 +14,8 @@ def head_start(workflow: Workflow, output: Location | None) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         # A folder that exists may leave nothing to count.
         if workflow.cluster.is_local and not os.path.exists(workflow.run_folder(output)):
-            from covflow.cluster.forking import fork_server
             from covflow.cluster.machine import raise_file_limit
+            from covflow.cluster.workers import fork_server
 
             raise_file_limit()  # which the workers inherit
             with children_deaf_to_ctrl_c():

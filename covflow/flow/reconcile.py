@@ -1,6 +1,5 @@
 """Bringing a store into line with a workflow: what may grow, and what contradicts it."""
 
-import importlib.metadata
 import json
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -24,7 +23,6 @@ from covflow.workflow.inputs import Inputs, MockFiles, every_part
 from covflow.workflow.keys import BasisKeys
 from covflow.workflow.workflow import Workflow
 
-_PACKAGES = ("covflow", "numpy", "scipy", "numba", "astropy", "zarr")
 _EDGE_KEYS = ("upweights.theta", "upweights.rp")
 _MAY_CHANGE = {"files", "count", "subsets", "observations"}
 _FORMAT_1 = Note(
@@ -78,7 +76,6 @@ def describe(workflow: Workflow, inputs: Inputs, ledger: Ledger) -> schema.Manif
         workflow=json.dumps(portable),
         jackknife=_jackknife(workflow, inputs),
         basis_values=workflow.basis_values,
-        versions=[{package: importlib.metadata.version(package) for package in _PACKAGES}],
     )
 
 
@@ -303,7 +300,6 @@ def _grown(stored: schema.Manifest, wanted: schema.Manifest) -> schema.Manifest:
             "workflow": wanted.workflow,
             "jackknife": jackknife,
             "basis_values": wanted.basis_values,
-            "versions": stored.versions + [v for v in wanted.versions if v not in stored.versions],
         }
     )
 

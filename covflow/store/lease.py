@@ -19,6 +19,7 @@ import psutil
 import pydantic
 
 from covflow.errors import InputError, RunError
+from covflow.messages import say
 from covflow.store.folder import Folder, StorageError
 
 _SUFFIX = ".lease"
@@ -64,6 +65,12 @@ class Lease:
             raise RunError(f"{self._folder} was removed, or another run has taken it over")
 
     def _acquire(self) -> None:
+        # Kubernetes starts a killed driver again before its lease has expired.
+        first = _leases(self._folder)[0] if "KUBERNETES_SERVICE_HOST" in os.environ else []
+        if first and first[0].host != socket.gethostname():
+            say(f"Waiting to see whether {first[0]} is still at work.")
+            while _leases(self._folder)[0] == first:
+                time.sleep(1)
         _held_here.add(self._name)
         for attempts_left in reversed(range(_ATTEMPTS)):
             start = time.monotonic()

@@ -5,7 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from urllib.parse import urlsplit
 
 import pydantic
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, JsonValue
 
 from covflow.settings import Count, Positive, Settings
 
@@ -76,6 +76,16 @@ def _address(text: str) -> str:
     raise ValueError(f"should be tcp://HOST:PORT or tls://HOST:PORT, not {text!r}")
 
 
+def _pod_template(pod: dict[str, Any]) -> dict[str, Any]:
+    if others := pod.keys() - {"metadata", "spec"}:
+        raise ValueError(f"holds metadata and spec, as in pod.spec.KEY, not {min(others)!r}")
+    containers = pod.get("spec", {}).get("containers", [])
+    for each in containers if isinstance(containers, list) else [None]:
+        if not isinstance(each, dict) or each.get("name") not in (None, "scheduler", "worker"):
+            raise ValueError('spec.containers lists tables named "scheduler", "worker" or nothing')
+    return pod
+
+
 def _as_list(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
@@ -83,6 +93,7 @@ def _as_list(value: Any) -> Any:
 Line = Annotated[str, Field(min_length=1), AfterValidator(_one_line)]
 Path = Annotated[str, Field(min_length=1)]
 SbatchOption = Annotated[Line, AfterValidator(_sbatch_option)]
+PodTemplate = Annotated[dict[str, dict[str, JsonValue]], AfterValidator(_pod_template)]
 
 
 class ClusterSettings(Settings):
@@ -114,6 +125,7 @@ class ClusterSettings(Settings):
     namespace: Line | None = None
     volumes: dict[Line, Line] = Field(default_factory=dict)  # the claim to mount at each path
     secrets: Annotated[tuple[Line, ...], BeforeValidator(_as_list)] = ()
+    pod: PodTemplate = Field(default_factory=dict)
 
     @pydantic.field_validator("walltime", mode="before")
     @classmethod

@@ -1,5 +1,6 @@
 # A standing cluster for many runs, at tls://covflow-cluster-scheduler:8786.
-# It needs storage.yaml, network-policy.yaml and the secret covflow-tls (see docs/guides/clusters.md).
+# It needs the Dask operator, storage.yaml, network-policy.yaml and the secret covflow-tls
+# (see docs/reference/cluster-settings.md).
 apiVersion: kubernetes.dask.org/v1
 kind: DaskCluster
 metadata:
@@ -24,6 +25,7 @@ spec:
       containers:
         - name: scheduler
           image: &image covflow # the one built from deploy/Containerfile
+          imagePullPolicy: IfNotPresent
           securityContext: &container-security
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
@@ -54,7 +56,7 @@ spec:
             tcpSocket: {port: tcp-comm}
             periodSeconds: 5
           resources:
-            requests: {cpu: "1", memory: 1Gi}
+            requests: {cpu: 250m, memory: 1Gi}
     service:
       type: ClusterIP
       selector: {dask.org/cluster-name: covflow-cluster, dask.org/component: scheduler}
@@ -71,6 +73,7 @@ spec:
       containers:
         - name: worker
           image: *image
+          imagePullPolicy: IfNotPresent
           securityContext: *container-security
           volumeMounts: *mounts
           args:

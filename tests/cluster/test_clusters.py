@@ -1,22 +1,23 @@
 """The [cluster] table, local workers, and schedulers that are given by address."""
 
 import importlib.metadata
+import json
 import os
 import re
 import socket
 import subprocess
 import sys
+import threading
 import tomllib
 from unittest import mock
 
 import pytest
 from distributed import LocalCluster, Security
 
-from covflow.cluster import remote
+from covflow.cluster import connect as connecting
 from covflow.cluster.allocation import share_workers
-from covflow.cluster.certificates import new_keys
-from covflow.cluster.connect import connect
-from covflow.cluster.job_supply import supplied_client
+from covflow.cluster.connect import connect, supplied_client
+from covflow.cluster.workers import new_keys
 from covflow.errors import InputError, RunError
 from covflow.flow.run import execute
 from covflow.workflow.cluster_settings import ClusterSettings
@@ -71,6 +72,9 @@ def tls_cluster(tmp_path_factory):
         ({"address": "http://host:8787"}, "address: should be tcp://HOST:PORT"),
         ({"kind": "kubernetes"}, "needs image"),
         ({"kind": "kubernetes", "image": "a", "volumes": {"claim": "/data"}}, "is no path"),
+        ({"pod": {"nodeSelector": {"pool": "cpu"}}}, r"pod\.spec\.KEY, not 'nodeSelector'"),
+        ({"pod": {"spec": {"containers": [{"name": "main"}]}}}, 'named "scheduler", "worker"'),
+        ({"pod": {"spec": {"containers": {"image": "a"}}}}, "containers lists tables"),
     ],
 )
 def test_bad_settings_name_the_key(keys, message):
@@ -163,7 +167,7 @@ def test_importing_dask_jobqueue_leaves_ctrl_c_alone():
 
 
 def test_a_dead_address_is_reported_without_retrying(monkeypatch):
-    monkeypatch.setattr(remote, "Client", None)
+    monkeypatch.setattr(connecting, "Client", None)
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         with pytest.raises(InputError, match=r"no Dask scheduler answers.*refused"):
@@ -180,7 +184,7 @@ def test_a_tls_address_gives_the_local_store(tls_cluster, run, tmp_path):
 
 
 def test_wrong_certificates_are_explained(tls_cluster, tmp_path, monkeypatch):
-    monkeypatch.setattr(remote, "_HANDSHAKE_SECONDS", 0.5)
+    monkeypatch.setattr(connecting, "_HANDSHAKE_SECONDS", 0.5)
     other = tmp_path / "other.crt"
     other.write_text(Security.temporary().tls_ca_file)
     address = tls_cluster["address"]
@@ -196,7 +200,24 @@ def test_wrong_certificates_are_explained(tls_cluster, tmp_path, monkeypatch):
 
 
 def test_another_version_of_covflow_is_refused(tls_cluster, monkeypatch):
-    monkeypatch.setattr(remote.Client, "run", lambda *_, **__: {"worker": "0.0.1"})
+    monkeypatch.setattr(connecting.Client, "run", lambda *_, **__: {"worker": "0.0.1"})
     own = importlib.metadata.version("covflow")
     with pytest.raises(InputError, match=f"need covflow {own}, and some have 0.0.1"):
         open_cluster(**tls_cluster)
+
+
+def test_the_store_records_the_versions_of_the_workers(tls_cluster, tmp_path, monkeypatch, capsys):
+    def version(name, real=importlib.metadata.version):
+        is_worker = threading.current_thread() is not threading.main_thread()
+        return "1.0" if is_worker and name == "scipy" else real(name)
+
+    monkeypatch.setattr(importlib.metadata, "version", version)
+    workflow = load_workflow(write_workflow(tmp_path, cluster=tls_cluster))
+    for _ in range(2):  # the second run counts nothing
+        assert execute(workflow, None, None, recount_changed=False).is_complete
+    attributes = json.loads((tmp_path / "runs/work/counts.zarr/zarr.json").read_text())[
+        "attributes"
+    ]
+    (recorded,) = json.loads(attributes["manifest"])["versions"]
+    assert (recorded["scipy"], recorded["numpy"]) == ("1.0", version("numpy"))
+    assert capsys.readouterr().err.count(f"have scipy 1.0 (here {version('scipy')}). The") == 1

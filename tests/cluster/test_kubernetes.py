@@ -1,31 +1,26 @@
-"""No Kubernetes runs here. Objects are held to the schemas, and pods' commands run as processes."""
+"""The objects and the messages. `python -m validation.kubernetes` runs them on a real cluster."""
 
 import asyncio
 import contextlib
-import copy
-import functools
 import importlib.util
 import json
-import re
-import threading
+import os
+import time
 from pathlib import Path
 
+import httpx
 import jsonschema
 import kubernetes_validate
 import pytest
 import yaml
-from dask_kubernetes.operator.controller import controller
-from distributed import Client, LocalCluster
+from anyio.from_thread import start_blocking_portal
+from distributed.cli import dask_scheduler, dask_worker
 
-from covflow.cluster import kubernetes, kubernetes_spec, kubernetes_watchdog
-from covflow.cluster.certificates import new_keys
-from covflow.cluster.connect import connect
+from covflow.cluster import kubernetes
+from covflow.cluster.keeper import Site
 from covflow.errors import InputError, RunError
 from covflow.workflow.cluster_settings import ClusterSettings
-from tests.cluster.fake_kubernetes import Api, command_of, worker_container
-from tests.machines import require, wait_for
-from tests.workflows import contents, write_workflow
-from validation.machines import HOLD, ROOT, machine
+from validation.machines import ROOT
 
 KEYS = {
     "kind": "kubernetes",
@@ -34,25 +29,25 @@ KEYS = {
     "volumes": {"/mnt/data": "covflow-data", "/mnt/again": "covflow-data"},
     "secrets": ["s3-keys"],
 }
+
+
+def generated(name, **keys):
+    site = Site("covflow-1", Path("logs"), "tls://192.0.2.1:8786")
+    return kubernetes.job(ClusterSettings.parse(KEYS | keys), site, name)
+
+
+def pod_of(job):
+    return job["spec"]["template"]["spec"]
+
+
 OBJECTS = {
     f"{each['kind']}/{each['metadata']['name']}": each
     for path in sorted((ROOT / "deploy/kubernetes").glob("*.yaml"))
     for each in yaml.safe_load_all(path.read_text())
-} | {
-    "generated job": kubernetes_spec.dask_job(ClusterSettings.parse(KEYS), "covflow-1"),
-    "generated secret": kubernetes_spec.key_secret("covflow-1", "u-1", {"tls.crt": "text"}),
-}
-CLUSTERS = ["DaskJob/covflow-job", "DaskCluster/covflow-cluster", "generated job"]
-
-
-@functools.cache
-def operator_schema(kind):
-    package = Path(importlib.util.find_spec("dask_kubernetes").origin).parent
-    (path,) = package.glob(f"**/crds/{kind.lower()}.yaml")
-    definition = yaml.load(path.read_text(), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
-    schema = definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"]
-    schema["properties"] |= {"apiVersion": {}, "kind": {}, "metadata": {}}
-    return strict(schema)
+} | {name: generated(name) for name in ("scheduler", "worker1")}
+STANDING = OBJECTS["DaskCluster/covflow-cluster"]["spec"]
+PODS = {name: pod_of(thing) for name, thing in OBJECTS.items() if thing["kind"] == "Job"}
+PODS |= {f"standing {role}": STANDING[role]["spec"] for role in ("scheduler", "worker")}
 
 
 def strict(schema):
@@ -66,29 +61,14 @@ def strict(schema):
 
 
 def validate(thing):
-    if thing["apiVersion"] == kubernetes_spec.API_VERSION:
-        jsonschema.Draft4Validator(operator_schema(thing["kind"])).validate(thing)
-    else:
-        kubernetes_validate.validate(thing, "1.30", strict=True)
-
-
-def cluster_of(thing):
-    return thing["spec"]["cluster"]["spec"] if thing["kind"] == "DaskJob" else thing["spec"]
-
-
-def built_by_operator(thing):
-    """The scheduler's service, and the pods with their labels."""
-    name, cluster = thing["metadata"]["name"], cluster_of(thing)
-    meta = {}, thing["metadata"]["labels"]
-    scheduler, worker = cluster["scheduler"], cluster["worker"]["spec"]
-    deployments = [
-        controller.build_scheduler_deployment_spec(name, scheduler["spec"], *meta),
-        controller.build_worker_deployment_spec(name, "survey", name, "0", worker, *meta),
-    ]
-    pods = [{"apiVersion": "v1", "kind": "Pod"} | each["spec"]["template"] for each in deployments]
-    if job := thing["spec"].get("job"):
-        pods.append(controller.build_job_pod_spec(name, name, "survey", job["spec"], *meta))
-    return controller.build_scheduler_service_spec(name, scheduler["service"], *meta), pods
+    if not thing["apiVersion"].startswith("kubernetes.dask.org"):
+        kubernetes_validate.validate(thing, "1.31", strict=True)
+        return
+    package = Path(importlib.util.find_spec("dask_kubernetes").origin).parent
+    (path,) = package.glob(f"**/crds/{thing['kind'].lower()}.yaml")
+    definition = yaml.load(path.read_text(), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    schema = definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"]["spec"]
+    jsonschema.Draft4Validator(strict(schema)).validate(thing["spec"])
 
 
 @pytest.mark.parametrize("name", OBJECTS)
@@ -97,185 +77,276 @@ def test_objects_fit_their_schemas(name):
 
 
 def test_the_schemas_catch_a_misspelt_key():
-    job = copy.deepcopy(OBJECTS["generated job"])
-    cluster_of(job)["worker"]["spec"]["containers"][0]["securityContext"]["runAsUsr"] = 1
-    with pytest.raises(jsonschema.ValidationError, match="runAsUsr"):
+    with pytest.raises(kubernetes_validate.ValidationError, match="nodeSelecter"):
+        validate(generated("worker1", pod={"spec": {"nodeSelecter": {}}}))
+
+
+@pytest.mark.parametrize("name", PODS)
+def test_pods_are_unprivileged_and_dask_takes_their_commands(name):
+    pod = PODS[name]
+    assert pod["securityContext"]["runAsNonRoot"]
+    user = pod["securityContext"]["runAsUser"]
+    assert f"USER {user}:" in (ROOT / "deploy/Containerfile").read_text()
+    (container,) = pod["containers"]
+    assert not container["securityContext"]["allowPrivilegeEscalation"]
+    volumes = sorted(volume["name"] for volume in pod["volumes"])
+    assert sorted({mount["name"] for mount in container["volumeMounts"]}) == volumes
+    program, role, *arguments = container["args"]
+    if program == "dask":
+        command = {"scheduler": dask_scheduler, "worker": dask_worker}[role].main
+        options, rest, _ = command.make_parser(command.context_class(command)).parse_args(arguments)
+        assert not rest
+        (keys,) = (each for each in container["volumeMounts"] if each["name"] == "tls")
+        assert options["tls_key"] == f"{keys['mountPath']}/tls.key"
+
+
+def test_the_role_has_each_right_that_a_run_asks_for():
+    rules = OBJECTS["Role/covflow-driver"]["rules"]
+    given = {(verb, path) for rule in rules for verb in rule["verbs"] for path in rule["resources"]}
+    asked = {(verb, path) for verb, paths in kubernetes.RIGHTS.items() for path in paths}
+    assert given == asked | {("get", "pods")}  # which `kubectl logs` needs
+
+
+def test_the_pod_key_is_merged_into_the_pods_that_it_names():
+    worker = {"name": "worker", "resources": {"limits": {"cpu": "3"}}}
+    worker["env"] = [{"name": "OMP_NUM_THREADS", "value": "2"}, {"name": "A", "value": "b"}]
+    spec = {"nodeSelector": {"pool": "cpu"}, "containers": [{"imagePullPolicy": "Always"}, worker]}
+    pod = {"metadata": {"labels": {"team": "a"}}, "spec": spec}
+    jobs = [generated(name, pod=pod) for name in ("scheduler", "worker1")]
+    for job in jobs:
         validate(job)
+        assert job["metadata"]["labels"] == job["spec"]["template"]["metadata"]["labels"]
+        assert job["metadata"]["labels"]["team"] == "a"
+        assert pod_of(job)["nodeSelector"] == {"pool": "cpu"}
+    (scheduler,), (worker,) = (pod_of(job)["containers"] for job in jobs)
+    assert scheduler == PODS["scheduler"]["containers"][0] | {"imagePullPolicy": "Always"}
+    assert worker["imagePullPolicy"] == "Always"
+    assert worker["resources"] == {"limits": {"cpu": "3", "memory": "4000000000"}}
+    variables = [(each["name"], each["value"]) for each in worker["env"]]
+    assert len(variables) == len(dict(variables))
+    assert {("OMP_NUM_THREADS", "2"), ("MKL_NUM_THREADS", "1"), ("A", "b")} <= set(variables)
+    assert {"/mnt/data", "/mnt/again"} <= {each["mountPath"] for each in worker["volumeMounts"]}
+    assert generated("worker1") == OBJECTS["worker1"]
 
 
-@pytest.mark.parametrize("name", CLUSTERS)
-def test_the_operator_builds_valid_unprivileged_pods(name):
-    service, pods = built_by_operator(OBJECTS[name])
-    validate(service)
-    assert service["spec"]["selector"].items() <= pods[0]["metadata"]["labels"].items()
-    ports = {port["name"] for port in pods[0]["spec"]["containers"][0]["ports"]}
-    assert {port["targetPort"] for port in service["spec"]["ports"]} == ports
-    fenced = OBJECTS["NetworkPolicy/covflow"]["spec"]["podSelector"]["matchLabels"]
-    for pod in pods:
-        validate(pod)
-        assert fenced.items() <= pod["metadata"]["labels"].items()
-        spec = pod["spec"]
-        assert spec["securityContext"]["runAsNonRoot"]
-        user = spec["securityContext"]["runAsUser"]
-        assert f"USER {user}:" in (ROOT / "deploy/Containerfile").read_text()
-        volumes = sorted(volume["name"] for volume in spec["volumes"])
-        for container in spec["containers"] + spec.get("initContainers", []):
-            assert not container["securityContext"]["allowPrivilegeEscalation"]
-            assert sorted({mount["name"] for mount in container["volumeMounts"]}) == volumes
+def test_only_an_image_that_names_no_registry_is_taken_from_the_node():
+    assert PODS["worker1"]["containers"][0]["imagePullPolicy"] == "IfNotPresent"
+    assert "imagePullPolicy" not in pod_of(generated("worker1", image="a/b"))["containers"][0]
+
+
+class Api:
+    """Answers kr8s inside the process. A Job has a pod if `pods` gives one for its name."""
+
+    def __init__(self, config):
+        self.config, self.token, self.denied = config, 0, ()
+        self.created, self.requests, self.events, self.failed = [], [], [], set()
+        self.pods = {"scheduler": pod("Running", ready=True, name="scheduler")}
+        self.renew_token()
+
+    def renew_token(self):
+        self.token += 1
+        context = {"cluster": "c", "user": "u", "namespace": "survey"}
+        login = {"current-context": "c", "contexts": [{"name": "c", "context": context}]}
+        login["clusters"] = [{"name": "c", "cluster": {"server": "http://127.0.0.1:1"}}]
+        login["users"] = [{"name": "u", "user": {"token": str(self.token)}}]
+        self.config.write_text(json.dumps(login))
+
+    async def handle(self, request):
+        if request.url.path.startswith("/version"):
+            return httpx.Response(200, json={"gitVersion": "v1.33.0"})
+        if request.headers.get("Authorization") != f"Bearer {self.token}":
+            return httpx.Response(401, json={"message": "Unauthorized"})
+        body = json.loads(request.content or "{}")
+        self.requests.append((request.method, request.url.path, body))
+        if request.url.path.endswith("/log"):
+            return httpx.Response(200, text="last words")
+        return httpx.Response(200, json=self.answer(request.method, request.url.path, body))
+
+    def answer(self, method, path, body):
+        if path.endswith("reviews"):
+            asked = body["spec"]["resourceAttributes"]
+            return {"status": {"allowed": asked["verb"] not in self.denied}}
+        if method == "POST":
+            validate(body)
+            self.created.append(body)
+            return {"metadata": {"uid": body["metadata"]["name"]}}
+        found = {"jobs": [], "pods": [], "events": self.events}
+        for job in (each for each in self.created if each["kind"] == "Job"):
+            metadata = job["metadata"] | {"uid": job["metadata"]["name"]}
+            name = metadata["name"].rpartition("-")[2]
+            status = {"failed": 1} if name in self.failed else {}
+            found["jobs"].append({"metadata": metadata, "status": status})
+            if name in self.pods:
+                found["pods"].append({"metadata": metadata, "spec": pod_of(job)} | self.pods[name])
+        return {"items": found.get(path.rpartition("/")[2])}
+
+    def warn(self, name, reason, message):
+        about = {"uid": f"covflow-1-{name}"}
+        self.events.append({"involvedObject": about, "reason": reason, "message": message})
+
+
+def pod(phase, conditions=(), **container):
+    containers = [{"name": "worker"} | container] if container else []
+    status = {"phase": phase, "podIP": "192.0.2.1", "conditions": conditions}
+    return {"status": status | {"containerStatuses": containers}}
 
 
 @pytest.fixture
-def node(tmp_path):
-    """A network with only loopback, where /mnt and /etc/hosts are the test's."""
-    require("unshare", "nsenter", "ip", "mount")
-    for name in ("tls", "data"):
-        (tmp_path / "mnt" / name).mkdir(parents=True)
-    (tmp_path / "hosts").write_text("127.0.0.1 localhost\n")
-    script = (
-        "hostname localhost; ip link set lo up; ip address add 127.0.0.2/8 dev lo;"
-        f'mount --bind "$0/mnt" /mnt; mount --bind "$0/hosts" /etc/hosts; {HOLD}'
-    )
-    kinds = ["--net", "--mount", "--uts"]
-    # Workers are then copies of a process that has imported everything.
-    environment = {"DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD": "fork"}
-    with machine(["unshare", *kinds, "sh", "-ec", script, tmp_path], kinds, environment) as inside:
-        yield inside
+def api(tmp_path, monkeypatch):
+    api = Api(tmp_path / "config")
+    monkeypatch.setenv("KUBECONFIG", str(api.config))
+    monkeypatch.setattr(httpx.AsyncHTTPTransport, "handle_async_request", api.handle)
+    monkeypatch.setattr(kubernetes.Namespace, "forward", lambda *_: 1)
+    return api
 
 
 @pytest.fixture
-def local_store(run, tmp_path):
-    run(write_workflow(tmp_path, name="local"))
-    return contents(tmp_path / "runs/local/counts.zarr")
+def site(tmp_path):
+    return Site("covflow-1", tmp_path / "logs")
 
 
-def start_manifest(node, tmp_path, thing):
-    """Start the scheduler and one worker, and wait as the job's first container does."""
-    name, cluster = thing["metadata"]["name"], cluster_of(thing)
-    for file, text in new_keys("kubernetes")[1].items():
-        (tmp_path / "mnt/tls" / file).write_text(text)
-    with (tmp_path / "hosts").open("a") as hosts:
-        print("127.0.0.1", "covflow-job-scheduler", f"{name}-scheduler", file=hosts)
-    for container in (*cluster["scheduler"]["spec"]["containers"], worker_container(name, cluster)):
-        arguments, variables = command_of(container)
-        pod = node.python(*arguments, env=variables)
-    (wait,) = OBJECTS["DaskJob/covflow-job"]["spec"]["job"]["spec"]["initContainers"]
-    node.output(*wait["args"])
-    return pod
+@contextlib.contextmanager
+def started(site, **keys):
+    settings = ClusterSettings.parse(KEYS | keys)
+    with kubernetes.scheduler_pod(settings, site, {"tls.crt": "text"}) as (pods, _, _):
+        pods.start(site, 0, "worker1")
+        yield pods
 
 
-def listening(node):
-    lines = node.output("ss", "--listening", "--tcp", "--numeric", "--no-header").splitlines()
-    return {line.split()[3] for line in lines}
+def test_one_job_owns_all_and_has_a_deadline_that_the_driver_puts_off(api, site, monkeypatch):
+    with started(site) as pods:
+        later = time.time() + 1000
+        monkeypatch.setattr(time, "time", lambda: later)
+        api.renew_token()
+        assert pods.alive(site) == {"scheduler", "worker1"}
+    owner, *owned = api.created
+    assert owner["spec"]["activeDeadlineSeconds"] == 120
+    assert owner["spec"]["ttlSecondsAfterFinished"] == 60
+    assert [each["kind"] for each in owned] == ["Secret", "Job"]
+    for each in owned:
+        assert [o["uid"] for o in each["metadata"]["ownerReferences"]] == ["covflow-1-scheduler"]
+    path = "/apis/batch/v1/namespaces/survey/jobs/covflow-1-scheduler"
+    *_, (_, patch), (last, _) = ((verb, body) for verb, to, body in api.requests if to == path)
+    assert patch["spec"]["activeDeadlineSeconds"] >= 1120
+    assert last == "DELETE"
 
 
-@pytest.mark.parametrize("name", CLUSTERS[:2])
-def test_the_manifests_commands_give_the_local_store(node, tmp_path, local_store, name):
-    worker = start_manifest(node, tmp_path, OBJECTS[name])
-    write_workflow(tmp_path / "mnt/data", name="workflow")
-    (driver,) = OBJECTS["DaskJob/covflow-job"]["spec"]["job"]["spec"]["containers"]
-    arguments, variables = command_of(driver)
-    command = node.python(*arguments, env=variables)
-    assert command.wait() == 0, command.output
-    assert contents(tmp_path / "mnt/data/run/counts.zarr") == local_store
-
-    beyond_loopback = {address for address in listening(node) if not address.startswith("127.")}
-    tls_port = re.search(r"Start worker at: +tls://.*(:\d+)", worker.output)
-    beyond_loopback -= {f"0.0.0.0{tls_port[1]}", f"[::]{tls_port[1]}"}
-    if name.startswith("DaskJob"):
-        assert beyond_loopback == {"0.0.0.0:8786"}
-    else:
-        assert beyond_loopback == {"0.0.0.0:8786", "0.0.0.0:8787"}
-        ask = (
-            "import http.client as h; c = h.HTTPConnection('127.0.0.1', 8787);"
-            "c.request('GET', '/api/v1/adaptive_target'); print(c.getresponse().read().decode())"
-        )
-        assert json.loads(node.output("python", "-c", ask))["workers"] in (0, 1)
-
-
-def test_the_generated_commands_give_the_local_store(node, tmp_path, local_store):
-    workflow = write_workflow(tmp_path, cluster=KEYS)
-    command = node.python("python", "-m", "tests.cluster.fake_kubernetes", "run", workflow)
-    assert command.wait() == 0, command.output
-    output = command.output
-    assert contents(tmp_path / "runs/work/counts.zarr") == local_store
-    assert "Running at deletion: scheduler worker watchdog" in output
-    assert re.search("Start worker at: +tls://", output)
-    assert not listening(node)
-
-
-def test_the_watchdog_ends_only_when_the_driver_has_left(tmp_path):
-    security, files = new_keys("kubernetes")
-    for name, text in files.items():
-        (tmp_path / name).write_text(text)
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tls://"}
-    with LocalCluster(n_workers=0, security=security, **options) as cluster:
-        arguments = cluster.scheduler_address, str(tmp_path), 30, 0.4
-        thread = threading.Thread(target=kubernetes_watchdog.watch, args=arguments, daemon=True)
-        with Client(cluster, set_as_default=False):
-            thread.start()
-            wait_for(lambda: kubernetes_watchdog.count_clients(cluster.scheduler) == 2)
-            thread.join(1)
-            assert thread.is_alive()
-        thread.join(60)
-        assert not thread.is_alive()
+def test_lacking_rights_are_named_before_anything_is_made(api, site):
+    api.denied = "patch", "get"
+    message = "survey you may not get pods/log, get pods/portforward, patch jobs. .*driver-role"
+    with pytest.raises(InputError, match=message), started(site):
+        pass
+    assert not api.created
 
 
 @pytest.mark.parametrize(
-    ("status", "error", "message"),
+    ("waiting", "warning", "message"),
     [
-        (None, RunError, "operator is running"),
-        ({"ready": False}, RunError, "has not started"),
-        ({"state": {"waiting": {"reason": "ImagePullBackOff"}}}, InputError, "cluster.image"),
+        ("CreateContainerConfigError", 'secret "s3-keys" not found', "cluster.secrets"),
+        ("ImagePullBackOff", 'Back-off pulling image "covflow"', "cluster.image"),
+        (None, "failed quota: q: must specify limits.memory for: worker", "cluster.memory"),
+        (None, "maximum cpu usage per Container is 1, but limit is 2", "threads and pod"),
     ],
 )
-def test_a_cluster_that_does_not_start_is_explained_and_deleted(status, error, message):
-    settings = ClusterSettings.parse(KEYS | {"patience": 1e-6})
-    with Api(lambda: status).installed() as api, pytest.raises(error, match=message):
-        connect(settings).__enter__()
-    name = api.created["DaskJob"]["metadata"]["name"]
-    assert api.deleted == [f"/apis/kubernetes.dask.org/v1/namespaces/survey/daskjobs/{name}"]
-    assert api.created["Secret"]["metadata"]["ownerReferences"][0]["uid"] == "u-1"
-    for thing in api.created.values():
-        validate(thing)
+def test_a_pod_that_can_never_start_ends_a_run_with_no_worker(api, site, waiting, warning, message):
+    if waiting:
+        api.pods["worker1"] = pod(
+            "Pending", state={"waiting": {"reason": waiting, "message": warning}}
+        )
+    else:
+        api.warn("worker1", "FailedCreate", warning)
+    with started(site) as pods:
+        with pytest.raises(InputError, match=f"worker1 cannot start .*{warning}.*{message}"):
+            pods.alive(site)
+        api.pods["worker2"] = pod("Running")
+        pods.start(site, 1, "worker2")
+        assert "worker1" in pods.alive(site)
 
 
-def test_an_expired_token_is_renewed_for_new_connections_and_the_clean_up(monkeypatch):
-    tokens = []
+def test_a_wait_is_explained_once_and_for_as_long_as_it_lasts(api, site, capsys):
+    with started(site) as pods:
+        for used in (1, 2):
+            api.warn("worker1", "FailedCreate", f"exceeded quota: q, used: {used}Gi")
+            pods.alive(site)
+        assert site.reason("worker1") == " (FailedCreate: exceeded quota: q, used: 2Gi)"
+        api.pods["worker1"] = pod("Pending")
+        api.warn("worker1", "FailedScheduling", "1 Insufficient cpu.")
+        pods.alive(site)
+        api.pods["worker1"] = pod("Pending", state={"waiting": {"reason": "ContainerCreating"}})
+        pods.alive(site)
+        assert site.troubles == {"worker1": (False, "ContainerCreating", "")}
+        api.pods["worker1"] = pod("Running")
+        pods.alive(site)
+        assert not site.troubles
+    assert capsys.readouterr().err.splitlines()[1:] == [
+        "The pod of worker1 is waiting (FailedCreate: exceeded quota: q, used: 1Gi).",
+        "The pod of worker1 is waiting (FailedScheduling: 1 Insufficient cpu).",
+    ]
 
+
+def terminated(reason, status, *conditions):
+    return pod("Failed", conditions, state={"terminated": {"reason": reason, "exitCode": status}})
+
+
+@pytest.mark.parametrize(
+    ("ending", "reason"),
+    [
+        (terminated("OOMKilled", 137), "OOMKilled, memory limit 512Mi"),
+        (terminated("Error", 1), "Error, exit status 1"),
+        (terminated("Error", 137, {"type": "DisruptionTarget", "reason": "Spot"}), "Spot"),
+        (None, "its pod was deleted"),
+    ],
+)
+def test_a_lost_worker_leaves_its_reason_and_its_log(api, site, ending, reason):
+    api.failed.add("worker1")
+    api.pods |= {"worker1": ending} if ending else {}
+    with started(site, memory="512Mi") as pods:
+        assert pods.alive(site) == {"scheduler"}
+    assert site.troubles["worker1"][:2] == (True, reason)
+    assert site.read_log("worker1") == ("last words" if ending else "")
+
+
+def test_a_scheduler_that_does_not_start_is_explained_and_deleted(api, site):
+    api.pods["scheduler"] = pod("Pending")
+    api.warn("scheduler", "FailedScheduling", "1 Insufficient memory.")
+    with pytest.raises(RunError, match=r"not started.*Insufficient"), started(site, patience=1e-6):
+        pass
+    assert api.requests[-1][0] == "DELETE"
+    api.pods["scheduler"], api.failed = terminated("Error", 1), {"scheduler"}
+    with pytest.raises(RunError, match=r"cannot run.*\n  last words"), started(site):
+        pass
+
+
+def test_each_forwarded_connection_has_a_fresh_token(api, monkeypatch):
     @contextlib.asynccontextmanager
     async def connect_websocket(client, **_):
-        tokens.append(client.headers["Authorization"])
-        yield
+        yield client.headers["Authorization"]
 
-    async def open_connection(api):
-        async with api.open_websocket(url="pods/scheduler/portforward"):
-            pass
-
-    @contextlib.contextmanager
-    def forward(pod, *_, **__):
-        asyncio.run(open_connection(pod.api))
-        api.renew_token()
-        yield 1
+    async def token():
+        async with kubernetes._open_websocket(url="pods/scheduler/portforward") as header:
+            return header
 
     monkeypatch.setattr("httpx_ws.aconnect_ws", connect_websocket)
-    monkeypatch.setattr(kubernetes.Pod, "portforward", forward)
-    monkeypatch.setattr(kubernetes, "checked_client", lambda *_: contextlib.nullcontext())
-    with Api(lambda: {"ready": True}).installed() as api, connect(ClusterSettings.parse(KEYS)):
+    assert asyncio.run(token()) == "Bearer 1"
+    api.renew_token()
+    assert asyncio.run(token()) == "Bearer 2"
+
+
+def test_a_driver_in_a_pod_takes_its_own_namespace(api, tmp_path, monkeypatch):
+    async def load_account(auth):
+        auth.server = "http://127.0.0.1:1"
+
+    os.remove(api.config)
+    (tmp_path / "namespace").write_text("mine")
+    monkeypatch.setattr(kubernetes, "_OWN_NAMESPACE", tmp_path / "namespace")
+    monkeypatch.setattr("kr8s._auth.KubeAuth._load_service_account", load_account)
+    with start_blocking_portal() as portal:
+        assert kubernetes.Namespace(None, portal).name == "mine"
+        assert kubernetes.Namespace("other", portal).name == "other"
+
+
+def test_missing_credentials_are_explained(api, site, monkeypatch):
+    os.remove(api.config)
+    monkeypatch.delenv("KUBERNETES_SERVICE_HOST", raising=False)
+    with pytest.raises(InputError, match="no Kubernetes cluster answers"), started(site):
         pass
-    assert tokens == ["Bearer 1", "Bearer 2"]
-    assert len(api.deleted) == 1
-
-
-def test_a_refusal_by_kubernetes_is_passed_on():
-    api = Api(refusal=(404, "the server could not find the requested resource"))
-    with api.installed(), pytest.raises(InputError, match=r"could not find.*Dask operator"):
-        connect(ClusterSettings.parse(KEYS)).__enter__()
-
-
-def test_missing_credentials_are_explained(monkeypatch):
-    def no_credentials():
-        raise ValueError("Unable to find valid credentials")
-
-    monkeypatch.setattr(kubernetes.kr8s, "api", no_credentials)
-    with pytest.raises(InputError, match="no Kubernetes cluster is configured"):
-        connect(ClusterSettings.parse(KEYS)).__enter__()

@@ -15,12 +15,11 @@ from cryptography import x509
 from distributed import Worker
 
 from covflow import CovflowWarning, InputError, RunError
-from covflow.cluster import keeper, machine, network, sizing, slurm, waiting
-from covflow.cluster.certificates import new_keys
-from covflow.cluster.connect import connect
-from covflow.cluster.job_supply import supplied_client
-from covflow.cluster.launching import Site
+from covflow.cluster import keeper, machine, sizing, slurm, waiting
+from covflow.cluster.connect import connect, supplied_client
+from covflow.cluster.keeper import Site
 from covflow.cluster.waiting import WorkerWatch
+from covflow.cluster.workers import new_keys
 from covflow.flow.plan import overheads
 from covflow.flow.plan.forecast import plan_run
 from covflow.flow.plan.trial import Trial
@@ -46,10 +45,10 @@ def site(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
     monkeypatch.delenv("SLURM_JOB_ID", raising=False)
 
-    def make(sbatch=SUBMIT + "echo $id", squeue="cat queue", sinfo=""):
+    def make(sbatch=SUBMIT + "echo $id", squeue="cat queue", sinfo="", scontrol=""):
         notes = 'echo "$@" >>calls; cp "${@: -1}" script; env >variables; '
         commands = {"sbatch": notes + sbatch, "squeue": f"echo >>polls; {squeue}", "sinfo": sinfo}
-        for name, text in (commands | {"scancel": "touch cancelled"}).items():
+        for name, text in (commands | {"scancel": "touch cancelled", "scontrol": scontrol}).items():
             Path(name).write_text(f"#!/usr/bin/env bash\n{text}\n")
             Path(name).chmod(0o755)
         for name in ("calls", "queue", "polls"):
@@ -81,7 +80,7 @@ def failure(monkeypatch, polls=6, **keys):
 def submitted(**keys):
     """The arguments and the script of one job."""
     jobs = slurm.Jobs(ClusterSettings.parse({"kind": "slurm"} | keys))
-    jobs.start(Site("covflow-1", "tls://login:1", Path.cwd(), "keys"), 0, "worker1")
+    jobs.start(Site("covflow-1", Path.cwd(), "tls://login:1", "keys"), 0, "worker1")
     return lines("calls")[-1].split(), Path("script").read_text()
 
 
@@ -119,10 +118,10 @@ def test_jobs_that_squeue_does_not_list_are_bounded(site, monkeypatch, seconds, 
 def test_a_failing_squeue_is_said_and_ends_the_patience(site, monkeypatch, capsys):
     monkeypatch.setattr(waiting, "_REMINDER_SECONDS", (0, 3600))
     site(squeue="echo Unable to contact slurm controller >&2; exit 1")
-    assert "squeue fails: Unable to contact slurm controller" in failure(monkeypatch)
+    assert "cannot be listed: Unable to contact slurm controller" in failure(monkeypatch)
     said = capsys.readouterr().err
-    assert said.count("no job is replaced until it answers: Unable to contact") == 1
-    assert said.count("There has been no worker for 0 minute(s). squeue fails") == 1
+    assert said.count("none is replaced until they can: Unable to contact") == 1
+    assert said.count("There has been no worker for 0 minute(s). The jobs cannot be listed") == 1
     assert len(lines("calls")) == 1
 
 
@@ -189,6 +188,31 @@ def test_a_partition_that_bills_whole_nodes_is_warned_of(site, monkeypatch, caps
     site(squeue=squeue, sinfo="echo localhost 256 2 64 cpu\\* infinite NO")
     failure(monkeypatch)
     assert capsys.readouterr().err.count("Warning: Slurm gives each worker job 128 cores") == 1
+
+
+@pytest.mark.parametrize("exclusive", ["NODE", "TOPO", "USER", "NO"])
+def test_whole_nodes_are_found_though_sinfo_says_no(site, exclusive):
+    """As from Slurm 26.05."""
+    line = "echo PartitionName={} Default=NO Exclusive={} GraceTime=0 OverSubscribe=NO;"
+    scontrol = line.format("cpu", exclusive) + line.format("other", "NODE")
+    site(sinfo="echo localhost 256 2 64 cpu\\* infinite NO", scontrol=scontrol)
+    warnings = sizing.shortcomings(ClusterSettings(kind="slurm"), 1)
+    assert ["128 cores" in each for each in warnings] == [True] * (exclusive in ("NODE", "TOPO"))
+
+
+def test_slurm_says_why_jobs_wait_and_why_they_ended(site, monkeypatch, capsys):
+    clients, begin = [], keeper.Keeper.__init__
+    monkeypatch.setattr(
+        keeper.Keeper, "__init__", lambda *given: clients.append(given[-1]) or begin(*given)
+    )
+    site(squeue="sed 's/^42 PD Priority/42 OOM OutOfMemory/' queue")
+    assert "in the queue (Priority)" in failure(monkeypatch)
+    assert "Replacing worker1, which ended (OUT_OF_MEMORY)." in capsys.readouterr().err
+    assert waiting.troubles(clients[0]) == {
+        "worker1": (True, "OUT_OF_MEMORY", "Raise cluster.memory"),
+        "worker2": (False, "Priority", ""),
+    }
+    assert "OUT_OF_MEMORY. Raise cluster.memory" in waiting.why_workers_die(clients[0])
 
 
 def test_local_workers_are_as_many_as_the_physical_cores(monkeypatch):
@@ -275,9 +299,9 @@ def test_jobs_that_never_finish_a_unit_are_bounded(monkeypatch, last_words, jobs
 )
 def test_loopback_is_not_offered_to_other_nodes(monkeypatch, named, expected):
     own = {"lo": ["127.0.0.1"], "eth0": ["192.0.2.1"], "eth1": ["198.51.100.1"]}
-    monkeypatch.setattr(network, "interfaces", lambda: own)
+    monkeypatch.setattr(machine, "interfaces", lambda: own)
     monkeypatch.setattr(socket, "gethostbyname", lambda _: named)
-    assert network.own_address(None, ["127.0.1.1"]) == expected
+    assert machine.own_address(None, ["127.0.1.1"]) == expected
 
 
 def test_the_certificate_is_valid_on_a_node_whose_clock_is_behind():
