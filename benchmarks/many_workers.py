@@ -27,6 +27,7 @@ from distributed import Security, Worker
 from covflow.cluster import machine, sizing, workers
 from covflow.cluster.connect import supplied_client
 from covflow.cluster.keeper import Site
+from covflow.cluster.waiting import Crew
 from covflow.measure import loaded
 from covflow.measure.job import Job
 from covflow.workflow.cluster_settings import ClusterSettings
@@ -138,10 +139,10 @@ def measure(folder: Path, total: int, seconds: float, tasks_each: int) -> dict[s
         tasks.extend(client.cluster.scheduler.get_task_stream())
 
     Graph.run = measured_run
-    Tracker.tick = lambda *arguments: ticks.append(time.time()) or tick(*arguments)
+    Tracker.tick = lambda *given, **more: ticks.append(time.time()) or tick(*given, **more)
     settings, start = ClusterSettings(kind="slurm", logs=str(folder)), time.time()
     sizing.allow_files(settings, total)
-    with supplied_client(settings, hosts) as client:
+    with supplied_client(settings, hosts, Crew()) as client:
         while len(client.cluster.scheduler.workers) < total:
             time.sleep(0.1)
         starting = time.time() - start

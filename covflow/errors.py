@@ -40,10 +40,9 @@ class CovflowWarning(UserWarning):
 _listener: ContextVar[Callable[[Note], None] | None] = ContextVar("listener", default=None)
 
 
-def warn(*notes: Note | str) -> None:
+def warn(*notes: Note) -> None:
     """Hand the notes to whoever is listening, or else raise each as a `CovflowWarning`."""
     for note in notes:
-        note = Note("", note) if isinstance(note, str) else note
         if listener := _listener.get():
             listener(note)
         else:

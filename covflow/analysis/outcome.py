@@ -60,6 +60,7 @@ class Request:
     objects: Mapping[str, Any] = field(default_factory=dict)  # in place of files, by key
     writes: bool = True
     may_reuse: bool = False
+    holds_lease: bool = False  # then the run that seems to be in progress is this one
 
     def arguments(self, source: str) -> list[str]:
         """Those of `covflow reduce`, less the keys."""
@@ -169,7 +170,8 @@ def _reduce_source(
 
 def reduce_stores(run: Run, *, may_reuse: bool = False) -> Outcome:
     """As the workflow says. `may_reuse` is for a run that has checked every count."""
-    return _reduce_stores(run, Request(may_reuse=may_reuse), _as_typed(run.folder))[0]
+    request = Request(may_reuse=may_reuse, holds_lease=True)
+    return _reduce_stores(run, request, _as_typed(run.folder))[0]
 
 
 def _reduce_stores(run: Run, request: Request, typed: str) -> tuple[Outcome, xr.Dataset | None]:
@@ -183,6 +185,8 @@ def _reduce_stores(run: Run, request: Request, typed: str) -> tuple[Outcome, xr.
     )
     sources, progress = sources_of(run), run.progress(verify=True)
     status = Status.of_run(run, progress)
+    if request.holds_lease:
+        status = replace(status, running=None)
     lines = [] if status.is_complete else status.lines()
     if not status.complete_mocks:
         summary = "\n".join([*lines, "There is nothing to reduce yet."])

@@ -4,7 +4,6 @@ Each command imports what it needs when it runs, so that `covflow --help` answer
 """
 
 import atexit
-import contextlib
 import dataclasses
 import gc
 import inspect
@@ -101,15 +100,12 @@ def run(
     strict: Strict = False,
 ) -> None:
     """Count what is missing, reduce and report."""
-    with reporting(), contextlib.ExitStack() as stack:
+    with reporting():
         with Interrupts():  # Ctrl-C waits, since an import can swallow it
-            from covflow.flow.head_start import head_start
+            from covflow.flow.run import execute
             from covflow.workflow.workflow import load_workflow
 
             loaded = load_workflow(workflow).on_cluster(cluster, workers)
-            stack.enter_context(head_start(loaded, output))
-            from covflow.flow.run import execute
-
         _finish(execute(loaded, None, output, recount_changed=recount_changed), strict)
 
 

@@ -23,7 +23,7 @@ from distributed.versions import VersionMismatchWarning
 from covflow.cluster import machine, sizing, workers
 from covflow.cluster.allocation import Steps
 from covflow.cluster.keeper import Keeper, NodeLauncher, Site
-from covflow.cluster.waiting import WorkerWatch
+from covflow.cluster.waiting import Crew, WorkerWatch
 from covflow.errors import InputError
 from covflow.messages import say
 from covflow.workflow.cluster_settings import ClusterSettings
@@ -34,19 +34,23 @@ _HANDSHAKE_SECONDS = 15
 _TLS_KEYS = {"tls_ca": "tls_ca_file", "tls_cert": "tls_client_cert", "tls_key": "tls_client_key"}
 
 
-def connect(settings: ClusterSettings) -> contextlib.AbstractContextManager[Client]:
+def connect(
+    settings: ClusterSettings, crew: Crew | None = None
+) -> contextlib.AbstractContextManager[Client]:
+    """The workers may not have come yet. `crew` learns what becomes of them."""
     machine.raise_file_limit()
+    crew = crew or Crew()
     if settings.address:
         return _address_client(settings)
     if settings.kind == "local":
-        return _local_client(settings)
+        return _local_client(settings, crew)
     if settings.kind == "allocation":
-        return supplied_client(settings, Steps(settings))
+        return supplied_client(settings, Steps(settings), crew)
     if settings.kind == "kubernetes":
-        return _kubernetes_client(settings)
+        return _kubernetes_client(settings, crew)
     with workers.needing_extra("slurm"):
         from covflow.cluster.slurm import Jobs
-    return supplied_client(settings, Jobs(settings))
+    return supplied_client(settings, Jobs(settings), crew)
 
 
 class _WithoutDashboard(Nanny):
@@ -57,14 +61,17 @@ class _WithoutDashboard(Nanny):
 
 
 @contextlib.contextmanager
-def _local_client(settings: ClusterSettings) -> Iterator[Client]:
+def _local_client(settings: ClusterSettings, crew: Crew) -> Iterator[Client]:
     count = settings.workers or sizing.default_workers(settings)
     sizing.allow_files(settings, count)
     with (
         dask.config.set({"distributed.worker.profile.enabled": False}),
         machine.scratch_folder(),
-        workers.forked_workers(),
-        LocalCluster(
+        contextlib.ExitStack() as stack,
+        crew.dismissal,
+    ):
+        crew.dismissal.enter_context(workers.forked_workers())
+        cluster = LocalCluster(
             n_workers=count,
             threads_per_worker=settings.threads,
             worker_class=_WithoutDashboard,
@@ -73,10 +80,15 @@ def _local_client(settings: ClusterSettings) -> Iterator[Client]:
             worker_dashboard_address=workers.ANY_LOOPBACK_PORT,
             memory_limit=workers.NO_MEMORY_LIMIT,
             silence_logs=logging.CRITICAL,
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
+        )
+        stack.enter_context(cluster)
+        crew.dismissal.callback(cluster.sync, _close_workers, cluster)
+        yield stack.enter_context(Client(cluster, set_as_default=False))
+
+
+async def _close_workers(cluster: LocalCluster) -> None:
+    cluster.scale(0)
+    await cluster
 
 
 @contextlib.contextmanager
@@ -94,7 +106,7 @@ def _address_client(settings: ClusterSettings) -> Iterator[Client]:
 
 
 @contextlib.contextmanager
-def _kubernetes_client(settings: ClusterSettings) -> Iterator[Client]:
+def _kubernetes_client(settings: ClusterSettings, crew: Crew) -> Iterator[Client]:
     with workers.needing_extra("kubernetes"):
         from covflow.cluster.kubernetes import scheduler_pod
     (security, key_files), site = workers.new_keys("kubernetes"), _new_site(settings)
@@ -102,10 +114,11 @@ def _kubernetes_client(settings: ClusterSettings) -> Iterator[Client]:
         scheduler_pod(settings, site, key_files) as (launcher, address, dashboard),
         dask.config.set({"distributed.dashboard.link": f"{dashboard}/status"}),
         _checked_client(address, security) as client,
+        crew.dismissal,
     ):
         say(f"Asking for {launcher.slots} worker(s). The logs of any that fail go to {site.logs}")
-        with Keeper(launcher, site, client).kept(settings.patience):
-            yield client
+        crew.dismissal.enter_context(Keeper(launcher, site, client, crew).kept())
+        yield client
 
 
 @contextlib.contextmanager
@@ -183,8 +196,10 @@ def _versions() -> dict[str, str]:
 
 
 @contextlib.contextmanager
-def supplied_client(settings: ClusterSettings, launcher: NodeLauncher) -> Iterator[Client]:
-    """A scheduler in this process. Yields once the first worker has connected."""
+def supplied_client(
+    settings: ClusterSettings, launcher: NodeLauncher, crew: Crew
+) -> Iterator[Client]:
+    """A scheduler in this process."""
     (security, key_files), site = workers.new_keys("slurm"), _new_site(settings)
     interface = settings.interface or launcher.interface
     options = {
@@ -203,11 +218,12 @@ def supplied_client(settings: ClusterSettings, launcher: NodeLauncher) -> Iterat
             silence_logs=logging.CRITICAL,
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
+        crew.dismissal,
     ):
         site.address, site.key_folder = cluster.scheduler_address, key_folder
         say(f"{launcher.description} Worker logs: {site.logs}")
-        with Keeper(launcher, site, client).kept(settings.patience):
-            yield client
+        crew.dismissal.enter_context(Keeper(launcher, site, client, crew).kept())
+        yield client
 
 
 def _new_site(settings: ClusterSettings) -> Site:

@@ -18,7 +18,7 @@ from distributed import Client, Scheduler, SchedulerPlugin
 
 from covflow.cluster.machine import interfaces
 from covflow.cluster.sizing import SHORTER_UNITS
-from covflow.cluster.waiting import TROUBLES, NoWorkers, Reminder, Trouble
+from covflow.cluster.waiting import Crew, NoWorkers, Reminder, Trouble
 from covflow.errors import InputError, RunError
 from covflow.messages import say
 
@@ -114,8 +114,8 @@ class _Witness(SchedulerPlugin):
 
 
 class Keeper:
-    def __init__(self, launcher: Launcher, site: Site, client: Client) -> None:
-        self._launcher, self._site, self._client = launcher, site, client
+    def __init__(self, launcher: Launcher, site: Site, client: Client, crew: Crew) -> None:
+        self._launcher, self._site, self._crew = launcher, site, crew
         self._groups: dict[int, str] = {}  # by slot
         self._started = self._failed_rounds = 0
         self._failed, self._fruitless = collections.Counter[int](), collections.Counter[int]()
@@ -123,12 +123,11 @@ class Keeper:
         self._refused: tuple[int, str] | None = None  # the slot and the group
         self._refusal = self._blindness = ""
         self._retry_at = self._retry_seconds = 0.0
-        self._failure: Exception | None = None
         self._worker_left, self._stopping = threading.Event(), threading.Event()
         # The client's thread writes these.
         self._connected: dict[str, str] = {}  # the group of each worker
         self._joined, self._tasked, self._fruitful = set[str](), set[str](), set[str]()
-        TROUBLES[client] = site.troubles
+        crew.troubles = site.troubles
         client.subscribe_topic(_TOPIC, self._hear)
         client.register_plugin(_Witness())
 
@@ -144,19 +143,13 @@ class Keeper:
             (self._tasked if fact == "tasked" else self._fruitful).add(group)
 
     @contextlib.contextmanager
-    def kept(self, patience: float) -> Iterator[None]:
-        """Yields once the first worker has connected."""
+    def kept(self) -> Iterator[None]:
         thread = threading.Thread(target=self._keep, name="covflow-supply", daemon=True)
         try:
             thread.start()
-            self.wait_for_worker(patience)
             yield
-        except Exception as error:
-            if self._failure:  # the cause of whatever the run has tripped over
-                raise self._failure from None
-            if isinstance(error, NoWorkers):
-                raise RunError(f"{error.fact}. {self._diagnosis()}") from None
-            raise
+        except NoWorkers as error:
+            raise RunError(f"{error.fact}. {self._diagnosis()}") from None
         finally:
             self._stopping.set()
             self._worker_left.set()
@@ -164,15 +157,6 @@ class Keeper:
                 thread.join()  # or a job could be submitted after the rest are cancelled
             finally:
                 self._launcher.stop(self._site)
-
-    def wait_for_worker(self, patience: float) -> None:
-        deadline = time.monotonic() + patience
-        while not self._joined:
-            if self._failure:
-                raise self._failure
-            if time.monotonic() > deadline:
-                raise NoWorkers(f"no worker has started in {patience:g} seconds")
-            time.sleep(0.05)
 
     def _keep(self) -> None:
         shortest, longest = _POLL_SECONDS
@@ -193,8 +177,7 @@ class Keeper:
                 elif waited := reminder.due():
                     say(f"There has been no worker for {waited}. {self._diagnosis()}.")
         except Exception as error:
-            self._failure = error
-            self._client.close()  # which ends the run
+            self._crew.failure = error  # which ends the run
 
     def _fill(self) -> None:
         if self._blindness or time.monotonic() < self._retry_at:

@@ -8,6 +8,7 @@ Job of many pods would wait twice as long before each replacement.
 import contextlib
 import os
 import re
+import threading
 import time
 import types
 from collections.abc import AsyncIterator, Iterator
@@ -36,10 +37,12 @@ RIGHTS = {
     "get": ("pods/log", "pods/portforward"),
     "patch": ("jobs",),
     "delete": ("jobs",),
+    "deletecollection": ("jobs",),
 }
 _POD = yaml.safe_load(Path(__file__).with_name("pod.yaml").read_text())
 _RUN, _NAME = "app.kubernetes.io/instance", "app.kubernetes.io/component"
 _OWN_NAMESPACE = Path("/var/run/secrets/kubernetes.io/serviceaccount/namespace")
+_WITH_PODS = {"propagationPolicy": "Background"}
 _POLL_SECONDS, _RENEW_SECONDS, _REQUEST_SECONDS = 1.0, 10, 30
 _ERRORS = (kr8s.ServerError, kr8s.APITimeoutError, httpx.HTTPError, OSError)
 _ERRORS_OF_LOGIN = (ValueError, KeyError, RuntimeError, *_ERRORS)
@@ -131,11 +134,11 @@ class Namespace:
         options = {"version": version, "namespace": self.name, "url": path} | options
 
         async def call() -> httpx.Response:
-            async with self._api.call_api(method, **options) as response:
+            api = self._api = self._api or await _log_in()
+            async with api.call_api(method, **options) as response:
                 return response
 
         try:
-            self._api = self._api or self._portal.call(_log_in)
             return self._portal.call(call)
         except _ERRORS_OF_LOGIN as error:
             self._api = None  # kr8s renews a token that has expired, but not a certificate
@@ -203,16 +206,18 @@ class Pods:
                 "covflow's deploy/kubernetes/driver-role.yaml applied and bound to you."
             )
         self._settings, self._namespace, self._owner, self._uid = settings, namespace, owner, ""
-        self._began = self._renewed = time.time()  # a clock that goes on while a laptop sleeps
+        self._began = time.time()  # a clock that goes on while a laptop sleeps
         self._pods: dict[str, Spec] = {}
         self._said: set[str] = set()
         self._has_worker_run = False
+        self._deleted = threading.Event()
         self.slots = settings.workers or 1
 
     def start_scheduler(self, site: Site, key_files: dict[str, str]) -> Spec:
         """Its pod, once that is ready."""
         deadline = {"spec": {"activeDeadlineSeconds": DEADLINE_SECONDS}}
         self._uid = self._create(_merged(job(self._settings, site, SCHEDULER), deadline))
+        threading.Thread(target=self._put_off_deadline, name="covflow-job", daemon=True).start()
         secret = {"apiVersion": "v1", "kind": "Secret", "metadata": {"name": site.name}}
         self._create(secret | {"type": "kubernetes.io/tls", "stringData": key_files})
         say(f"Created the Job {self._owner} in the namespace {self._namespace.name}.")
@@ -226,7 +231,6 @@ class Pods:
         raise RunError(f"the scheduler cannot run. {site.ending(SCHEDULER)}Check cluster.image")
 
     def start(self, site: Site, slot: int, name: str) -> None:
-        self._put_off_deadline()
         self._create(job(self._settings, site, name))
 
     def _create(self, thing: Spec) -> str:
@@ -242,15 +246,14 @@ class Pods:
         return answer.json()["metadata"]["uid"]
 
     def _put_off_deadline(self) -> None:
-        if (now := time.time()) - self._renewed > _RENEW_SECONDS:
-            patch = {"spec": {"activeDeadlineSeconds": round(now - self._began) + DEADLINE_SECONDS}}
-            headers = {"Content-Type": "application/merge-patch+json"}
-            with contextlib.suppress(OSError):  # the next request fails too, and is reported
+        headers = {"Content-Type": "application/merge-patch+json"}
+        while not self._deleted.wait(_RENEW_SECONDS):
+            age = round(time.time() - self._began)
+            patch = {"spec": {"activeDeadlineSeconds": age + DEADLINE_SECONDS}}
+            with contextlib.suppress(OSError):  # the other requests fail too, and are reported
                 self._namespace.request("PATCH", f"jobs/{self._owner}", json=patch, headers=headers)
-                self._renewed = now
 
     def alive(self, site: Site) -> set[str]:
-        self._put_off_deadline()
         jobs, self._pods = self._by_name(site, "jobs"), self._by_name(site, "pods")
         ended = {n for n, each in jobs.items() if each["status"].keys() & {"failed", "succeeded"}}
         begun = {n for n, pod in self._pods.items() if pod["status"]["phase"] != "Pending"}
@@ -300,14 +303,16 @@ class Pods:
                 site.log(name).write_bytes(log)
 
     def stop(self, site: Site) -> None:
-        """The workers go with the scheduler. A last look keeps the logs of those just lost."""
         with contextlib.suppress(OSError, InputError):
-            self.alive(site)
+            self.alive(site)  # which keeps the logs of those just lost
+        with contextlib.suppress(OSError):  # at worst they go with the scheduler
+            chosen = {"labelSelector": f"{_RUN}={site.name},{_NAME}!={SCHEDULER}"}
+            self._namespace.request("DELETE", "jobs", params=chosen | _WITH_PODS)
 
     def delete_all(self) -> None:
+        self._deleted.set()
         try:
-            with_all = {"propagationPolicy": "Background"}
-            self._namespace.request("DELETE", f"jobs/{self._owner}", params=with_all)
+            self._namespace.request("DELETE", f"jobs/{self._owner}", params=_WITH_PODS)
         except OSError as error:
             if self._uid:
                 say(f"The Job {self._owner} could not be deleted ({error}). It ends by itself.")

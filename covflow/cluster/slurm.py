@@ -16,7 +16,7 @@ from covflow.cluster import sizing, workers
 from covflow.cluster.keeper import Site
 from covflow.cluster.sizing import optional, slurm
 from covflow.cluster.waiting import Trouble
-from covflow.errors import InputError, warn
+from covflow.errors import InputError, Note, warn
 from covflow.messages import say
 from covflow.workflow.cluster_settings import ClusterSettings, memory_bytes, walltime_seconds
 
@@ -125,7 +125,7 @@ class Jobs:
         waste = sizing.whole_nodes(settings, self._nodes)
         self._is_size_checked = bool(waste)
         if waste:
-            warn(waste)
+            warn(Note("unsuited-cluster", waste))
         self.slots = -(-self._total // settings.workers_per_job)
         self.description = f"Asking Slurm for {self._total} worker(s) in {self.slots} job(s)."
         if job := os.environ.get("SLURM_JOB_ID"):

@@ -5,8 +5,8 @@ import concurrent.futures
 import contextlib
 import logging
 import time
-import weakref
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from distributed import Client, Future, KilledWorker
@@ -29,18 +29,19 @@ class Trouble(NamedTuple):
     remedy: str = ""
 
 
-TROUBLES = weakref.WeakKeyDictionary[Client, dict[str, Trouble]]()  # which keepers fill
+@dataclass
+class Crew:
+    """A run's hold on the workers that covflow starts for it."""
 
+    troubles: dict[str, Trouble] = field(default_factory=dict)  # by name, such as "worker3"
+    failure: Exception | None = None  # why there will be no more workers
+    # Closing it lets the workers go, and leaves the scheduler with its dashboard.
+    dismissal: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
 
-def troubles(client: Client) -> dict[str, Trouble]:
-    """By name, such as "worker3"; none unless covflow starts jobs. It asks the cluster nothing."""
-    return TROUBLES.get(client, {}).copy()
-
-
-def why_workers_die(client: Client) -> str:
-    if lost := [each for each in troubles(client).values() if each.is_lost and each.remedy]:
-        return f"The last that was lost: {lost[-1].reason}. {lost[-1].remedy}"
-    return "Look at their logs; they may need more memory"
+    def why_workers_die(self) -> str:
+        if lost := [each for each in self.troubles.copy().values() if each.remedy]:
+            return f"The last that was lost: {lost[-1].reason}. {lost[-1].remedy}"
+        return "Look at their logs; they may need more memory"
 
 
 class NoWorkers(RunError):
@@ -94,20 +95,23 @@ def quiet_reconnection() -> Iterator[None]:
 class WorkerWatch:
     """Knows the workers, and gives up after too long without any.
 
-    Each of `checks` is called while waiting, and may raise to end the run.
+    Each of its `checks` is called while waiting, and may raise to end the run.
     """
 
-    def __init__(self, client: Client, patience: float, *checks: Callable[[], None]) -> None:
+    def __init__(self, client: Client, patience: float, crew: Crew) -> None:
         self.workers: dict[str, int] = {}  # the number of threads, by address
-        self._client, self._patience, self._checks = client, patience, checks
+        self.checks: list[Callable[[], None]] = []
+        self._client, self._patience, self.crew = client, patience, crew
         self._threads = 0
         self._listing: concurrent.futures.Future | None = None
         self._polled, self._asked = time.monotonic(), -_LISTING_SECONDS
         self._silent = self._without_workers = 0.0
 
     def threads(self) -> int:
-        for check in self._checks:
+        for check in self.checks:
             check()
+        if self.crew.failure:
+            raise self.crew.failure
         if self._client.status != "running":
             raise RunError(SCHEDULER_LOST)
         now = time.monotonic()
@@ -121,6 +125,10 @@ class WorkerWatch:
         if self._without_workers > self._patience and self._listing is None:
             raise NoWorkers(f"there has been no worker for {self._patience:g} seconds")
         return self._threads
+
+    def wait_for_worker(self) -> None:
+        while not self.threads():
+            time.sleep(POLL_SECONDS)
 
     def _list_workers(self, now: float) -> None:
         if self._listing is None and now - self._asked >= _LISTING_SECONDS:
@@ -144,7 +152,7 @@ class WorkerWatch:
                     say(f"{state} after {waited}.")
             return fetched.result()
         except KilledWorker:
-            cause = why_workers_die(self._client)
+            cause = self.crew.why_workers_die()
             raise RunError(f"workers die on the first mock. {cause}") from None
         except concurrent.futures.CancelledError:
             raise RunError(SCHEDULER_LOST) from None

@@ -32,7 +32,6 @@ NODE_COMMAND = "covflow.cluster.node"
 CERTIFICATE, KEY = "tls.crt", "tls.key"
 # Dask's own certificate is valid from this second, which a node with a slow clock has not reached.
 _CLOCK_ERROR, _LIFE = datetime.timedelta(days=1), datetime.timedelta(days=365)
-_ours: set[int | None] = set()  # the process of a fork server that we started
 
 
 def worker_options(key_folder: str) -> list[str]:
@@ -89,22 +88,14 @@ def forked_workers() -> Iterator[None]:
 
     They then start at once, share that memory, and spare a parallel file system their imports.
     """
-    with _environment(ENVIRONMENT), script_hidden(), fork_server() as is_ours:
-        method = {"distributed.worker.multiprocessing-method": "forkserver"}
-        with dask.config.set(method if is_ours else {}):
-            yield
-
-
-@contextlib.contextmanager
-def fork_server() -> Iterator[bool]:
-    """Have that process, which does its imports in the background, and say whether we could."""
     server: Any = vars(multiprocessing.forkserver)["_forkserver"]
-    with contextlib.ExitStack() as stack:
+    with _environment(ENVIRONMENT), script_hidden(), contextlib.ExitStack() as stack:
         # Python has one such server, and one that is running may belong to the user's program.
         if sys.platform == "linux" and server._forkserver_pid is None and _start(server):
-            _ours.add(server._forkserver_pid)
             stack.callback(_stop, server)
-        yield server._forkserver_pid in _ours
+            method = {"distributed.worker.multiprocessing-method": "forkserver"}
+            stack.enter_context(dask.config.set(method))
+        yield
 
 
 def _start(server: Any) -> bool:
@@ -114,7 +105,7 @@ def _start(server: Any) -> bool:
     server.set_forkserver_preload(["covflow.cluster.preload"])
     try:
         # BLAS reads its variables on import, so a worker must inherit them.
-        with _environment(variables | os.environ | ENVIRONMENT | paths), script_hidden():
+        with _environment(variables | os.environ | paths):
             server.ensure_running()
     except OSError:  # its socket needs a temporary folder with a short path
         return False
@@ -122,7 +113,6 @@ def _start(server: Any) -> bool:
 
 
 def _stop(server: Any) -> None:
-    _ours.clear()
     server.set_forkserver_preload(["__main__"])
     with contextlib.suppress(OSError):
         os.kill(server._forkserver_pid, signal.SIGKILL)

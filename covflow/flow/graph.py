@@ -12,16 +12,10 @@ from dataclasses import dataclass, field, replace
 from distributed import Client, Future, KilledWorker
 
 from covflow.cluster.machine import raise_file_limit
-from covflow.cluster.waiting import (
-    POLL_SECONDS,
-    SCHEDULER_LOST,
-    WorkerWatch,
-    in_background,
-    why_workers_die,
-)
+from covflow.cluster.waiting import POLL_SECONDS, SCHEDULER_LOST, WorkerWatch, in_background
 from covflow.errors import Note, RunError, warn
 from covflow.flow import tasks
-from covflow.flow.monitor.progress import Tracker
+from covflow.flow.monitor.progress import Tally, Tracker
 from covflow.flow.tasks import DD, MOST_NOTES, Batch, MockWork, Piece, Report, Unit
 from covflow.messages import say
 
@@ -37,6 +31,7 @@ _MORE_NOTES = Note("more-notes", "The workers have more warnings, which are not 
 class _Flight:
     """A batch that has been submitted."""
 
+    tally: Tally  # of its store
     work: tuple[MockWork, ...]
     worker: str | None  # the one that a suspect has to itself
     pieces: dict[concurrent.futures.Future, tuple[Future, Piece]] = field(default_factory=dict)
@@ -45,31 +40,34 @@ class _Flight:
 class Graph:
     """For each batch of mocks, one load task feeds a DD task and the subset tasks.
 
+    The stores of a run follow each other without a pause. They are not mixed, since a worker holds
+    the shared randoms of only one.
+
     Dask moves the tasks of a lost worker to another, and gives up on a task that has been on
     several lost workers, even if it only waited there. Its mocks are then suspects. At the end
     each gets a worker to itself, and fails only if those die too.
     """
 
-    def __init__(self, client: Client, template: Batch, tracker: Tracker) -> None:
-        self._client, self._template, self._tracker = client, template, tracker
-        self._waiting: collections.deque[MockWork] = collections.deque()
-        self._suspects: collections.deque[MockWork] = collections.deque()
+    def __init__(self, client: Client, whole: dict[Tally, Batch], tracker: Tracker) -> None:
+        """`whole` has all the work of each store as one batch."""
+        self._client, self._whole, self._tracker = client, whole, tracker
+        self._waiting = collections.deque((t, work) for t in whole for work in whole[t].work)
+        self._suspects: collections.deque[tuple[Tally, MockWork]] = collections.deque()
         self._running: dict[concurrent.futures.Future, _Flight] = {}
         self._finished: queue.SimpleQueue[concurrent.futures.Future] = queue.SimpleQueue()
-        self._deaths: collections.Counter[str] = collections.Counter()
+        self._deaths: collections.Counter[tuple[Tally, str]] = collections.Counter()
         self._dead_workers: set[str] = set()  # which the scheduler may still list
         self._lost_in_a_row = 0
         self._warned: set[Note] = set()
         self._run_token, self._serial = uuid.uuid4().hex[:8], itertools.count()
 
-    def run(self, work: list[MockWork], watch: WorkerWatch) -> None:
+    def run(self, watch: WorkerWatch) -> None:
         raise_file_limit()  # the user's own scheduler may be in this process
-        self._waiting.extend(work)
         try:
             while self._waiting or self._running or self._suspects:
                 threads = max(watch.threads(), 1)
                 while self._waiting and len(self._running) < TASKS_PER_THREAD * threads:
-                    self._submit(self._next_mocks(threads))
+                    self._submit(*self._next_mocks(threads))
                     threads = max(watch.threads(), 1)
                 if not self._waiting and (self._suspects or self._deaths):
                     self._try_suspects(watch.workers)
@@ -77,16 +75,16 @@ class Graph:
                 if self._lost_in_a_row >= max(
                     _LEAST_HOPELESS_BATCHES, 2 * TASKS_PER_THREAD * threads
                 ):
-                    raise RunError(f"workers die on every mock. {why_workers_die(self._client)}")
-                self._tracker.tick(watch.threads())
+                    raise RunError(f"workers die on every mock. {watch.crew.why_workers_die()}")
+            self._tracker.tick(watch.workers, is_due=True)
         finally:
             for flight in set(self._running.values()):
                 self._withdraw(flight)
 
-    def _submit(self, work: tuple[MockWork, ...], worker: str | None = None) -> None:
-        flight, serial = _Flight(work, worker), next(self._serial)
+    def _submit(self, tally: Tally, work: tuple[MockWork, ...], worker: str | None = None) -> None:
+        flight, serial = _Flight(tally, work, worker), next(self._serial)
         units = [(each.files.name, subset) for each in work for subset in each.units]
-        most_subsets = per_task(self._tracker.mean_seconds("subset"))
+        most_subsets = per_task(tally.mean_seconds("subset"))
         # The longer units go first, so that the workers finish together.
         groups = {
             "subset": _split([unit for unit in units if unit[1] is not DD], most_subsets),
@@ -94,7 +92,7 @@ class Graph:
         }
         # The dashboard draws one progress bar for each first word of a key.
         tag, place = f"{serial}-{self._run_token}", worker and [worker]
-        batch = replace(self._template, work=work)
+        batch = replace(self._whole[tally], work=work)
         try:
             loaded = self._client.submit(
                 tasks.load, batch, key=f"load-{tag}", priority=-2 * serial, workers=place
@@ -119,13 +117,15 @@ class Graph:
                 raise RunError(SCHEDULER_LOST) from error
             raise
 
-    def _next_mocks(self, threads: int) -> tuple[MockWork, ...]:
-        units = self._waiting[0].units
-        size = batch_size(units, self._tracker.mean_seconds, len(self._waiting), threads)
-        batch = [self._waiting.popleft()]
-        while len(batch) < size and len(self._waiting[0].units) <= len(units):
-            batch.append(self._waiting.popleft())
-        return tuple(batch)
+    def _next_mocks(self, threads: int) -> tuple[Tally, tuple[MockWork, ...]]:
+        tally, first = self._waiting[0]
+        size = batch_size(first.units, tally.mean_seconds, len(self._waiting), threads)
+        batch: list[MockWork] = []
+        for owner, work in itertools.islice(self._waiting, size):
+            if owner is not tally or len(work.units) > len(first.units):
+                break
+            batch.append(work)
+        return tally, tuple(self._waiting.popleft()[1] for _ in batch)
 
     def _collect(self) -> None:
         finished = []
@@ -144,13 +144,13 @@ class Graph:
                 raise RunError(f"{SCHEDULER_LOST}, or it cancelled the run's tasks") from error
             del self._running[fetched], flight.pieces[fetched]
             for report in reports:
-                self._record(report)
+                self._record(flight.tally, report)
             self._lost_in_a_row = 0
             if flight.worker:
-                self._deaths[flight.work[0].files.name] = 0
+                self._deaths[flight.tally, flight.work[0].files.name] = 0
 
-    def _record(self, report: Report) -> None:
-        self._tracker.record(report)
+    def _record(self, tally: Tally, report: Report) -> None:
+        self._tracker.record(tally, report)
         for note in report.notes:
             if note not in self._warned and len(self._warned) <= MOST_NOTES:
                 self._warned.add(note)
@@ -168,7 +168,7 @@ class Graph:
         return [
             replace(work, units=tuple(left[name]))
             for work in flight.work
-            if (name := work.files.name) in left and name not in self._tracker.failures
+            if (name := work.files.name) in left and name not in flight.tally.failures
         ]
 
     def _set_aside(self, flight: _Flight) -> None:
@@ -178,13 +178,13 @@ class Graph:
         if flight.worker:
             self._dead_workers.add(flight.worker)
         for work in self._withdraw(flight):
-            name = work.files.name
-            self._deaths[name] += bool(flight.worker)
-            if self._deaths[name] < MOST_DEATHS:
-                self._suspects.append(work)
+            tally, name = flight.tally, work.files.name
+            self._deaths[tally, name] += bool(flight.worker)
+            if self._deaths[tally, name] < MOST_DEATHS:
+                self._suspects.append((tally, work))
             else:
                 cause = "workers kept dying on it, as they do when they run out of memory."
-                self._tracker.record(Report(failures={name: cause}))
+                self._tracker.record(tally, Report(failures={name: cause}))
 
     def _try_suspects(self, workers: dict[str, int]) -> None:
         flights = set(self._running.values())
@@ -196,7 +196,8 @@ class Graph:
             if flight.worker not in workers:
                 self._set_aside(flight)
         for worker in sorted(idle)[: len(self._suspects)]:
-            self._submit((self._suspects.popleft(),), worker)
+            tally, work = self._suspects.popleft()
+            self._submit(tally, (work,), worker)
 
 
 def per_task(seconds: float | None) -> int:

@@ -8,7 +8,6 @@ from covflow.flow.plan import preflight
 from covflow.flow.reconcile import plan_changes, shared_files
 from covflow.measure.inspection import Inspection, inspect_a_mock
 from covflow.measure.job import Job
-from covflow.messages import say
 from covflow.store.ledger import Ledger
 from covflow.store.summaries import CatalogueFacts, gather_summaries
 from covflow.workflow.resolved import catalogues
@@ -26,7 +25,7 @@ class Part:
         ledger.workflow_path, self.store = workflow.path, self.changes.store
         ledger.workflow_warnings = list(map(str, notes))
         ledger.catalogues = dict(catalogues(workflow))
-        self.region, self.mocks = workflow.ensemble.region, inputs.mocks
+        self.region, self.title, self.mocks = workflow.ensemble.region, workflow.title, inputs.mocks
         manifest = self.store.manifest
         self.job = Job.of(workflow, inputs.shared_randoms, manifest.identity, manifest.jackknife)
         # Mocks that have failed before must not keep others waiting, or make them look hopeless.
@@ -84,9 +83,6 @@ class Part:
         self.ledger.save(self.store.run_folder)
         if self.facts:
             self.facts.save(self.store.run_folder)
-        if not self.work:
-            total = self.changes.total_units
-            say(f"All {total:,} units are in {self.store.folder}: nothing to count.")
 
     def finish(self) -> None:
         self.store.remove_partial_files()  # of workers that were lost on the way

@@ -12,6 +12,7 @@ from covflow.files import Location
 from covflow.flow.part import Part
 from covflow.flow.plan import preflight
 from covflow.measure.loaded import forget_catalogues
+from covflow.messages import say
 from covflow.store.chunks import DAMAGED
 from covflow.store.folder import Folder
 from covflow.store.lease import Lease, lease
@@ -74,17 +75,13 @@ def execute(
             finally:
                 forget_catalogues()
             begin = functools.partial(_begin, workflow, parts, folder, own_lease)
+            finish = functools.partial(_finish, workflow, parts, folder, own_lease)
             if any(part.work or part.needs_inspection for part in parts):
                 from covflow.flow.counting import count  # distributed is slow to import
 
-                count(parts, workflow.cluster, client, own_lease, begin)
-            else:
-                begin()
-            own_lease.check()
-            for part in parts:
-                part.finish()
-            stores = {part.region: part.store for part in parts[: len(workflow.regions) or 1]}
-            return _reduce(Run(folder, stores))
+                return count(parts, workflow.cluster, client, own_lease, begin, finish)
+            begin()
+            return finish()
 
 
 def _begin(workflow: Workflow, parts: list[Part], folder: Folder, own_lease: Lease) -> None:
@@ -98,6 +95,19 @@ def _begin(workflow: Workflow, parts: list[Part], folder: Folder, own_lease: Lea
         write_regions(folder, list(workflow.regions))
         if workflow.observed:
             write_regions(folder / OBSERVED, list(workflow.regions))
+    total = sum(part.changes.total_units for part in parts)
+    if missing := sum(part.missing for part in parts):
+        say(f"Counting {missing:,} of {total:,} units into {folder}")
+    else:
+        say(f"All {total:,} units are in {folder}: nothing to count.")
+
+
+def _finish(workflow: Workflow, parts: list[Part], folder: Folder, own_lease: Lease) -> Outcome:
+    own_lease.check()
+    for part in parts:
+        part.finish()
+    stores = {part.region: part.store for part in parts[: len(workflow.regions) or 1]}
+    return _reduce(Run(folder, stores))
 
 
 def _regions_differ(workflow: Workflow, folder: Folder) -> bool:

@@ -51,7 +51,7 @@ class _Owner(pydantic.BaseModel):
 
 class Lease:
     def __init__(self, folder: Folder) -> None:
-        self._folder, self._name = folder, uuid.uuid4().hex + _SUFFIX
+        self.folder, self._name = folder, uuid.uuid4().hex + _SUFFIX
         self._is_lost = False
         self._released = threading.Event()
         self._renewer = threading.Thread(
@@ -60,32 +60,32 @@ class Lease:
 
     def check(self, *, afresh: bool = True) -> None:
         """A process that was suspended can wake to find that another has taken its place."""
-        if self._is_lost or (afresh and self._folder.read(self._name) is None):
+        if self._is_lost or (afresh and self.folder.read(self._name) is None):
             self._is_lost = True
-            raise RunError(f"{self._folder} was removed, or another run has taken it over")
+            raise RunError(f"{self.folder} was removed, or another run has taken it over")
 
     def _acquire(self) -> None:
         # Kubernetes starts a killed driver again before its lease has expired.
-        first = _leases(self._folder)[0] if "KUBERNETES_SERVICE_HOST" in os.environ else []
+        first = _leases(self.folder)[0] if "KUBERNETES_SERVICE_HOST" in os.environ else []
         if first and first[0].host != socket.gethostname():
             say(f"Waiting to see whether {first[0]} is still at work.")
-            while _leases(self._folder)[0] == first:
+            while _leases(self.folder)[0] == first:
                 time.sleep(1)
         _held_here.add(self._name)
         for attempts_left in reversed(range(_ATTEMPTS)):
             start = time.monotonic()
             self._renew()
-            live, stale = _leases(self._folder, but=self._name)
+            live, stale = _leases(self.folder, but=self._name)
             if not live:
-                self._folder.remove(stale)
+                self.folder.remove(stale)
                 self._renewer.start()
                 return
-            self._folder.remove([self._name])
+            self.folder.remove([self._name])
             if attempts_left:
                 # Two that start together both step back, for much longer than an attempt takes.
                 time.sleep(random.uniform(0, 0.2 + 5 * (time.monotonic() - start)))
         raise InputError(
-            f"{self._folder} is in use by {live[0]}. Wait for it or end it. If it died "
+            f"{self.folder} is in use by {live[0]}. Wait for it or end it. If it died "
             f"on another machine, try again in {EXPIRY_SECONDS} seconds."
         )
 
@@ -97,7 +97,7 @@ class Lease:
             started=_start_time(os.getpid()),
             renewed=time.time(),
         )
-        self._folder.write(self._name, owner.model_dump_json().encode())
+        self.folder.write(self._name, owner.model_dump_json().encode())
 
     def _keep_renewing(self) -> None:
         while not self._is_lost and not self._released.wait(RENEW_SECONDS):
@@ -112,7 +112,7 @@ class Lease:
             self._renewer.join()
         if is_reachable:
             with contextlib.suppress(StorageError):  # it will be found stale
-                self._folder.remove([self._name])
+                self.folder.remove([self._name])
 
 
 @contextlib.contextmanager

@@ -5,7 +5,7 @@ kind: Role
 metadata:
   name: covflow-driver
 rules:
-  - {apiGroups: [batch], resources: [jobs], verbs: [create, list, patch, delete]}
+  - {apiGroups: [batch], resources: [jobs], verbs: [create, list, patch, delete, deletecollection]}
   - {apiGroups: [""], resources: [secrets], verbs: [create]}
   - {apiGroups: [""], resources: [pods], verbs: [get, list]}
   - {apiGroups: [""], resources: [pods/log], verbs: [get]}

@@ -11,6 +11,7 @@ import dask
 from covflow.cluster import keeper
 from covflow.cluster.allocation import Steps
 from covflow.cluster.connect import connect
+from covflow.cluster.waiting import Crew, WorkerWatch
 from covflow.errors import InputError, RunError
 from covflow.workflow.cluster_settings import ClusterSettings
 from validation.processes import wait_until
@@ -59,7 +60,9 @@ def hold(keys, configuration=None):
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     keeper._POLL_SECONDS = (0.2, 0.5)
     try:
-        with connect(ClusterSettings.parse(keys)) as client:
+        settings, crew = ClusterSettings.parse(keys), Crew()
+        with connect(settings, crew) as client:
+            WorkerWatch(client, settings.patience, crew).wait_for_worker()
             client.wait_for_workers(keys.get("workers", 1))
             facts = {
                 "workers": list(client.run(describe).values()),

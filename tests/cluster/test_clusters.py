@@ -17,6 +17,7 @@ from distributed import LocalCluster, Security
 from covflow.cluster import connect as connecting
 from covflow.cluster.allocation import share_workers
 from covflow.cluster.connect import connect, supplied_client
+from covflow.cluster.waiting import Crew, WorkerWatch
 from covflow.cluster.workers import new_keys
 from covflow.errors import InputError, RunError
 from covflow.flow.run import execute
@@ -113,10 +114,12 @@ def test_an_allocation_is_never_oversubscribed():
 
 def test_a_slurm_workflow_runs_locally_with_one_blas_thread(monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "64")
-    with connect(ClusterSettings.parse(SLURM).overridden("local", 1)) as client:
+    with connect(ClusterSettings.parse(SLURM).overridden("local", 1), crew := Crew()) as client:
         assert list(client.run(os.getenv, "OPENBLAS_NUM_THREADS").values()) == ["1"]
         assert client.scheduler.address.startswith("tcp://127.0.0.1:")
-    assert os.environ["OPENBLAS_NUM_THREADS"] == "64"
+        crew.dismissal.close()  # as before the reduction, which may use every core
+        assert not client.nthreads()
+        assert os.environ["OPENBLAS_NUM_THREADS"] == "64"
 
 
 def test_what_slurm_lacks_is_named(monkeypatch, tmp_path):
@@ -149,10 +152,10 @@ def test_a_limit_on_jobs_does_not_end_the_run(tmp_path, capsys):
     launcher.start.side_effect = [None] + 100 * [InputError("QOSMaxSubmitJobPerUserLimit")]
     settings = ClusterSettings(interface="lo", logs=str(tmp_path), patience=0.5)
     with (
-        pytest.raises(RunError, match="no worker has started"),
-        supplied_client(settings, launcher),
+        pytest.raises(RunError, match=r"no worker for 0\.5 seconds"),
+        supplied_client(settings, launcher, crew := Crew()) as client,
     ):
-        pass
+        WorkerWatch(client, settings.patience, crew).wait_for_worker()
     assert capsys.readouterr().err.count("UserLimit\nGoing on with 1 of 3.") == 1
     launcher.stop.assert_called_once()
     assert not list(tmp_path.iterdir())

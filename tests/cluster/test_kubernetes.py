@@ -20,6 +20,7 @@ from covflow.cluster import kubernetes
 from covflow.cluster.keeper import Site
 from covflow.errors import InputError, RunError
 from covflow.workflow.cluster_settings import ClusterSettings
+from tests.machines import wait_for
 from validation.machines import ROOT
 
 KEYS = {
@@ -214,10 +215,16 @@ def started(site, **keys):
 
 
 def test_one_job_owns_all_and_has_a_deadline_that_the_driver_puts_off(api, site, monkeypatch):
+    def deadlines():
+        patches = [body for verb, _, body in api.requests if verb == "PATCH"]
+        return [patch["spec"]["activeDeadlineSeconds"] for patch in patches]
+
+    monkeypatch.setattr(kubernetes, "_RENEW_SECONDS", 0.05)
     with started(site) as pods:
         later = time.time() + 1000
         monkeypatch.setattr(time, "time", lambda: later)
         api.renew_token()
+        wait_for(lambda: max(deadlines(), default=0) >= 1120)
         assert pods.alive(site) == {"scheduler", "worker1"}
     owner, *owned = api.created
     assert owner["spec"]["activeDeadlineSeconds"] == 120
@@ -226,9 +233,7 @@ def test_one_job_owns_all_and_has_a_deadline_that_the_driver_puts_off(api, site,
     for each in owned:
         assert [o["uid"] for o in each["metadata"]["ownerReferences"]] == ["covflow-1-scheduler"]
     path = "/apis/batch/v1/namespaces/survey/jobs/covflow-1-scheduler"
-    *_, (_, patch), (last, _) = ((verb, body) for verb, to, body in api.requests if to == path)
-    assert patch["spec"]["activeDeadlineSeconds"] >= 1120
-    assert last == "DELETE"
+    assert ("DELETE", path, {}) in api.requests
 
 
 def test_lacking_rights_are_named_before_anything_is_made(api, site):

@@ -18,7 +18,7 @@ from covflow import CovflowWarning, InputError, RunError
 from covflow.cluster import keeper, machine, sizing, slurm, waiting
 from covflow.cluster.connect import connect, supplied_client
 from covflow.cluster.keeper import Site
-from covflow.cluster.waiting import WorkerWatch
+from covflow.cluster.waiting import Crew, WorkerWatch
 from covflow.cluster.workers import new_keys
 from covflow.flow.plan import overheads
 from covflow.flow.plan.forecast import plan_run
@@ -61,18 +61,18 @@ def lines(name):
     return Path(name).read_text().splitlines()
 
 
-def failure(monkeypatch, polls=6, **keys):
-    """The error of a run whose patience ends after so many calls of squeue."""
-    wait = keeper.Keeper.wait_for_worker
-
-    def wait_for_polls(self, _):
-        wait_for(lambda: len(lines("polls")) >= polls or self._failure, pause=0.01)
-        wait(self, 0)
-
-    monkeypatch.setattr(keeper.Keeper, "wait_for_worker", wait_for_polls)
+def failure(crew=None, **keys):
+    """The error of a run whose patience ends after six calls of squeue."""
     settings = ClusterSettings.parse({"kind": "slurm", "interface": "lo"} | keys)
-    with pytest.raises((RunError, InputError)) as caught, connect(settings):
-        pass
+    crew = crew or Crew()
+
+    def run():
+        with connect(settings, crew) as client:
+            wait_for(lambda: len(lines("polls")) >= 6 or crew.failure, pause=0.01)
+            WorkerWatch(client, 0, crew).wait_for_worker()
+
+    with pytest.raises((RunError, InputError)) as caught:
+        run()
     assert Path("cancelled").exists()
     return str(caught.value)
 
@@ -96,14 +96,14 @@ def submitted(**keys):
 def test_whatever_sbatch_prints_each_job_is_submitted_once(site, monkeypatch, answer):
     monkeypatch.setattr(slurm, "_LISTING_SECONDS", 0)
     site(SUBMIT + answer, "echo 1200 hours left; cat queue")
-    assert "in the queue" in failure(monkeypatch, workers=2)
+    assert "in the queue" in failure(workers=2)
     assert len(lines("calls")) == 2
 
 
 def test_a_job_whose_sbatch_failed_after_submitting_is_not_submitted_again(site, monkeypatch):
     monkeypatch.setattr(keeper, "_LONGEST_RETRY_SECONDS", 0)
     site(SUBMIT + "[ $id = 42 ] && echo $id || { echo Socket timed out >&2; exit 1; }")
-    failure(monkeypatch, workers=3)
+    failure(workers=3)
     assert len(lines("calls")) == 3
 
 
@@ -111,23 +111,23 @@ def test_a_job_whose_sbatch_failed_after_submitting_is_not_submitted_again(site,
 def test_jobs_that_squeue_does_not_list_are_bounded(site, monkeypatch, seconds, submissions):
     monkeypatch.setattr(slurm, "_LISTING_SECONDS", seconds)
     site(squeue="true")
-    failure(monkeypatch)
+    failure()
     assert len(lines("calls")) == submissions
 
 
 def test_a_failing_squeue_is_said_and_ends_the_patience(site, monkeypatch, capsys):
     monkeypatch.setattr(waiting, "_REMINDER_SECONDS", (0, 3600))
     site(squeue="echo Unable to contact slurm controller >&2; exit 1")
-    assert "cannot be listed: Unable to contact slurm controller" in failure(monkeypatch)
+    assert "cannot be listed: Unable to contact slurm controller" in failure()
     said = capsys.readouterr().err
     assert said.count("none is replaced until they can: Unable to contact") == 1
     assert said.count("There has been no worker for 0 minute(s). The jobs cannot be listed") == 1
     assert len(lines("calls")) == 1
 
 
-def test_a_job_that_runs_and_never_connects_is_shown(site, monkeypatch):
+def test_a_job_that_runs_and_never_connects_is_shown(site):
     site(SUBMIT + 'echo Waiting to connect >"${2#--output=}"; echo $id')
-    message = failure(monkeypatch)
+    message = failure()
     assert "worker1.log ends:\n  Waiting to connect\n" in message
     assert "set cluster.interface" in message
 
@@ -136,10 +136,10 @@ def test_a_job_that_runs_and_never_connects_is_shown(site, monkeypatch):
     ("limit", "message"),
     [("infinite", "in the queue"), ("2:00:00", "in the queue"), ("30:00", "will never start")],
 )
-def test_a_job_waits_if_any_of_its_partitions_is_long_enough(site, monkeypatch, limit, message):
+def test_a_job_waits_if_any_of_its_partitions_is_long_enough(site, limit, message):
     squeue = '[[ "$*" = *%P* ]] && echo a,b || echo 42 PD PartitionTimeLimit'
     site(squeue=squeue, sinfo=f"echo localhost 4 1 4 a 5:00 NO; echo localhost 4 1 4 b {limit} NO")
-    assert message in failure(monkeypatch, partition="a,b")
+    assert message in failure(partition="a,b")
 
 
 def test_variables_that_would_hide_or_multiply_jobs_do_not_reach_sbatch(site, monkeypatch):
@@ -178,7 +178,7 @@ def test_worker_jobs_ask_for_physical_cores_where_they_fit(site):
         assert ("--threads-per-core=1" in submitted(**keys)[0]) == is_asked
 
 
-def test_a_partition_that_bills_whole_nodes_is_warned_of(site, monkeypatch, capsys):
+def test_a_partition_that_bills_whole_nodes_is_warned_of(site, capsys):
     site(sinfo="echo localhost 256 2 64 cpu\\* infinite EXCLUSIVE")
     with pytest.warns(CovflowWarning, match=r"128 cores.*use 2\. Set .*workers_per_job to 64"):
         submitted(threads=2)
@@ -186,7 +186,7 @@ def test_a_partition_that_bills_whole_nodes_is_warned_of(site, monkeypatch, caps
     # Slurm does not always tell in advance.
     squeue = '[[ "$*" = *%C* ]] && echo 256 || echo 42 R None'
     site(squeue=squeue, sinfo="echo localhost 256 2 64 cpu\\* infinite NO")
-    failure(monkeypatch)
+    failure()
     assert capsys.readouterr().err.count("Warning: Slurm gives each worker job 128 cores") == 1
 
 
@@ -200,19 +200,15 @@ def test_whole_nodes_are_found_though_sinfo_says_no(site, exclusive):
     assert ["128 cores" in each for each in warnings] == [True] * (exclusive in ("NODE", "TOPO"))
 
 
-def test_slurm_says_why_jobs_wait_and_why_they_ended(site, monkeypatch, capsys):
-    clients, begin = [], keeper.Keeper.__init__
-    monkeypatch.setattr(
-        keeper.Keeper, "__init__", lambda *given: clients.append(given[-1]) or begin(*given)
-    )
+def test_slurm_says_why_jobs_wait_and_why_they_ended(site, capsys):
     site(squeue="sed 's/^42 PD Priority/42 OOM OutOfMemory/' queue")
-    assert "in the queue (Priority)" in failure(monkeypatch)
+    assert "in the queue (Priority)" in failure(crew := Crew())
     assert "Replacing worker1, which ended (OUT_OF_MEMORY)." in capsys.readouterr().err
-    assert waiting.troubles(clients[0]) == {
+    assert crew.troubles == {
         "worker1": (True, "OUT_OF_MEMORY", "Raise cluster.memory"),
         "worker2": (False, "Priority", ""),
     }
-    assert "OUT_OF_MEMORY. Raise cluster.memory" in waiting.why_workers_die(clients[0])
+    assert "OUT_OF_MEMORY. Raise cluster.memory" in crew.why_workers_die()
 
 
 def test_local_workers_are_as_many_as_the_physical_cores(monkeypatch):
@@ -280,13 +276,13 @@ async def endless():
 def test_jobs_that_never_finish_a_unit_are_bounded(monkeypatch, last_words, jobs, message):
     launcher, begin = Jobs(last_words), keeper.Keeper.__init__
 
-    def share_cluster(self, launcher, site, client):
+    def share_cluster(self, launcher, site, client, crew):
         launcher.loop, launcher.security = client.loop.asyncio_loop, client.security
-        begin(self, launcher, site, client)
+        begin(self, launcher, site, client, crew)
 
     def run():
-        with supplied_client(ClusterSettings(), launcher) as client:
-            WorkerWatch(client, 600).result(client.submit(endless))
+        with supplied_client(ClusterSettings(), launcher, crew := Crew()) as client:
+            WorkerWatch(client, 600, crew).result(client.submit(endless))
 
     monkeypatch.setattr(keeper.Keeper, "__init__", share_cluster)
     with pytest.raises(RunError, match=message):

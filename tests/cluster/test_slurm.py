@@ -156,7 +156,10 @@ def test_a_signal_cancels_queued_jobs(slurm, tmp_path, number):
         ({"partition": "no $(touch pwned)"}, "InputError: Slurm refused.*\n.*invalid partition"),
         ({"partition": "short"}, "InputError: .*never start.*cluster.walltime"),
         ({"partition": "whole", "setup": "exit"}, "gives each worker job 4 cores"),
-        ({"partition": "closed", "patience": 1}, "RunError: no worker has started in 1 seconds"),
+        (
+            {"partition": "closed", "patience": 1},
+            "RunError: there has been no worker for 1 seconds",
+        ),
         ({"setup": "echo no such module; exit 1"}, "RunError: (.*\n)+  no such module"),
     ],
     ids=["refused", "too long", "whole nodes", "patience", "broken setup"],

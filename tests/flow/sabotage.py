@@ -5,8 +5,11 @@ import signal
 import time
 from pathlib import Path
 
+import dask
+
 from covflow.analysis import reduction
 from covflow.cluster import waiting
+from covflow.flow.monitor import monitoring
 from covflow.measure.job import Job
 
 
@@ -54,3 +57,10 @@ def allow_no_silence():
 
 def hang_reducing(sign):
     reduction.render_report = lambda *_: Path(sign).touch() or time.sleep(600)
+
+
+def gate_local_workers(folder):
+    """With validation/gates.py, and with little patience for a silent worker."""
+    os.environ["GATES"] = str(folder)
+    dask.config.set({"distributed.worker.preload": ["validation.gates"]})
+    monitoring.SILENT_SECONDS = 3

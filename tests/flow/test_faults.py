@@ -23,6 +23,7 @@ from covflow.store import chunks
 from covflow.store import lease as leases
 from covflow.store.counts import CountStore
 from covflow.store.folder import Folder
+from covflow.workflow.workflow import load_workflow
 from tests.flow import sabotage
 from tests.workflows import COVFLOW, contents, from_files, write_points, write_workflow
 from validation import faults
@@ -252,13 +253,12 @@ def test_ctrl_c_while_pydantic_builds_a_schema(tmp_path, command, monkeypatch):
 
 
 def test_ctrl_c_outlasts_a_library_that_swallows_it(tmp_path, command, monkeypatch):
-    @contextlib.contextmanager
-    def swallowing(*_):
+    def swallowing(path):
         with contextlib.suppress(KeyboardInterrupt):
             signal.raise_signal(signal.SIGINT)
-        yield
+        return load_workflow(path)
 
-    monkeypatch.setattr("covflow.flow.head_start.head_start", swallowing)
+    monkeypatch.setattr("covflow.workflow.workflow.load_workflow", swallowing)
     assert command("run", write_workflow(tmp_path))[0] == 130
 
 

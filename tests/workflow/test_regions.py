@@ -1,5 +1,7 @@
 """Galactic caps and redshift bins."""
 
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -133,7 +135,8 @@ def test_a_region_added_later_counts_only_itself(tmp_path, run, command, capsys)
     capsys.readouterr()
     grown = run(workflow)
     said = capsys.readouterr().err
-    assert (said.count("NGC/counts.zarr: nothing to count"), said.count("Counting")) == (2, 2)
+    ((missing, total),) = re.findall(r"Counting (\d+) of (\d+) units", said)
+    assert 2 * int(missing) == int(total)
     after = contents(f"{folder}/regions/NGC/counts.zarr")
     assert all(after[name] == north[name] for name in north if name != "zarr.json")
     xr.testing.assert_equal(

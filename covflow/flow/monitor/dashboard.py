@@ -1,6 +1,8 @@
 """The scheduler's side of monitoring: covflow's page on the dashboard, and Dask's report."""
 
+import asyncio
 import contextlib
+import datetime
 import os
 import re
 import socket
@@ -11,11 +13,12 @@ from typing import Any
 
 from distributed import Scheduler, SchedulerPlugin
 from distributed.metrics import time
-from tornado import web
+from tornado import locks, web
 
 PAGE = "covflow"
 MOST_REPORTED_TASKS = 5000
-_WATCHED_SECONDS = 300
+# A page asks again at once and is kept waiting for news, as timers all but stop in a hidden tab.
+_HELD_SECONDS, _WATCHED_SECONDS, _PARTING_SECONDS = 5, 10, 1
 _REMOTE_ICON = re.compile(r'<link rel="shortcut icon" href="https?://[^>]*>')
 
 
@@ -37,7 +40,7 @@ class Pages(SchedulerPlugin):
     def start(self, scheduler: Scheduler) -> None:  # type: ignore[override]
         self.scheduler = scheduler
         self.runs: dict[str, _Run] = {}
-        self.looked_at = -float("inf")
+        self.looked_at, self.edition, self.news = -float("inf"), 0, locks.Condition()
         self._handlers: dict[str, Any] = {
             "covflow_begin": self.begin,
             "covflow_show": self.show,
@@ -85,11 +88,19 @@ class Pages(SchedulerPlugin):
         stream: Any = self.scheduler.plugins["task-stream"]
         return stream.index
 
-    def show(self, run: str, section: bytes) -> bool:
-        """Replace a run's part of the page, and say whether anyone is looking."""
+    def show(self, run: str, section: bytes) -> dict[str, Any]:
+        """Replace a run's part of the page. Tell if anyone looks, and when each worker spoke."""
         if run in self.runs:
             self.runs[run].section = section
-        return time() - self.looked_at < _WATCHED_SECONDS
+        self._publish()
+        workers = {
+            a: (str(w.name), time() - w.last_seen) for a, w in self.scheduler.workers.items()
+        }
+        return {"is_watched": time() - self.looked_at < _WATCHED_SECONDS, "workers": workers}
+
+    def _publish(self) -> None:
+        self.edition += 1
+        self.news.notify_all()
 
     async def report(self, run: str) -> bytes:
         """Dask's performance report, of the end of the run if all of it would be too large."""
@@ -105,7 +116,14 @@ class Pages(SchedulerPlugin):
             )
         return _REMOTE_ICON.sub('<link rel="icon" href="data:,">', page).encode(errors="replace")
 
-    def end(self, run: str) -> None:
+    async def end(self, run: str, section: bytes) -> None:
+        """The scheduler may be about to close, so open pages get a moment to fetch the ending."""
+        if self.show(run, section)["is_watched"]:
+            await asyncio.sleep(_PARTING_SECONDS)
+        self._remove(run)
+
+    def _remove(self, run: str) -> None:
+        self._publish()
         if self.runs.pop(run, None) and not self.runs:
             for name in self._handlers:
                 del self.scheduler.handlers[name]
@@ -115,7 +133,7 @@ class Pages(SchedulerPlugin):
     def remove_client(self, scheduler: Scheduler, client: str) -> None:
         """A driver that is killed cannot end its run itself."""
         for run in [name for name, each in self.runs.items() if each.client == client]:
-            self.end(run)
+            self._remove(run)
 
 
 class _WithTasks:
@@ -148,8 +166,11 @@ class _Handler(web.RequestHandler):
     def initialize(self, pages: Pages) -> None:
         self.pages = pages
 
-    def get(self, only_runs: str | None) -> None:
+    async def get(self, only_runs: str | None) -> None:
         self.pages.looked_at = time()
+        if self.get_argument("after", "") == str(self.pages.edition):
+            await self.pages.news.wait(datetime.timedelta(seconds=_HELD_SECONDS))
+        self.set_header("X-Edition", self.pages.edition)
         runs = b"".join(run.section for run in self.pages.runs.values())
         page = resources.files(__package__).joinpath("dashboard.html").read_bytes()
         self.set_header("Cache-Control", "no-store")

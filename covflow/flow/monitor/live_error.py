@@ -11,7 +11,7 @@ from covflow.analysis.outcome import stored_choices
 from covflow.errors import InputError, listening
 from covflow.reduce.correlation import correlation
 from covflow.reduce.covariance.accuracy import chi2_n
-from covflow.reduce.covariance.methods import noise_of
+from covflow.reduce.covariance.methods import METHODS, noise_of
 from covflow.reduce.data_vector import join_statistics
 from covflow.reduce.xi.rebinning import stored_edges
 from covflow.store.chunks import DONE
@@ -89,6 +89,10 @@ class LiveError:
         names = complete[self._taken : min(self._taken + self._step, self._most)]
         if not names or len(complete) < FEWEST_MOCKS:
             return
+        asked = METHODS.get(self._settings.method or "")
+        if asked and asked is not scatter_method(self._settings, self._store.subsets, None):
+            self.obstacle = f"That of the {asked.title} covariance cannot be foretold."
+            return
         self._taken += len(names)
         try:
             xi = _measure_mocks(self._store, names, self._projections)
@@ -111,8 +115,11 @@ class LiveError:
             raise InputError("No bin has random pairs in every mock.")
         xi = xi.isel(bin=is_defined)
         method = scatter_method(self._settings, self._store.subsets, xi.attrs.get("m_a"))
-        cov = method.estimate(xi, self._settings.m)
-        chi2_2 = chi2_n(cov, noise_of(cov)) * (cov.attrs["n_mocks"] - 1)
+        try:
+            cov = method.estimate(xi, self._settings.m)
+            chi2_2 = chi2_n(cov, noise_of(cov)) * (cov.attrs["n_mocks"] - 1)
+        except InputError:  # whose advice is for a finished run
+            raise InputError(f"The first {xi.sizes['mock']} mocks are too few to tell.") from None
         rows = self._store.rows()
         mocks = set(map(parent_of, rows)) if self._store.manifest.has_parents else rows
         sizes = xi.sizes["mock"], xi.sizes["bin"], all_bins

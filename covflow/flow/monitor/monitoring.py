@@ -1,57 +1,143 @@
 """Watching a run from the Dask dashboard. No trouble here may end the run."""
 
-import asyncio
 import concurrent.futures
 import contextlib
+import functools
 import getpass
 import ipaddress
-import itertools
 import os
 import shlex
 import socket
 import time
 import uuid
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, Self
 from urllib.parse import urlsplit
 
 import jinja2
 from distributed import Client
 from distributed.protocol.pickle import dumps
 
+from covflow.analysis.outcome import Outcome
+from covflow.cluster.waiting import Crew, in_background
 from covflow.flow.monitor.dashboard import PAGE, Pages
 from covflow.flow.monitor.live_error import FEWEST_MOCKS, LiveError
 from covflow.flow.monitor.progress import Snapshot, Tracker, duration, rate
 from covflow.messages import say
-from covflow.store.counts import CountStore
+from covflow.store import results
+from covflow.store.folder import Folder
 
 REPORT = "performance.html"
+SILENT_SECONDS = 20  # a worker speaks every few, even while it counts
 _REFRESH_SECONDS = 1.0
-_ANSWER_SECONDS, _REPORT_SECONDS, _LEAVING_SECONDS = 20, 60, 2
+_ANSWER_SECONDS, _REPORT_SECONDS, _LEAVING_SECONDS = 20, 60, 3
 _ERROR_SHARE = 0.1  # of the driver's time, while someone looks at the page
-_MOST_FAILURES = 100
 
 
-@contextlib.contextmanager
-def monitoring(client: Client, store: CountStore, tracker: Tracker) -> Iterator[None]:
-    """Show the run on the dashboard, if there is one, and leave a performance report."""
-    scheduler, page = _Scheduler(client), None
-    try:
+class Monitor:
+    """Shows a run on the dashboard, if there is one, and leaves a performance report."""
+
+    def __init__(self, client: Client, folder: Folder, tracker: Tracker, crew: Crew) -> None:
+        self.outcome: Outcome | None = None
+        self._client, self._folder, self._tracker, self._crew = client, folder, tracker, crew
+        self._scheduler = _Scheduler(client)
+        self._error: LiveError | None = None
+        self._sent: concurrent.futures.Future | None = None
+        self._next_refresh = self._next_step = 0.0
+        self._is_shown = False
+        self._workers: dict[str, tuple[str, float]] = {}  # by address, the name and the silence
+        self._lost: list[tuple[str, str]] = []  # the name, and the time of day
+
+    def __enter__(self) -> Self:
         with _dispensable("The covflow page"):
-            if place := scheduler.begin():
-                for line in directions(client.dashboard_link, place, os.environ):
+            if place := self._scheduler.begin():
+                for line in directions(self._client.dashboard_link, place, os.environ):
                     say(line)
-                page = _Page(scheduler, store, tracker)
-                tracker.watchers.append(page)
-        yield
-        if page:
-            with _dispensable("The performance report"):
-                report = scheduler.ask("report").result(_REPORT_SECONDS)
-                store.run_folder.write(REPORT, report)
-    finally:
+                self._tracker.watchers.append(self._watch)
+                self._is_shown = True
+        return self
+
+    def end_counting(self) -> None:
+        with _dispensable("The performance report"):
+            if self._is_shown:
+                self._scheduler.ask("show", section=self._section("reducing"))
+                self._folder.write(REPORT, self._scheduler.ask("report").result(_REPORT_SECONDS))
+
+    def __exit__(self, _: object, error: BaseException | None, *__: object) -> None:
+        section = b""
+        with contextlib.suppress(Exception):
+            if self._is_shown and self.outcome:
+                section = self._section("finished" if self.outcome.is_complete else "incomplete")
+            elif self._is_shown:
+                is_failure = isinstance(error, Exception)
+                section = self._section("failed" if is_failure else "interrupted", str(error))
         with contextlib.suppress(Exception):  # it also ends when the client leaves
-            if client.status == "running":
-                scheduler.ask("end").result(_LEAVING_SECONDS)
+            if self._client.status == "running":
+                self._scheduler.ask("end", section=section).result(_LEAVING_SECONDS)
+
+    def _watch(self, _: Snapshot) -> None:
+        is_due = self._is_shown and time.monotonic() >= self._next_refresh
+        if is_due and (self._sent is None or self._sent.done()):
+            self._is_shown = False
+            with _dispensable("The covflow page"):
+                self._refresh()
+                self._is_shown = True
+
+    def _refresh(self) -> None:
+        if self._sent and not self._sent.exception():
+            answer, start, first = self._sent.result(), time.monotonic(), self._tracker.tallies[0]
+            before, self._workers = self._workers, answer["workers"]
+            self._lost += [(before[a][0], _clock()) for a in before.keys() - self._workers.keys()]
+            self._tracker.silent = {a for a, w in self._workers.items() if w[1] > SILENT_SECONDS}
+            if answer["is_watched"] and self._tracker.timings and start >= self._next_step:
+                self._error = self._error or LiveError(first.store)
+                self._error.advance(first.complete)
+                self._next_step = start + (time.monotonic() - start) / _ERROR_SHARE
+        self._sent = self._scheduler.ask("show", section=self._section("counting"))
+        self._next_refresh = time.monotonic() + _REFRESH_SECONDS
+
+    def _troubled_workers(self) -> list[tuple[str, str, str]]:
+        """The name, the state and the reason of each, with the latest losses first."""
+        known = self._crew.troubles.copy()
+        silent = sorted(self._workers[address] for address in self._tracker.silent)
+        rows = [(name, "silent", f"no word for {duration(seconds)}") for name, seconds in silent]
+        rows += [(name, "waiting", each.reason) for name, each in known.items() if not each.is_lost]
+        lost = {name: each.reason for name, each in known.items() if each.is_lost}
+        rows += [(name, "lost", reason) for name, reason in reversed(lost.items())]
+        # The workers of a Slurm job are called after it.
+        others = [(name, at) for name, at in self._lost if name.partition("-")[0] not in lost]
+        return rows + [(name, "lost", f"left at {at}") for name, at in reversed(others)]
+
+    def _section(self, state: str, cause: str = "") -> bytes:
+        has_report = self.outcome and results.REPORT in dict(self._folder.files())
+        section = _template().render(
+            run=self._scheduler.run,
+            state=state,
+            cause=cause,
+            outcome=self.outcome,
+            report=has_report and (self._folder / results.REPORT).location,
+            folder=self._folder.location,
+            clock=_clock(),
+            now=self._tracker.snapshot(),
+            tracker=self._tracker,
+            workers=self._troubled_workers(),
+            live=self._error,
+            fewest_mocks=FEWEST_MOCKS,
+        )
+        return section.encode(errors="backslashreplace")
+
+
+def _clock() -> str:
+    return time.strftime("%H:%M:%S %Z")
+
+
+@functools.cache
+def _template() -> jinja2.Template:
+    loader = jinja2.PackageLoader(__package__, ".")
+    pages = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
+    pages.filters.update(count="{:,}".format, percent="{:.1%}".format, quoted=shlex.quote)
+    pages.filters.update(rate=rate, duration=duration)
+    return pages.get_template("dashboard_run.html.jinja")
 
 
 @contextlib.contextmanager
@@ -99,7 +185,7 @@ class _Scheduler:
     """Requests to `Pages`, which the driver need not wait for."""
 
     def __init__(self, client: Client) -> None:
-        self._client, self._run = client, uuid.uuid4().hex
+        self._client, self.run = client, uuid.uuid4().hex
 
     def begin(self) -> dict[str, Any] | None:
         plugin = {"plugin": dumps(Pages()), "name": Pages.name, "idempotent": True}
@@ -107,65 +193,9 @@ class _Scheduler:
         return self.ask("begin", client=self._client.id).result(_ANSWER_SECONDS)
 
     def ask(self, what: str, **arguments: Any) -> concurrent.futures.Future:
-        return self._call(f"covflow_{what}", run=self._run, **arguments)
+        return self._call(f"covflow_{what}", run=self.run, **arguments)
 
     def _call(self, handler: str, **arguments: Any) -> concurrent.futures.Future:
-        async def call() -> Any:
-            return await getattr(self._client.scheduler, handler)(**arguments)
-
-        loop: Any = self._client.loop
-        return asyncio.run_coroutine_threadsafe(call(), loop.asyncio_loop)
-
-
-class _Page:
-    """The watcher that keeps the run's part of the page up to date."""
-
-    def __init__(self, scheduler: _Scheduler, store: CountStore, tracker: Tracker) -> None:
-        self._scheduler, self._store, self._tracker = scheduler, store, tracker
-        self._error, self._mocks = LiveError(store), list(store.rows())
-        self._earlier = [name for name in self._mocks if not tracker.has_work_on(name)]
-        self._sent: concurrent.futures.Future | None = None
-        self._next_refresh = self._next_step = 0.0
-        self._is_working = True
-        environment = jinja2.Environment(
-            loader=jinja2.PackageLoader(__package__, "."),
-            autoescape=True,
-            undefined=jinja2.StrictUndefined,
+        return in_background(
+            self._client, lambda: getattr(self._client.scheduler, handler)(**arguments)
         )
-        environment.filters.update(
-            count="{:,}".format, percent="{:.1%}".format, rate=rate, duration=duration
-        )
-        self._template = environment.get_template("dashboard_run.html.jinja")
-
-    def __call__(self, snapshot: Snapshot) -> None:
-        is_due = self._is_working and time.monotonic() >= self._next_refresh
-        if is_due and (self._sent is None or self._sent.done()):
-            self._is_working = False
-            with _dispensable("The covflow page"):
-                self._refresh(snapshot)
-                self._is_working = True
-
-    def _refresh(self, snapshot: Snapshot) -> None:
-        tracker, start = self._tracker, time.monotonic()
-        complete = len(self._earlier) + len(tracker.completed)
-        is_watched = self._sent and not self._sent.exception() and self._sent.result()
-        if is_watched and start >= self._next_step:
-            self._error.advance(self._earlier + tracker.completed)
-            self._next_step = start + (time.monotonic() - start) / _ERROR_SHARE
-        waiting = f"It needs {FEWEST_MOCKS} complete mocks."
-        if complete >= FEWEST_MOCKS:
-            waiting = "It is being worked out."
-        section = self._template.render(
-            folder=self._store.run_folder.location,
-            clock=time.strftime("%H:%M:%S %Z"),
-            now=snapshot,
-            stages=tracker.stages(),
-            complete=complete,
-            mocks=max(len(self._mocks) - len(tracker.failures), complete),
-            pilot=self._error.pilot,
-            obstacle=self._error.obstacle or waiting,
-            failures=list(itertools.islice(tracker.failures.items(), _MOST_FAILURES)),
-            failed_mocks=len(tracker.failures),
-        )
-        self._sent = self._scheduler.ask("show", section=section.encode(errors="backslashreplace"))
-        self._next_refresh = time.monotonic() + _REFRESH_SECONDS

@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import math
 import sys
 import time
 from collections.abc import Callable
@@ -12,11 +13,11 @@ from rich.console import Console
 
 from covflow.flow.tasks import DD, MockWork, Report
 from covflow.messages import say
-from covflow.store.folder import Folder
+from covflow.store.counts import CountStore
 from covflow.store.ledger import Ledger, Timing
 
-_SAVE_SECONDS = 10
-_LOG_SECONDS = 30
+_TICK_SECONDS, _SAVE_SECONDS, _LOG_SECONDS = 0.1, 10, 30
+_RECENT_SECONDS, _RECENT_UNITS = 15, 3  # the rate forgets over the longer of these
 _SETTLED_UNITS = 20  # for each thread; by then the units in flight hardly bias the pace
 
 
@@ -33,6 +34,7 @@ def rate(per_second: float) -> str:
     >>> rate(0), rate(2.134e8), rate(999_800), rate(4e12)
     ('0', '213 M', '1 M', '4 T')
     """
+    per_second = round(per_second)
     for prefix in ("", "k", "M", "G"):
         if per_second < 999.5:
             return f"{per_second:.3g} {prefix}".strip()
@@ -42,20 +44,23 @@ def rate(per_second: float) -> str:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """Units count those of earlier runs on the store; the rates are of this run."""
+    """Units count those of earlier runs on the store; the rate is the recent one."""
 
     total: int
     done: int
     failed: int
-    threads: int
+    threads: int  # of the workers that answer
     elapsed_seconds: float
     pairs_per_second: float
     remaining_seconds: float | None
+    silent_workers: int = 0
 
     def describe(self) -> str:
         parts = [f"{self.done:,}/{self.total:,} units"]
         if self.failed:
             parts.append(f"{self.failed:,} failed")
+        if self.silent_workers:
+            parts.append(f"{self.silent_workers:,} silent worker(s)")
         if not self.threads:
             parts.append("waiting for workers")
         elif self.remaining_seconds is not None:
@@ -64,98 +69,128 @@ class Snapshot:
         return ", ".join(parts)
 
 
-class Tracker:
-    """Adds up the workers' reports, keeps the ledger, and tells its watchers."""
+class Tally:
+    """Adds up the workers' reports on one store, and keeps its ledger."""
 
-    def __init__(self, folder: Folder, ledger: Ledger, work: list[MockWork], total: int) -> None:
-        self.watchers: list[Callable[[Snapshot], None]] = []
+    def __init__(
+        self, title: str, store: CountStore, ledger: Ledger, work: list[MockWork], total: int
+    ) -> None:
+        self.title, self.store, self.ledger, self.total = title, store, ledger, total
         self.failures: dict[str, str] = {}
-        self.counted = 0
-        self.completed: list[str] = []  # the mocks that this run has finished, in that order
-        self._folder, self._ledger, self._total = folder, ledger, total
+        self.timings: dict[str, Timing] = {}
         self._missing = {each.files.name: set(each.units) for each in work}
-        self._left = {"dd": sum(DD in each.units for each in work), "load": len(work)}
-        self._left["subset"] = sum(len(each.units) for each in work) - self._left["dd"]
-        self._done_before = total - self._left["dd"] - self._left["subset"]
-        self._failed = 0
-        self._timings: dict[str, Timing] = {}
-        self._started = self._saved = self._ticked = time.monotonic()
-        self._staffed_seconds = self._thread_seconds = 0.0
-
-    def has_work_on(self, mock: str) -> bool:
-        return mock in self._missing
+        self.mocks = list(store.rows())
+        self.complete = [name for name in self.mocks if name not in self._missing]  # in order
+        self.left = {"load": len(work), "dd": sum(DD in each.units for each in work)}
+        self.left["subset"] = sum(len(each.units) for each in work) - self.left["dd"]
+        self.done, self.failed = total - self.left["dd"] - self.left["subset"], 0
 
     def record(self, report: Report) -> None:
         for name, subset in report.done:
             if subset in self._missing[name]:
                 self._missing[name].remove(subset)
-                self._left["dd" if subset is DD else "subset"] -= 1
-                self.counted += 1
+                self.left["dd" if subset is DD else "subset"] -= 1
+                self.done += 1
                 if not self._missing[name]:
-                    self.completed.append(name)
+                    self.complete.append(name)
         for name, cause in report.failures.items():
             if name not in self.failures:
-                say(f"Mock {name} failed: {cause}")
-            self.failures[name] = self._ledger.failures[name] = cause
+                say(f"Mock {name} failed: {f'In {self.title}: ' if self.title else ''}{cause}")
+            self.failures[name] = self.ledger.failures[name] = cause
             for subset in self._missing[name]:
-                self._left["dd" if subset is DD else "subset"] -= 1
-            self._failed += len(self._missing[name])
+                self.left["dd" if subset is DD else "subset"] -= 1
+            self.failed += len(self._missing[name])
             self._missing[name] = set()
-        for kind, timing in report.timings.items():
-            for totals in (self._timings, self._ledger.timings):
-                totals.setdefault(kind, Timing()).add(timing)
-        self._left["load"] -= report.timings.get("load", Timing()).count
-        unfinished = len(self._missing) - len(self.completed) - len(self.failures)
-        self._left["load"] = min(self._left["load"], unfinished)
-        self._ledger.files.update(report.files)
+        _add(report.timings, self.timings, self.ledger.timings)
+        unloaded = self.left["load"] - report.timings.get("load", Timing()).count
+        unfinished = len(self.mocks) - len(self.complete) - len(self.failures)
+        self.left["load"] = max(min(unloaded, unfinished), 0)
+        self.ledger.files.update(report.files)
 
     def mean_seconds(self, kind: str) -> float | None:
-        timing = self._timings.get(kind)
-        return timing.seconds / timing.count if timing else None
+        return _mean_seconds(self.timings, kind)
 
-    def stages(self) -> list[tuple[str, Timing, int]]:
-        """For each kind of work, what this run has done and how many pieces are left."""
-        return [
-            (kind, self._timings.get(kind, Timing()), max(self._left[kind], 0))
-            for kind in ("load", "dd", "subset")
-            if kind in self._timings or self._left[kind] > 0
-        ]
 
-    def snapshot(self, threads: int) -> Snapshot:
-        pairs = sum(timing.pairs for timing in self._timings.values())
+def _add(timings: dict[str, Timing], *totals: dict[str, Timing]) -> None:
+    for kind, timing in timings.items():
+        for each in totals:
+            each.setdefault(kind, Timing()).add(timing)
+
+
+def _mean_seconds(timings: dict[str, Timing], kind: str) -> float | None:
+    return timings[kind].seconds / timings[kind].count if kind in timings else None
+
+
+class Tracker:
+    """Follows a whole run, over all its stores, and tells its watchers."""
+
+    def __init__(self, tallies: list[Tally]) -> None:
+        self.tallies = tallies
+        self.watchers: list[Callable[[Snapshot], None]] = []
+        self.timings: dict[str, Timing] = {}
+        self.silent: set[str] = set()  # the addresses of workers that do not answer
+        self._unsaved: set[Tally] = set()
+        self._done_before = sum(each.done for each in tallies)
+        self._started = self._saved = self._ticked = time.monotonic()
+        self._threads = self._pairs = 0
+        self._recent_pairs = self._recent_seconds = self._thread_seconds = 0.0
+
+    def record(self, tally: Tally, report: Report) -> None:
+        tally.record(report)
+        _add(report.timings, self.timings)
+        self._unsaved.add(tally)
+
+    def snapshot(self) -> Snapshot:
+        done, seconds = sum(each.done for each in self.tallies), self._recent_seconds
         return Snapshot(
-            total=self._total,
-            done=self._done_before + self.counted,
-            failed=self._failed,
-            threads=threads,
+            total=sum(each.total for each in self.tallies),
+            done=done,
+            failed=sum(each.failed for each in self.tallies),
+            threads=self._threads,
             elapsed_seconds=time.monotonic() - self._started,
-            pairs_per_second=pairs / self._staffed_seconds if self._staffed_seconds else 0,
-            remaining_seconds=self._remaining_seconds(threads) if threads else None,
+            pairs_per_second=self._recent_pairs / seconds if seconds and self._threads else 0,
+            remaining_seconds=self._remaining_seconds(done - self._done_before),
+            silent_workers=len(self.silent),
         )
 
-    def _remaining_seconds(self, threads: int) -> float | None:
-        if not self._left["dd"] + self._left["subset"]:
-            return 0
-        means = {kind: self.mean_seconds(kind) for kind, left in self._left.items() if left > 0}
-        if None in means.values():
+    def _remaining_seconds(self, counted: int) -> float | None:
+        work = 0.0
+        for tally in self.tallies:
+            for kind, left in tally.left.items():
+                # A store that has not been begun is taken to be like the others.
+                mean = tally.mean_seconds(kind) or _mean_seconds(self.timings, kind)
+                work += left and left * (math.nan if mean is None else mean)
+        if math.isnan(work) or not self._threads:
             return None
-        work = sum(self._left[kind] * (mean or 0) for kind, mean in means.items())
-        busy = sum(timing.seconds for timing in self._timings.values())
-        if busy and self.counted >= _SETTLED_UNITS * threads:
+        busy = sum(timing.seconds for timing in self.timings.values())
+        if busy and counted >= _SETTLED_UNITS * self._threads:
             work *= max(self._thread_seconds / busy, 1)  # threads also wait, for tasks and data
-        return work / threads
+        return work / self._threads
 
-    def tick(self, threads: int) -> None:
+    def tick(self, workers: dict[str, int], *, is_due: bool = False) -> None:
+        """`workers` has the number of threads of each, by its address."""
         now = time.monotonic()
-        self._staffed_seconds += (now - self._ticked) * bool(threads)
-        self._thread_seconds += (now - self._ticked) * threads
-        self._ticked = now
-        snapshot = self.snapshot(threads)
+        if now - self._ticked < _TICK_SECONDS and not is_due:
+            return
+        self._threads = sum(workers[each] for each in workers.keys() - self.silent)
+        seconds, self._ticked = (now - self._ticked) * bool(workers), now
+        self._thread_seconds += seconds * self._threads * bool(self.timings)
+        longest = max((each.seconds / each.count for each in self.timings.values()), default=0)
+        kept = math.exp(-seconds / max(_RECENT_SECONDS, _RECENT_UNITS * longest))
+        before, self._pairs = self._pairs, sum(each.pairs for each in self.timings.values())
+        self._recent_pairs = kept * self._recent_pairs + self._pairs - before
+        self._recent_seconds = kept * self._recent_seconds + seconds
+        snapshot = self.snapshot()
         for watcher in self.watchers:
             watcher(snapshot)
-        if time.monotonic() - self._saved > _SAVE_SECONDS:
-            self._ledger.save(self._folder)
-            self._saved = time.monotonic()
+        if now - self._saved > _SAVE_SECONDS:
+            self.save()
+
+    def save(self) -> None:
+        while self._unsaved:
+            tally = self._unsaved.pop()
+            tally.ledger.save(tally.store.run_folder)
+        self._saved = time.monotonic()
 
 
 class Display:

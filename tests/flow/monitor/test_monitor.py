@@ -1,26 +1,41 @@
+import json
+import os
 import re
+import signal
 import socket
 import threading
+import types
 import urllib.error
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 from distributed import Client, Scheduler
 from distributed.diagnostics.task_stream import TaskStreamPlugin
 
 from covflow.analysis import reduction
+from covflow.cluster.waiting import Crew, Trouble
+from covflow.errors import InputError, RunError
 from covflow.flow.monitor import dashboard, live_error, monitoring
 from covflow.flow.monitor.live_error import LiveError
+from covflow.flow.monitor.progress import Tally, Tracker
 from covflow.flow.run import execute
 from covflow.measure.job import Job
+from covflow.reduce.covariance.lc import LC
 from covflow.store.chunks import UnitArray
 from covflow.store.counts import CountStore
+from covflow.store.folder import Folder
+from covflow.store.ledger import Ledger
 from covflow.workflow.workflow import load_workflow
 from tests.browser import browser, wait_for  # noqa: F401
+from tests.flow import sabotage
+from tests.workflow.test_regions import write_caps
 from tests.workflows import from_files, write_points, write_workflow
+from validation.processes import Command
 
 # ruff: noqa: F811
 
@@ -102,11 +117,12 @@ def test_the_pages_of_a_run_work_without_a_network(tmp_path, watched, browser, m
             browser.screenshot("dashboard")
             browser.driver.find_element("link text", "Covflow").click()
             wait_for(lambda: "worked out from 29 mocks in 3 of the 3 bins" in browser.text())
-            wait_for(lambda: figure("units-failed") == "3")
+            wait_for(lambda: figure("failures") == "1")
             browser.screenshot("covflow")
-            assert figure("units-done") == "87"
-            assert "dd: 29 done" in browser.text()
-            assert "subset: 58 done" in browser.text()
+            assert figure("counted") == "93%"
+            assert "87 of 93 pair counts" in browser.text()
+            assert "(DD) 29 of 30" in browser.text()
+            assert "(DR, RR) 58 of 60" in browser.text()
             assert re.fullmatch(r"[\d.]+ [kMG]", figure("pairs"))
             assert re.fullmatch(r"0:\d\d:\d\d", figure("remaining"))
             error = float(figure("error").rstrip("%"))
@@ -118,7 +134,7 @@ def test_the_pages_of_a_run_work_without_a_network(tmp_path, watched, browser, m
     outcome = running.result()
     assert error == pytest.approx(float(re.search(r"Accuracy: (.*?)%", outcome.summary)[1]), 0.2)
     assert f"This run:  {address(watched, 'covflow')}\n" in capsys.readouterr().err
-    wait_for(lambda: not browser.evaluate("return document.getElementById('ended').hidden"))
+    wait_for(lambda: "some mocks failed" in browser.text())
     browser.open("about:blank")
     assert browser.hosts_asked() == {"127.0.0.1"}
     assert_left_as_found(watched)
@@ -136,6 +152,111 @@ def test_the_pages_of_a_run_work_without_a_network(tmp_path, watched, browser, m
     assert all(widths)
     assert MARKUP in browser.text()
     assert browser.hosts_asked() == set()
+
+
+def write_survey(folder):
+    """Two regions of 4 mocks and a real catalogue each: 2 × (4 × 3 + 3) = 30 units."""
+    return write_caps(folder, observed={"files": "data_{region}.fits", "subsets": 2})[0]
+
+
+def shown(browser):
+    """The text that can be seen."""
+    return " ".join(browser.evaluate("return document.body.innerText").split())
+
+
+def sees(browser, pattern):
+    return wait_for(lambda: re.search(pattern, shown(browser)))
+
+
+@pytest.mark.parametrize("fails", [False, True], ids=["finished", "failed in part"])
+def test_the_page_follows_a_survey_to_its_end(tmp_path, watched, browser, monkeypatch, fails):
+    path, count = write_survey(tmp_path), Job.count_dd
+    counting, reducing, first = threading.Event(), threading.Event(), threading.Lock()
+    if fails:
+        (tmp_path / "m2_NGC.fits").write_bytes((tmp_path / "m2_NGC.fits").read_bytes()[:6000])
+
+    def hold_the_first(*arguments):
+        if first.acquire(blocking=False):
+            counting.wait()
+        return count(*arguments)
+
+    monkeypatch.setattr(Job, "count_dd", hold_the_first)
+    monkeypatch.setattr(reduction, "render_report", lambda *_: reducing.wait() and "")
+    monkeypatch.setattr(Scheduler, "performance_report", None)
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(run_on, watched, path)
+        try:
+            wait_for(lambda: fetch(address(watched, "covflow")) != 404)
+            browser.open(address(watched, "covflow"))
+            # The later stores have not waited for the unit that is held.
+            sees(browser, f"{26 if fails else 29} of 30 pair counts.* region SGC 1 of 1")
+            browser.screenshot(f"survey-{fails}")
+            browser.evaluate("getSelection().selectAllChildren(document.querySelector('h1'))")
+            counting.set()
+            sees(browser, "The covariance and the report are being made")
+            assert browser.evaluate("return getSelection().toString()").strip() == "work"
+        finally:
+            counting.set()
+            reducing.set()
+    outcome = running.result()
+    ending = "some mocks failed.*same command again" if fails else "The run has finished"
+    sees(browser, f"{ending}.* The report is {outcome.folder}/report.html")
+    assert_left_as_found(watched)
+    browser.screenshot(f"survey-{fails}-ended")
+    assert f"{27 if fails else 30} of 30 pair counts" in shown(browser)
+    assert ("2 (region NGC)" in shown(browser)) == fails
+    assert " ".join(outcome.summary.split()) in shown(browser)
+    assert "in progress" not in outcome.summary
+
+
+def test_the_page_shows_a_stopped_worker_a_suspended_driver_and_ctrl_c(tmp_path, browser):
+    (tmp_path / "hold-3-1").touch()
+    arguments = "run", write_survey(tmp_path), "--workers=2", "--output", tmp_path / "my run"
+    prepare = partial(sabotage.gate_local_workers, tmp_path)
+    with Command(tmp_path / "log", *arguments, prepare=prepare) as command:
+        driver = psutil.Process(command.process.pid)
+        try:
+            browser.open(wait_for(lambda: re.search(r"This run: +(\S+)\n", command.output))[1])
+            sees(browser, r"[1-9]\d* of 30 pair counts.* on 2 thread")
+            worker = next(p for p in driver.children(recursive=True) if p.net_connections())
+            worker.suspend()
+            sees(browser, r"on 1 thread.* silent no word for 0:00:0")
+            browser.screenshot("silent")
+            worker.kill()
+            sees(browser, r"lost left at \d")
+            driver.suspend()
+            sees(browser, r"not answering. These figures are \d+ seconds old")
+            driver.resume()
+            wait_for(lambda: "not answering" not in shown(browser))
+            os.killpg(driver.pid, signal.SIGINT)
+            (tmp_path / "hold-3-1").unlink()
+            assert command.wait() == 130, command.output
+        finally:
+            if command.process.is_alive():
+                os.killpg(driver.pid, signal.SIGKILL)
+    browser.screenshot("interrupted")
+    assert "The run was interrupted" in shown(browser)
+    assert f"covflow status '{tmp_path}/my run'" in shown(browser)
+    assert command.output.count("Counting") == command.output.count("Dashboard") == 1
+
+
+def test_the_page_tells_an_error_from_a_lost_driver(tmp_path, watched, browser):
+    def monitor(client, name):
+        tally = Tally("", types.SimpleNamespace(rows=dict), Ledger(), [], 1)
+        found = monitoring.Monitor(client, Folder(tmp_path / name), Tracker([tally]), crew)
+        found.__enter__()._refresh()
+        return found
+
+    crew = Crew({"worker1": Trouble(True, "OOMKilled"), "worker2": Trouble(False, MARKUP)})
+    with Client(watched.scheduler.address, set_as_default=False) as other:
+        first, _ = monitor(watched, "first"), monitor(other, "second")
+        browser.open(address(watched, "covflow"))
+        sees(browser, re.escape(f"worker2 waiting {MARKUP} worker1 lost OOMKilled") + ".*second")
+        first.__exit__(RunError, RunError("the disk is full"), None)
+        assert "no longer answers" not in shown(browser)
+    sees(browser, "An error has stopped the run: the disk is full.*second.*no longer answers")
+    assert shown(browser).count("no longer answers") == 1
+    browser.open("about:blank")
 
 
 def test_the_report_of_a_long_run_keeps_to_its_last_tasks(
@@ -165,10 +286,10 @@ def test_runs_share_the_page_and_a_lost_driver_leaves_nothing(watched):
         first, second = monitoring._Scheduler(watched), monitoring._Scheduler(other)
         for run, text in ((first, b"first run"), (second, b"second run")):
             run.begin()
-            assert not run.ask("show", section=text).result()
+            run.ask("show", section=text).result()
         assert "first runsecond run" in fetch(address(watched, "covflow"))
-        assert second.ask("show", section=b"second run").result()
-        first.ask("end").result()
+        assert second.ask("show", section=b"second run").result()["is_watched"]
+        first.ask("end", section=b"").result()
         assert fetch(address(watched, "covflow/runs")) == "second run"
     wait_for(lambda: fetch(address(watched, "covflow")) == 404)
     assert_left_as_found(watched)
@@ -178,7 +299,7 @@ def test_runs_share_the_page_and_a_lost_driver_leaves_nothing(watched):
     ("owner", "method", "part"),
     [
         (dashboard.Pages, "start", "covflow page"),
-        (monitoring._Page, "_refresh", "covflow page"),
+        (monitoring.Monitor, "_refresh", "covflow page"),
         (Scheduler, "performance_report", "performance report"),
     ],
 )
@@ -254,3 +375,17 @@ def test_the_live_error_is_the_reports_and_reads_only_its_pilot(tmp_path, run, m
         live.advance(names[::-1])
     assert rows == set(range(12, 24))
     assert (live.pilot.mocks, live.pilot.bins, live.pilot.all_bins) == (12, 2, 3)
+
+
+def test_the_live_error_gives_no_advice_and_no_figure_of_another_method(tmp_path, run, monkeypatch):
+    def refuse(*_):
+        raise InputError("Use more mocks.")
+
+    store = CountStore.open(run(write_workflow(tmp_path, mocks={"count": 7})).folder)
+    monkeypatch.setattr(type(LC), "estimate", refuse)
+    (live := LiveError(store)).advance(list(store.rows()))
+    assert live.obstacle == "The first 7 mocks are too few to tell."
+    written = json.loads(store.manifest.workflow) | {"reduce": {"method": "fitted"}}
+    store.manifest.workflow = json.dumps(written)
+    (live := LiveError(store)).advance(list(store.rows()))
+    assert (live.pilot, "fitted" in live.obstacle) == (None, True)

@@ -9,7 +9,7 @@ from covflow.cli import app
 from covflow.errors import listening
 from covflow.flow.graph import Graph
 from covflow.flow.monitor.live_error import LiveError
-from covflow.flow.monitor.progress import Tracker
+from covflow.flow.monitor.progress import Tally
 from covflow.flow.plan import overheads, trial
 from covflow.flow.plan.forecast import plan_run
 from covflow.flow.plan.mock_sizes import inspect_mocks
@@ -158,14 +158,14 @@ def test_the_tasks_are_those_that_the_graph_submits(tmp_path, run, monkeypatch):
     means = {"load": 0.01, "dd": 0.02, "subset": 0.1}
     batches, tasks, submit = [], [], Graph._submit
 
-    def note(graph, work, *others):
+    def note(graph, tally, work, *others):
         running = len(graph._running)
-        submit(graph, work, *others)
+        submit(graph, tally, work, *others)
         batches.extend(work)
         tasks.append(1 + len(graph._running) - running)
 
     monkeypatch.setattr(Graph, "_submit", note)
-    monkeypatch.setattr(Tracker, "mean_seconds", lambda t, kind: means[kind] if t.counted else None)
+    monkeypatch.setattr(Tally, "mean_seconds", lambda t, kind: means[kind] if t.done else None)
     run(write_workflow(tmp_path, mocks={"count": 80, "density": 2e-4}))
     assert overheads.count_tasks(batches, means, 2)[0] == pytest.approx(sum(tasks), rel=0.1)
 
