@@ -14,7 +14,7 @@ import xarray as xr
 from covflow.analysis.named_files import IN_MEMORY
 from covflow.analysis.reduction import Reduction, reduce_run
 from covflow.analysis.reuse import reuse_or_reduce
-from covflow.analysis.run_facts import facts_of
+from covflow.analysis.run_facts import contents, facts_of, facts_of_tables
 from covflow.errors import InputError, Note, suggest, warn
 from covflow.files import Location, folder_of, resolve
 from covflow.report.findings import RunFacts
@@ -153,8 +153,8 @@ def _reduce_source(
     elif request.region or has_regions(Folder(source)) or (table := find_xi(source)) is None:
         return _reduce_stores(Run.open(source, request.region), request, str(source))
     else:
-        folder, title = Folder(request.output or source), Folder(source).location.rpartition("/")[2]
-        data, facts = table, RunFacts(title=title, arguments=request.arguments(str(source)))
+        data, folder = table, Folder(request.output or source)
+        facts = replace(facts_of_tables(source, table), arguments=request.arguments(str(source)))
     if request.names or request.region:
         raise InputError("this is one data vector for each mock. Leave statistic and region out.")
     settings = ReduceSettings.parse(request.choices)
@@ -204,8 +204,10 @@ def _reduce_stores(run: Run, request: Request, typed: str) -> tuple[Outcome, xr.
         observed, lacking = {name: counts for name, (counts, _) in statistics.items()}, []
     is_beside = request.writes and folder.location == run.folder.location
     facts = replace(
-        facts_of(run, real, status.failures),
-        sources=sources | ({"counts_beside": "yes"} if is_beside else {}),
+        facts_of(run, real, status.failures, list(projections)),
+        sources=sources
+        | contents(run, list(projections))
+        | ({"counts_beside": "yes"} if is_beside else {}),
         arguments=request.arguments(typed),
         choices=request.choices,
     )

@@ -108,12 +108,13 @@ def reduce_run(
         reducer = _Reducer(statistics, settings, facts, observed or {}, objects, notes)
         found = reducer.findings()
     lines = summarise(found)
+    unused = {"m"} - found.results.attrs.keys() - settings.model_fields_set
     results = found.results.assign_attrs(
         found.verdict.attributes(),
         warnings=list(map(str, found.notes)),
         warning_codes=[note.code for note in found.notes],
         summary=lines,
-        settings=settings.model_dump_json(exclude_none=True),
+        settings=settings.model_dump_json(exclude_none=True, exclude=unused),
         **facts.sources,
     )
     if settings.n_parameters:

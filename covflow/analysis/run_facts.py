@@ -1,19 +1,23 @@
 """What is known of a run besides its counts, and whether its mocks are independent and alike."""
 
 import json
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 import tomli_w
+import xarray as xr
 
 from covflow.catalogs.survey.pooling import copies
 from covflow.errors import Note, listing
+from covflow.files import Location, resolve
 from covflow.report.findings import RunFacts
 from covflow.store.counts import CountStore
 from covflow.store.ledger import Ledger
+from covflow.store.regions import read_regions
 from covflow.store.runs import Run
 from covflow.store.schema import MAIN, parent_of
 from covflow.store.summaries import CatalogueFacts, MockSummary, read_summaries
+from covflow.workflow.inputs import twins
 
 _FEWEST_TO_COMPARE = 5
 _PLENTY = 10  # randoms for each galaxy, whose own noise is 1% of the shot noise
@@ -144,8 +148,22 @@ def _signatures(summaries: Mapping[str, MockSummary], tracer: str) -> dict[tuple
     }
 
 
-def facts_of(run: Run, observed: Run | None, failures: Mapping[str, str]) -> RunFacts:
-    notes: list[Note] = []
+def contents(run: Run, names: Sequence[str]) -> dict[str, str]:
+    """The attrs that say what was reduced: which regions and statistics, and from where."""
+    found = {"regions": run.regions, "statistics": [name for name in names if name != MAIN]}
+    found["imported"] = run.first.manifest.settings.get("imported files", [])
+    return {key: ", ".join(words) for key, words in found.items() if words}
+
+
+def facts_of(
+    run: Run, observed: Run | None, failures: Mapping[str, str], names: Sequence[str] = ()
+) -> RunFacts:
+    """Of the statistics `names`, or of all."""
+    manifest = run.first.manifest
+    others = set(manifest.statistics) - set(names or manifest.statistics)
+    tracers = {t for name in names for t in manifest.settings.get(f"statistics.{name}.tracers", ())}
+    part = [*run.regions * (run.regions != read_regions(run.folder)), *(names if others else ())]
+    notes = twins(manifest.mocks) if "imported from" in manifest.settings else []
     objections: list[Note] = []
     catalogues: dict[str, str] = {}
     seconds: dict[str, float] = {}
@@ -160,25 +178,44 @@ def facts_of(run: Run, observed: Run | None, failures: Mapping[str, str]) -> Run
             notes += _within(region, [Note("input", text) for text in of_inputs])
             objections += _within(region, ensemble.objections())
             for label, text in ledger.catalogues.items():
-                name = " ".join(filter(None, [region, "observed" * is_real, label]))
-                catalogues[name] = text + _size(label, ensemble)
+                if not (others and " " in label) or label.rpartition(" ")[0] in tracers:
+                    name = " ".join(filter(None, [region, "observed" * is_real, label]))
+                    catalogues[name] = text + _size(label, ensemble)
         for kind, each in Ledger.read(store.run_folder).timings.items():
             seconds[kind] = seconds.get(kind, 0) + each.cpu_seconds / each.count
     cut = looks[0] | {region: look for region, look in looks[1].items() if look.patch_points}
+    redshifts = _redshifts(looks[0].values()) | _redshifts(looks[1].values())
+    if patterns := manifest.settings.get("imported files"):
+        catalogues["mocks"] = _imported(", ".join(patterns), manifest.mocks)
     return RunFacts(
-        title=run.folder.location.rpartition("/")[2],
-        workflow=tomli_w.dumps(json.loads(run.first.manifest.workflow)),
-        versions=run.first.manifest.versions[-1],
+        title=run.folder.location.rpartition("/")[2] + f" ({', '.join(part)})" * bool(part),
+        workflow=tomli_w.dumps(json.loads(manifest.workflow)),
+        versions=manifest.versions[-1],
         failed=failures,
         input_notes=notes,
         objections=objections,
-        redshifts=_redshifts(looks[0].values()) | _redshifts(looks[1].values()),
+        redshifts={name: z for name, z in redshifts.items() if name not in others},
         regions=run.regions,
         catalogues=catalogues,
         patch_points={r or "": np.array(c.patch_points) for r, c in cut.items() if c.patch_points},
         patches_on_sky=any(look.is_on_sky for look in cut.values()),
         seconds=seconds,
     )
+
+
+def facts_of_tables(folder: Location, xi: xr.Dataset) -> RunFacts:
+    """Of tables of ξ that were imported. Earlier releases did not keep their pattern."""
+    mocks, pattern = xi["mock"].values.tolist(), xi.attrs.get("imported")
+    return RunFacts(
+        title=resolve(folder).rstrip("/").rpartition("/")[2],
+        input_notes=twins(mocks),
+        sources={"imported": pattern} if pattern else {},
+        catalogues={"mocks": _imported(pattern or "tables", mocks)},
+    )
+
+
+def _imported(pattern: str, mocks: Sequence[str]) -> str:
+    return f"imported from {pattern}; {len(mocks):,} in all: {listing(mocks)}"
 
 
 def _within(region: str | None, notes: Iterable[Note]) -> list[Note]:

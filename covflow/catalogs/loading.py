@@ -28,6 +28,7 @@ from covflow.catalogs.reading.formats.table import (
 from covflow.catalogs.reading.rows import GrowingArray, Rows, gathered
 from covflow.catalogs.source import Source
 from covflow.catalogs.survey.cosmology import SPEED_OF_LIGHT, Cosmology, as_cosmology
+from covflow.catalogs.survey.pooling import repeated_files
 from covflow.errors import InputError, Note, listing, warn
 
 _ROWS_AT_ONCE = 1 << 15  # whose intermediate values stay in the cache
@@ -120,7 +121,9 @@ def read_catalog(
         raise InputError("read_catalog: the list of files is empty.")
     # A pattern that finds nothing may name a split catalogue, or else is reported when opened.
     found = [name for pattern in patterns for name in files.expand(pattern) or [os.fspath(pattern)]]
-    return load_catalog(source, found, as_cosmology(cosmology))
+    catalog = load_catalog(source, found, as_cosmology(cosmology))
+    warn(*repeated_files(catalog))
+    return catalog
 
 
 def check_file(source: Source, path: files.Location, cosmology: Cosmology | None = None) -> None:
@@ -174,6 +177,8 @@ def load_catalogs(
 
 
 def _read(table: Table, loaders: list[Loader], name: str) -> None:
+    if not (loaders := [loader for loader in loaders if loader.finds_points(table)]):
+        return
     plans = [loader.start(table, name) for loader in loaders]
     wanted: dict[str, Reading] = {}
     for plan in plans:
@@ -211,8 +216,13 @@ class Loader:
         self.rows_read = 0
         self.rows_by_file: dict[str, int] = {}
 
+    def finds_points(self, table: Table) -> bool:
+        return not table.is_empty_part(self.source.position or self.source.sky or ())
+
     def check(self, path: str) -> None:
         with open_table(path, self.source) as table:
+            if not self.finds_points(table):
+                return
             plan = self._plan(table)
             table.refuse_unwritten(plan.wanted)
             table.length(plan.wanted)

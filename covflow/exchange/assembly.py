@@ -9,6 +9,7 @@ import posixpath
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -140,15 +141,20 @@ def mean_size(sizes: list[float], subsets: int) -> float | None:
 Mocks = Mapping[str, Sequence[Callable[[], Unit]]]  # for each mock, what reads each subset
 
 
+class Origin(NamedTuple):
+    program: str
+    patterns: Sequence[str]
+
+
 def assemble(
-    folder: Folder, program: str, regions: Mapping[str | None, Mocks], size: float | None
+    folder: Folder, origin: Origin, regions: Mapping[str | None, Mocks], size: float | None
 ) -> dict[str | None, Manifest]:
     """`size` is M_a; without it, the mean over the files that give their numbers of points."""
     target = None if is_url(folder.location) else Path(folder.location)
     beside = target and next(path for path in (target, *target.parents) if path.exists())
     try:
         with tempfile.TemporaryDirectory(prefix=".importing-", dir=beside) as staging:
-            manifests = _fill(staging, program, regions, size)
+            manifests = _fill(staging, origin, regions, size)
             if target:
                 target.mkdir(parents=True, exist_ok=True)
                 for entry in sorted(Path(staging).iterdir(), key=_opens_the_run):
@@ -181,15 +187,21 @@ def _upload(source: Path, target: Folder) -> None:
 
 
 def _fill(
-    staging: str, program: str, regions: Mapping[str | None, Mocks], size: float | None
+    staging: str, origin: Origin, regions: Mapping[str | None, Mocks], size: float | None
 ) -> dict[str | None, Manifest]:
     firsts = {region: next(iter(mocks.values()))[0]() for region, mocks in regions.items()}
     check_regions(firsts)
     model = next(iter(firsts.values()))
+    if (rr := model["rr"]).counts[0].min() < 0:
+        text = (
+            f"{rr.path} has a negative RR in its first bin of {rr.bins.dims[0]}, as when self "
+            "pairs are subtracted after an angular cut has removed them. xi is wrong there."
+        )
+        warn(Note("negative-rr", text, "Leave that bin out in the reduction."))
     counts = {len(patch_labels([unit])) for unit in firsts.values()}
     patches = counts.pop() if len(counts) == 1 else 0
     parts = {
-        region: _Region(Folder(region_folder(staging, region)), program, model, mocks, patches)
+        region: _Region(Folder(region_folder(staging, region)), origin, model, mocks, patches)
         for region, mocks in regions.items()
     }
     manifests = {region: part.store.manifest for region, part in parts.items()}
@@ -218,9 +230,9 @@ class _Region:
     """The store of one region, filled but for its manifest, and what its files showed."""
 
     def __init__(
-        self, folder: Folder, program: str, model: Unit, mocks: Mocks, patches: int
+        self, folder: Folder, origin: Origin, model: Unit, mocks: Mocks, patches: int
     ) -> None:
-        manifest = _describe(program, model, list(mocks), len(next(iter(mocks.values()))))
+        manifest = _describe(origin, model, list(mocks), len(next(iter(mocks.values()))))
         if patches:
             labels = Patches(labels=list(range(patches)))
             manifest.jackknife = Jackknife(keys={}, mocks=[], patches=labels)
@@ -266,7 +278,7 @@ class _Region:
         return len(manifest.mocks) > 1 and 0 < len(self.every_rr) <= manifest.subsets
 
 
-def _describe(program: str, model: Unit, mocks: list[str], subsets: int) -> Manifest:
+def _describe(origin: Origin, model: Unit, mocks: list[str], subsets: int) -> Manifest:
     dd, period = model["dd"], model["rr"].period
     has_subsets = crossed(model) is not None
     if not has_subsets and subsets > 1:
@@ -292,7 +304,7 @@ def _describe(program: str, model: Unit, mocks: list[str], subsets: int) -> Mani
     tracers = {} if dd.is_auto else {f"statistics.{MAIN}.tracers": ["1", "2"]}
     return Manifest(
         statistics={MAIN: statistic},
-        settings={"imported from": program, **tracers},
+        settings={"imported from": origin.program, "imported files": [*origin.patterns], **tracers},
         inputs={},
         has_fingerprints=False,
         mocks=mocks,

@@ -14,7 +14,7 @@ from astropy.table import Table
 from covflow.catalogs.reading.tables import SmallTable
 from covflow.catalogs.survey.cosmology import Cosmology
 from covflow.errors import InputError, Note, listing, warn
-from covflow.exchange.exports import fits_file, one_redshift
+from covflow.exchange.exports import covariance_to_invert, fits_file, one_redshift
 from covflow.exchange.xi_tables import XiTable
 from covflow.files import Location, open_binary
 from covflow.store.imported_xi import find_xi
@@ -45,9 +45,14 @@ def euclid_file(results: xr.Dataset, cosmology: Mapping[str, float]) -> bytes:
     multipoles = fits.BinTableHDU(Table(columns, units={"SCALE": "Mpc/h"}), name=_TABLE)
     multipoles.header["XI_OF"] = source, "observed, or the mean of the mocks"
 
-    i, j = np.indices(results["cov"].shape).reshape(2, -1)
-    elements = {"SI": s[i], "SJ": s[j], "MULTIPOLE-I": ell[i], "MULTIPOLE-J": ell[j]}
-    elements["COVARIANCE"] = results["cov"].values.ravel()
+    # cloelike joins the nine blocks of the even multipoles before it cuts any.
+    orders, size = np.union1d(ell, ELLS[::2]), len(separations)
+    places = np.searchsorted(orders, ell) * size + np.searchsorted(separations, s)
+    matrix = np.full((len(orders) * size,) * 2, np.nan)
+    matrix[np.ix_(places, places)] = covariance_to_invert(results)
+    (pole_i, pole_j), (i, j) = np.divmod(np.indices(matrix.shape).reshape(2, -1), size)
+    elements = {"SI": separations[i], "SJ": separations[j], "MULTIPOLE-I": orders[pole_i]}
+    elements |= {"MULTIPOLE-J": orders[pole_j], "COVARIANCE": matrix.ravel()}
     with warnings.catch_warnings(action="ignore", category=fits.verify.VerifyWarning):
         covariance = fits.BinTableHDU(Table(elements), name="COVARIANCE")  # of the hyphens
 
@@ -60,6 +65,11 @@ def euclid_file(results: xr.Dataset, cosmology: Mapping[str, float]) -> bytes:
     cards |= {**cosmology, **dict.fromkeys(unknown, ("NaN", "not known to covflow"))}
     for table in (multipoles, covariance):
         table.header.update(cards)
+    if lacking := sorted(set(orders) - set(ell)):
+        text = f"The multipoles {listing(lacking)} were not measured, and are NaN in the file."
+        warn(Note("lacking-multipoles", text, "In cloelike, give them an empty range of scales."))
+    wanted = [("NS", "INDEX_N"), ("AS",), *[("N_MNU",)] * bool(cosmology.get("MNU"))]  # by cloelib
+    unknown += [names[0] for names in wanted if not cosmology.keys() & set(names)]
     if unknown := unknown + ["Z_EFF"] * (redshift is None):
         text = f"The run does not know {listing(unknown)}, so the header gives no value."
         warn(Note("unknown-cosmology", text, "Set in it what your likelihood reads from there."))
@@ -97,11 +107,14 @@ def fiducial_cosmology(folder: Location) -> dict[str, float]:
         name = next(n for n in realizations.available if n.casefold() == keys.name.casefold())
         model = getattr(realizations, name)
         found = {"H0": model.H0.value, "OMEGA_M": model.Om0, "OMEGA_B": model.Ob0}
-        found["MNU"] = model.m_nu.value.sum()
+        found |= {"NS": model.meta.get("n"), "SIGMA_8": model.meta.get("sigma8")}
+        masses = model.m_nu.value
     else:
         found = {"H0": keys.h and 100 * keys.h, "OMEGA_M": keys.omega_m, "OMEGA_K": keys.omega_k}
-        found |= {"W0": keys.w0, "WA": keys.wa, "MNU": sum(keys.m_nu)}
-    return {keyword: float(value) for keyword, value in found.items() if value is not None}
+        found |= {"W0": keys.w0, "WA": keys.wa}
+        masses = keys.m_nu
+    known = {keyword: float(value) for keyword, value in found.items() if value is not None}
+    return known | {"MNU": float(sum(masses)), "N_MNU": int(np.count_nonzero(masses))}
 
 
 def is_euclid(path: str) -> bool:

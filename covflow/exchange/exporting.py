@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from covflow.analysis.run_facts import facts_of
+from covflow.analysis.run_facts import contents, facts_of
 from covflow.errors import InputError, Note, listening, listing, suggest, warn
 from covflow.exchange import exports, lsstypes
 from covflow.exchange.lsstypes import counts_file
@@ -29,8 +29,8 @@ from covflow.workflow.inheritance import has_mocks, has_observed
 
 def terms_of_mock(
     folder: Location, mock: str, name: str | None, region: str | None
-) -> dict[str, ImportedCount]:
-    """As `ordered_terms` gives them. The mock "observed" is the real catalogue."""
+) -> tuple[dict[str, ImportedCount], dict[str, str]]:
+    """As `ordered_terms` gives them, and what they are of. "observed" is the real catalogue."""
     run = Run.open(folder, region)
     written = json.loads(run.first.manifest.workflow)
     is_real = mock == OBSERVED and has_observed(written) and has_mocks(written)
@@ -51,7 +51,7 @@ def terms_of_mock(
     tracers = manifest.settings.get(f"statistics.{name}.tracers", [name])
     terms = ordered_terms(_combined(counts), manifest.statistics[name], is_auto=len(tracers) == 1)
     z_eff = facts_of(run, real, {}).redshifts.get(name)
-    return terms | {"dd": replace(terms["dd"], z_eff=z_eff)}
+    return terms | {"dd": replace(terms["dd"], z_eff=z_eff)}, {"mock": mock} | contents(run, [name])
 
 
 def _pooled(counts: xr.Dataset) -> xr.Dataset:
@@ -131,9 +131,10 @@ def export_results(
         warn(Note("not-usable", f"{found.attrs['verdict']} The file says so too."))
     mocks, further = found.attrs["n_mocks"], ["the observed xi"] * ("observed" in found)
     further += ["the precision matrix"] * ("precision" in found)
+    part = "; ".join(found.attrs[key] for key in ("regions", "statistics") if key in found.attrs)
     return (
         f"Wrote the mean and the {found.attrs['method']} covariance of {mocks:,} "
-        f"mock{'s' * (mocks != 1)} in {found.sizes['bin']:,} bins"
+        f"mock{'s' * (mocks != 1)} in {found.sizes['bin']:,} bins{part and f' ({part})'}"
         + (f", with {' and '.join(further)}," if further else "")
         + f" to {file}."
     )
@@ -151,8 +152,8 @@ def export_counts(
 ) -> str:
     """Write the counts of one mock, and return a line that says so."""
     kind = _kind_of(file, format, overwrite, of_counts=True)
-    terms = terms_of_mock(folder, mock, statistic, region)
-    _save(file, counts_file(terms) if kind in _LSSTYPES else pycorr_file(terms))
+    write = counts_file if kind in _LSSTYPES else pycorr_file
+    _save(file, write(*terms_of_mock(folder, mock, statistic, region)))
     whose = "the observed catalogue" if mock == OBSERVED else f"mock {mock}"
     return f"Wrote the counts of {whose}{f' in {region}' if region else ''} to {file}."
 

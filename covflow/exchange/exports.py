@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from covflow.errors import InputError
+from covflow.reduce.covariance.wishart import require_square
 from covflow.reduce.inference.verdict import verdict_of
 from covflow.store.results import label_columns
 
@@ -21,6 +22,9 @@ _FACTS = {
     "n_subsets": ("NSUBSETS", "random subsets for each mock"),
     "m_a": ("M_A", "points in a subset for each point in a mock"),
     "m": ("M", "randoms per galaxy that it describes"),
+    "regions": ("REGIONS", "those that were combined"),
+    "statistics": ("STATS", "those of the run that it holds"),
+    "imported": ("IMPORTED", "the files that it was made from"),
     "estimator": ("ESTIMATR", "estimator of xi"),
     "settings": ("SETTINGS", "the keys of [reduce], as JSON"),
     "covflow_version": ("COVFLOW", "version that wrote this file"),
@@ -45,6 +49,7 @@ def essentials(results: xr.Dataset) -> xr.Dataset:
             "bins were cut out of these results, so their precision and their verdict no longer "
             "hold. Choose the bins in the reduction, and export that."
         )
+    require_square(results)
     usable, reason = verdict_of(results)
     known = results.attrs | {
         "covflow_version": importlib.metadata.version("covflow"),
@@ -64,6 +69,18 @@ def essentials(results: xr.Dataset) -> xr.Dataset:
         if name in results
     }
     return xr.Dataset(variables, labels, {key: known[key] for key in _FACTS if key in known})
+
+
+def covariance_to_invert(results: xr.Dataset) -> np.ndarray:
+    """The matrix whose inverse is `precision`, for likelihoods that invert it themselves."""
+    cov = results["cov"].values
+    if "precision" not in results:
+        return cov
+    precision = results["precision"].values
+    norm = np.sqrt(np.outer(precision.diagonal(), precision.diagonal()))
+    scaled = np.linalg.inv(precision / norm)
+    is_plain = np.allclose(scaled, cov * norm, rtol=0, atol=1e-7 * scaled.diagonal().max())
+    return cov if is_plain else (scaled + scaled.T) / (2 * norm)
 
 
 def one_redshift(results: xr.Dataset) -> float | None:

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import xarray as xr
 
-from covflow.errors import InputError, listing, suggest
+from covflow.errors import InputError, listing, suggest, warn
 from covflow.exchange import corrfunc, xi_tables
-from covflow.exchange.assembly import Unit, assemble
+from covflow.exchange.assembly import Origin, Unit, assemble
 from covflow.exchange.fcfc import read_fcfc
 from covflow.exchange.lsstypes import holds_xi, read_lsstypes_counts, read_lsstypes_xi
 from covflow.exchange.matching import SUBSET, Files, match_mocks, match_regions, match_terms
@@ -22,7 +22,7 @@ from covflow.store.folder import Folder, StorageError
 from covflow.store.imported_xi import XI_NAME, save_xi
 from covflow.store.regions import REGIONS
 from covflow.store.schema import MAIN, Manifest
-from covflow.workflow.inputs import PLACEHOLDER
+from covflow.workflow.inputs import PLACEHOLDER, twins
 from covflow.workflow.regions import REGION
 
 Patterns = Mapping[str, str | None]  # by term
@@ -32,7 +32,8 @@ def import_pycorr(
     pattern: str, output: Location, *, regions: Sequence[str] = (), size: float | None = None
 ) -> str:
     """Each file is the estimator of one mock, or of one mock and subset, in one region."""
-    return _import_estimators("pycorr", read_pycorr, match_regions(pattern, regions), output, size)
+    files = match_regions(pattern, regions)
+    return _import_estimators(Origin("pycorr", [pattern]), read_pycorr, files, output, size)
 
 
 def import_lsstypes(
@@ -48,16 +49,16 @@ def import_lsstypes(
     mocks = next(iter(files.values()))
     if not holds_xi(next(iter(next(iter(mocks.values())).values()))):
         read = functools.partial(read_lsstypes_counts, los=_checked_los(los))
-        return _import_estimators("lsstypes", read, files, output, size)
+        return _import_estimators(Origin("lsstypes", [pattern]), read, files, output, size)
     _check_tables(pattern)
     if los or size:
         raise InputError("--los and --size are for counts, and these files hold xi.")
     tables = {mock: read_lsstypes_xi(paths[""]) for mock, paths in mocks.items()}
-    return _save_tables(_vacant(output), xi_tables.joined(tables), output)
+    return _save_tables(_vacant(output), xi_tables.joined(tables), pattern, output)
 
 
 def _import_estimators(
-    program: str,
+    origin: Origin,
     read: Callable[[str], Unit],
     files: Mapping[str | None, Files],
     output: Location,
@@ -70,7 +71,7 @@ def _import_estimators(
         }
         for region, mocks in files.items()
     }
-    return _summary(assemble(_vacant(output), program, regions, _checked_size(size)), output)
+    return _summary(assemble(_vacant(output), origin, regions, _checked_size(size)), output)
 
 
 def import_fcfc(
@@ -109,7 +110,7 @@ def import_xi(pattern: str, output: Location, columns: xi_tables.XiColumns) -> s
     folder = _vacant(output)
     _check_tables(pattern)
     if PLACEHOLDER not in pattern and "*" not in pattern:
-        return _save_tables(folder, xi_tables.read_xi_array(pattern, columns), output)
+        return _save_tables(folder, xi_tables.read_xi_array(pattern, columns), pattern, output)
     from covflow.exchange import euclid  # astropy is slow to import
 
     paths = {mock: files[""] for mock, files in match_mocks(pattern).items()}
@@ -119,7 +120,7 @@ def import_xi(pattern: str, output: Location, columns: xi_tables.XiColumns) -> s
     else:
         tables = {mock: euclid.read_euclid(path, columns.ells) for mock, path in paths.items()}
         tables = tables if columns.ells else euclid.measured(tables)
-    return _save_tables(folder, xi_tables.joined(tables), output)
+    return _save_tables(folder, xi_tables.joined(tables), pattern, output)
 
 
 def _check_tables(pattern: str) -> None:
@@ -132,9 +133,10 @@ def _check_tables(pattern: str) -> None:
         )
 
 
-def _save_tables(folder: Folder, xi: xr.Dataset, output: Location) -> str:
+def _save_tables(folder: Folder, xi: xr.Dataset, pattern: str, output: Location) -> str:
+    warn(*twins(xi["mock"].values.tolist()))
     try:
-        save_xi(folder, xi)
+        save_xi(folder, xi.assign_attrs(imported=pattern))
     except StorageError as error:
         raise InputError(f"{error}. Nothing was imported.") from None
     ells = f", of ell = {listing(dict.fromkeys(xi['ell'].values))}" if "ell" in xi.coords else ""
@@ -171,7 +173,8 @@ def _import_terms(
         mock: [functools.partial(unit, files, mock, subset) for subset, files in subsets.items()]
         for mock, subsets in match_terms(given).items()
     }
-    return _summary(assemble(folder, program, {None: mocks}, _checked_size(size)), output)
+    origin = Origin(program, list(given.values()))
+    return _summary(assemble(folder, origin, {None: mocks}, _checked_size(size)), output)
 
 
 def _vacant(output: Location) -> Folder:
@@ -198,6 +201,7 @@ def _checked_size(size: float | None) -> float | None:
 
 def _summary(manifests: Mapping[str | None, Manifest], output: Location) -> str:
     manifest = next(iter(manifests.values()))
+    warn(*twins(manifest.mocks))
     statistic = manifest.statistics[MAIN]
     randoms = "the RR of a periodic box" if statistic.analytic_period else "RR and no DR"
     if manifest.subsets:

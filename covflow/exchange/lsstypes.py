@@ -13,11 +13,12 @@ from dataclasses import replace
 from typing import Any
 
 import h5py
+import hdf5plugin  # noqa: F401, gives h5py more ways to decompress
 import numpy as np
 import xarray as xr
 
-from covflow.errors import InputError
-from covflow.exchange.exports import one_redshift
+from covflow.errors import InputError, listing
+from covflow.exchange.exports import covariance_to_invert, one_redshift
 from covflow.exchange.ordered import (
     Count,
     Jackknife,
@@ -25,7 +26,7 @@ from covflow.exchange.ordered import (
     is_mirrored,
     term_of,
     terms_for,
-    without_mirrored,
+    without_repeats,
 )
 from covflow.exchange.terms import ImportedCount, bins_of, joined_edges
 from covflow.exchange.xi_tables import SEPARATIONS, XiTable
@@ -154,7 +155,24 @@ def read_lsstypes_counts(path: str, los: str | None) -> dict[str, ImportedCount]
         found["dd"] = replace(found["dd"], z_eff=redshift_of(root))
         if "periodic_box" in attrs:
             found["rr"] = replace(found["rr"], period=[float(n) for n in attrs["periodic_box"]])
-        return without_mirrored(found)
+        return without_repeats(_with_all_randoms(found))
+
+
+def _with_all_randoms(terms: dict[str, ImportedCount]) -> dict[str, ImportedCount]:
+    """A sum over n random files keeps the size of the first, but has DR RD = n DD RR in its norms.
+
+    That is lost where all norms were set to that of DD, as pycorr does to add regions.
+    """
+    kind = "s" if "ss" in terms else "r"
+    dd, dr, rd, rr = (terms.get(name) for name in ("dd", f"d{kind}", f"{kind}d", 2 * kind))
+    if not (dd and dr and rd and rr and dr.points) or math.isclose(dr.norm, math.prod(dr.points)):
+        return terms
+    orders = 2 if dd.is_auto else 1
+    files = dr.norm * rd.norm / (orders**2 * dd.norm * rr.norm)
+    is_known = abs(files - round(files)) < 0.1 * files
+    is_known &= not math.isclose(dr.norm, orders * dd.norm)
+    points = (dr.points[0], dr.points[1] * round(files)) if is_known else None
+    return terms | {f"d{kind}": replace(dr, points=points)}
 
 
 def _count(node: Node) -> Count:
@@ -230,14 +248,14 @@ def _is_auto(terms: Mapping[str, ImportedCount]) -> bool:
     return is_mirrored(dr, rd) or (math.isclose(dr.norm, rd.norm) and not are_products)
 
 
-def counts_file(terms: Mapping[str, ImportedCount]) -> bytes:
+def counts_file(terms: Mapping[str, ImportedCount], about: Mapping[str, str]) -> bytes:
     """What `ordered_terms` gives, as `Count2Correlation.write` writes it."""
     dd = terms["dd"]
     has_patches = all(term.by_patch for term in terms.values())
     # DD comes first, since lsstypes weighs regions by the norm of the first count.
     order = ["dd", "rr", *sorted(terms.keys() - {"dd", "rr"})]
     counts = {name.upper(): _node(terms[name], has_patches) for name in order}
-    attrs = {"los": dd.bins.los, "autocorr": dd.is_auto, "weighted": dd.is_weighted}
+    attrs = {"los": dd.bins.los, "autocorr": dd.is_auto, "weighted": dd.is_weighted, **about}
     known = {"theta_min": dd.bins.theta_min, "zeff": dd.z_eff, "periodic_box": terms["rr"].period}
     attrs |= {key: value for key, value in known.items() if value}
     kind, meta = _JACKKNIFE if has_patches else _PLAIN, {"estimator": estimator_of(terms)}
@@ -272,33 +290,41 @@ def _node(term: ImportedCount, has_patches: bool) -> Node:
 _POLE, _WEDGE, _WP, _BINNED = (
     f"count2_correlation_{kind}" for kind in ("pole", "wedge", "wp", "binned")
 )
-_RESERVED = ("name", "attrs", "meta", "labels_names", "labels_values", "labels_reprs")
+_ALONE = "correlation2poles"  # what desilike calls multipoles that it was given no name for
 
 
 def covariance_file(results: xr.Dataset) -> bytes:
     """A `covariance_matrix` whose observable is the mean, with the rest in datasets beside it."""
     if "statistic" in results.coords:
         names = list(dict.fromkeys(results["statistic"].values.tolist()))
-        parts = {
-            # A hyphen would part two labels.
-            name.replace("-", "_") + "_" * (name in _RESERVED): _observable(
-                results.isel(bin=results["statistic"].values == name)
-            )
-            for name in names
-        }
-        observable = tree("tree_base", "statistic", parts, labels_reprs=[[repr(n)] for n in names])
+        parts = [_observable(results.isel(bin=results["statistic"].values == n)) for n in names]
     else:
-        observable = _observable(results)
-    root = {"name": "covariance_matrix", "value": results["cov"].values, "observable": observable}
-    root |= {str(name): each.values for name, each in results.items() if name != "cov"}
-    return lsstypes_file(root | {"attrs": results.attrs | observable.get("attrs", {})})
+        names, parts = [results.attrs.get("statistics", _ALONE)], [_observable(results)]
+    words = [name.replace("-", "_") for name in names]  # a hyphen would part two labels
+    if alike := [name for name, word in zip(names, words, strict=True) if words.count(word) > 1]:
+        raise InputError(
+            f"lsstypes cannot tell the statistics {listing(alike)} apart, as its labels have no "
+            "hyphen. Export in another format, or reduce one at a time with --statistic."
+        )
+    labels = words if len(names) > 1 else [_ALONE]
+    branches = {f"{a}-{b}": part for a, b, part in zip(labels, words, parts, strict=True)}
+    reprs = [[repr(label), repr(word)] for label, word in zip(labels, words, strict=True)]
+    observable = tree("tree_base", "observables-statistic", branches, labels_reprs=reprs)
+    if len(names) == 1 and not is_a(parts[0], _POLE + "s"):
+        observable = parts[0]
+    root = {"name": "covariance_matrix", "value": covariance_to_invert(results)}
+    root |= {"observable": observable} | {str(name): each.values for name, each in results.items()}
+    return lsstypes_file(root | {"attrs": results.attrs | _redshift_attrs(results)})
+
+
+def _redshift_attrs(results: xr.Dataset) -> dict[str, float]:
+    return {} if (redshift := one_redshift(results)) is None else {"zeff": redshift}
 
 
 def _observable(part: xr.Dataset) -> Node:
     """One statistic, with its values in the order of the bins."""
     labels = {str(name): each.values for name, each in part.coords.items() if each.notnull().all()}
-    mean, redshift = part["mean"].values, one_redshift(part)
-    attrs = {} if redshift is None else {"zeff": redshift}
+    mean, attrs = part["mean"].values, _redshift_attrs(part)
     along = next((name for name in SEPARATIONS if name in labels), None)
     if along is None or "component" in labels:
         bins = {"bin": axis("bin", np.arange(len(mean)), None)}
@@ -307,7 +333,8 @@ def _observable(part: xr.Dataset) -> Node:
     def binned(kind: str, rows: Any, dims: list[str], **more: Any) -> Node:
         axes = {}
         for dim in dims:
-            centres, first = np.unique(labels[dim][rows], return_index=True)
+            first = np.sort(np.unique(labels[dim][rows], return_index=True)[1])
+            centres = labels[dim][rows][first]
             ends = [
                 labels[key][rows][first] for key in (f"{dim}_low", f"{dim}_high") if key in labels
             ]

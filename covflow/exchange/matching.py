@@ -5,9 +5,9 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 from covflow.errors import InputError, listing
-from covflow.files import expand, natural_key, resolve
+from covflow.files import expand, folder_of, natural_key, resolve
 from covflow.store.regions import OBSERVED
-from covflow.workflow.inputs import PLACEHOLDER, name_of
+from covflow.workflow.inputs import NUMBER, PLACEHOLDER, name_of
 from covflow.workflow.regions import REGION, check_names
 
 SUBSET = "{subset}"
@@ -18,6 +18,8 @@ Files = dict[str, dict[str, str]]  # by mock and then subset; a name is "" where
 def match_files(pattern: str) -> Files:
     """The file of each mock and subset, in natural order."""
     glob = pattern.replace(PLACEHOLDER, "*").replace(SUBSET, "*")
+    if PLACEHOLDER not in pattern:
+        pattern = pattern.replace(NUMBER, PLACEHOLDER, 1)
     mock_pattern = pattern.replace(SUBSET, "*")
     subset_pattern = pattern.replace(PLACEHOLDER, "*").replace(SUBSET, PLACEHOLDER)
     found: Files = defaultdict(dict)
@@ -33,16 +35,25 @@ def match_files(pattern: str) -> Files:
             )
         found[mock][subset] = path
     if not found:
-        raise InputError(f"no file matches {resolve(glob)}.")
+        raise _no_match(glob)
     return {
         mock: {subset: found[mock][subset] for subset in sorted(found[mock], key=natural_key)}
         for mock in sorted(found, key=natural_key)
     }
 
 
+def _no_match(glob: str) -> InputError:
+    if found := expand(f"{glob.removesuffix('.txt')}/labels_names.txt"):
+        return InputError(
+            f"{folder_of(found[0])} is a folder in the text format of lsstypes, which covflow does "
+            "not read. Convert each with lsstypes.read('NAME.txt').write('NAME.h5')."
+        )
+    return InputError(f"no file matches {resolve(glob)}.")
+
+
 def match_mocks(pattern: str) -> Files:
     """Like `match_files`, for a pattern that must give every mock the same number of files."""
-    if PLACEHOLDER not in pattern:
+    if PLACEHOLDER not in pattern and NUMBER not in pattern:
         raise InputError(f"{pattern}: put {PLACEHOLDER} where the name of the mock stands.")
     found = match_files(pattern)
     fullest = max(found, key=lambda mock: len(found[mock]))
@@ -70,7 +81,7 @@ def match_regions(pattern: str, regions: Sequence[str]) -> dict[str | None, File
         paths = expand(anywhere.replace(REGION, "*"))
         names = {name_of(path, anywhere.replace(REGION, PLACEHOLDER), ".") for path in paths}
         if not (regions := sorted(filter(None, names), key=natural_key)):
-            raise InputError(f"no file matches {resolve(anywhere.replace(REGION, '*'))}.")
+            raise _no_match(anywhere.replace(REGION, "*"))
     check_names(tuple(regions))
     found = {name: match_regions(pattern.replace(REGION, name), ())[None] for name in regions}
     for ours, theirs in itertools.permutations(regions, 2):

@@ -14,6 +14,7 @@ import xarray as xr
 from covflow.errors import InputError
 from covflow.exchange.terms import INSTEAD, TERMS, ByPatch, ImportedCount, have_same_edges
 from covflow.pairs.bins import TIED_SIGHTS, Bins
+from covflow.reduce.xi.patch_parts import crossing_weight
 from covflow.store.schema import ACROSS, WITHIN, StoredStatistic
 
 
@@ -55,8 +56,8 @@ def term_of(
 ) -> ImportedCount:
     """`sizes` are the numbers of points, or 0. `is_weighted` is None unless the file says."""
     pairs, norm, orders = count.pairs, float(count.norm.max()), 2 if is_auto else 1
-    if not _is_uniform(count.norm):  # as with bitwise weights
-        pairs, is_weighted, jackknife = pairs * norm / np.where(pairs, count.norm, 1), True, None
+    if not _is_uniform(count.norm):  # as with bitwise weights, or randoms joined at small s only
+        pairs, is_weighted = _for_norm(count, norm), True
     if is_weighted is None:
         # Whole numbers prove nothing, since weights can be whole. The norm of the sizes does.
         is_weighted = not math.isclose(norm, sizes[0] * (sizes[1] - is_auto), rel_tol=1e-13)
@@ -70,7 +71,7 @@ def term_of(
         is_auto,
         sizes if all(sizes) else None,
         is_weighted=is_weighted,
-        by_patch=_by_patch(jackknife, orders) if jackknife else None,
+        by_patch=_by_patch(jackknife, count, orders) if jackknife else None,
     )
 
 
@@ -78,22 +79,41 @@ def _is_uniform(norm: np.ndarray) -> bool:
     return np.allclose(norm, norm.max(), rtol=1e-13, atol=0)
 
 
-def _by_patch(jackknife: Jackknife, orders: int) -> ByPatch | None:
-    labels = sorted(jackknife)
-    parts = list(zip(*(jackknife[label] for label in labels), strict=True))
-    if len(labels) < 2 or not all(_is_uniform(each.norm) for part in parts for each in part):
+def _for_norm(count: Count, norm: float | np.ndarray) -> np.ndarray:
+    return count.pairs * norm / np.where(count.norm, count.norm, 1)
+
+
+def _by_patch(jackknife: Jackknife, whole: Count, orders: int) -> ByPatch | None:
+    """With one norm for each patch, and counts that keep both the total and every realisation."""
+    if len(labels := sorted(jackknife)) < 2:
         return None
-    within, starting, ending = (np.array([each.pairs for each in part]) for part in parts)
-    norms = [np.array([each.norm.max() for each in part]) for part in parts]
-    return ByPatch(
-        labels,
-        np.array([within, starting + ending]) / orders,
-        np.array([norms[0], norms[1] + norms[2]]) / orders,
-    )
+    # By pairs or norm, within or across, patch and bin.
+    parts = np.array(
+        [[np.broadcast_arrays(*each) for each in jackknife[label]] for label in labels]
+    ).transpose(2, 1, 0, *range(3, 3 + whole.pairs.ndim))
+    pairs, norms = np.stack([parts[:, 0], parts[:, 1] + parts[:, 2]], axis=1)
+    kept = norms.reshape(2, len(labels), -1)[..., whole.norm.argmax()]
+    ours, norm = kept.reshape(kept.shape + (1,) * whole.pairs.ndim), whole.norm.max()
+    if not (_is_uniform(whole.norm) and np.allclose(norms, ours, rtol=1e-13, atol=0)):
+        alpha = crossing_weight(kept.any(axis=0).sum())
+
+        def left(total: np.ndarray, part: np.ndarray) -> np.ndarray:
+            return total - part[0] - alpha * part[1]
+
+        theirs = Count(left(whole.pairs, pairs), left(whole.norm, norms))
+        pairs = _for_norm(Count(pairs, whole.norm), norm)
+        excess = left(_for_norm(whole, norm), pairs) - _for_norm(theirs, left(norm, ours))
+        pairs += np.array([-excess / 2, excess]) / (
+            alpha - 0.5
+        )  # the total is Σ within + across / 2
+    return ByPatch(labels, pairs / orders, kept / orders)
 
 
-def without_mirrored(terms: dict[str, ImportedCount]) -> dict[str, ImportedCount]:
-    """Less the RD or SD of one tracer, if it follows from DR or DS."""
+def without_repeats(terms: dict[str, ImportedCount]) -> dict[str, ImportedCount]:
+    """Less an SS that is the RR, as DESI writes it where nothing is shifted; and less the RD or SD
+    of one tracer, if it follows from DR or DS."""
+    if "ss" in terms and np.array_equal(terms["ss"].counts, terms["rr"].counts):
+        terms = {name.replace("s", "r"): term for name, term in terms.items() if name != "ss"}
     for name in {"rd", "sd"} & terms.keys():
         if terms["dd"].is_auto and is_mirrored(terms[name[::-1]], terms[name]):
             return {key: term for key, term in terms.items() if key != name}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from covflow.errors import InputError, listing
-from covflow.exchange.ordered import Count, estimator_of, term_of, terms_for, without_mirrored
+from covflow.exchange.ordered import Count, estimator_of, term_of, terms_for, without_repeats
 from covflow.exchange.pickles import load_pickled_dictionary
 from covflow.exchange.terms import INSTEAD, ImportedCount, bins_of
 from covflow.pairs.bins import TIED_SIGHTS
@@ -24,7 +24,7 @@ def read_pycorr(path: str) -> dict[str, ImportedCount]:
         raise InputError(f"{path} is a single count. Save the whole TwoPointCorrelationFunction.")
     try:
         names = terms_for(path, state["name"].removeprefix("jackknife-"), "S1S2" in state)
-        return without_mirrored({name: _term(path, state[_key(name)]) for name in names})
+        return without_repeats({name: _term(path, state[_key(name)]) for name in names})
     except InputError:
         raise
     except (AttributeError, LookupError, TypeError, ValueError) as error:
@@ -69,7 +69,7 @@ def _term(path: str, state: dict[str, Any]) -> ImportedCount:
     return term
 
 
-def pycorr_file(terms: Mapping[str, ImportedCount]) -> bytes:
+def pycorr_file(terms: Mapping[str, ImportedCount], about: Mapping[str, str]) -> bytes:
     """What `ordered_terms` gives, as `TwoPointCorrelationFunction.save` writes it."""
     period = terms["rr"].period
     state: dict[str, Any] = {"name": estimator_of(terms)}
@@ -97,7 +97,7 @@ def pycorr_file(terms: Mapping[str, ImportedCount]) -> bytes:
             "selection_attrs": {"theta": (bins.theta_min, np.inf)} if bins.theta_min else {},
             "cos_twopoint_weights": None,
             "dtype": np.dtype(float),
-            "attrs": {"weighted": term.is_weighted},
+            "attrs": {"weighted": term.is_weighted, **about},
         }
     file = io.BytesIO()
     np.save(file, np.array(state), allow_pickle=True)

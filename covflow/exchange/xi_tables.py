@@ -1,5 +1,6 @@
 """Tables of ξ for each mock."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,6 +14,7 @@ from covflow.errors import InputError, Note, listing, suggest, warn
 from covflow.files import open_binary
 
 SEPARATIONS = ("s", "rp", "theta")
+_NO_SEPARATION = "(k|l|ell|wavenumber)(h|hmpc|mid|cen.*|avg|mean|eff|min|max)?|(log|log10|ln)[a-z]+"
 _REDSHIFT_SPREAD = 0.05  # between mocks of one redshift bin, at most
 
 
@@ -86,6 +88,14 @@ def read_xi_table(path: str, columns: XiColumns) -> XiTable:
     """From a row for each separation."""
     table = SmallTable(path)
     chosen = columns.pick(path, table.names)
+    name, word = table.names[chosen[0]], table.words[chosen[0]]
+    if re.fullmatch(_NO_SEPARATION, word):
+        raise InputError(
+            f"{path}: the column {name} is no separation. covflow takes xi over s, rp or theta, "
+            "and no power spectrum or logarithm. Name the column of those with --separation."
+        )
+    if (axis := re.match("rp|theta", word)) and axis[0] != columns.axis and not columns.separation:
+        raise InputError(f"{path}: the separations are headed {name}. Give --axis {axis[0]}.")
     rows = table.numbers(chosen)
     rows[:, 0] = _in_usual_unit(table, chosen[0], columns.axis, rows[:, 0])
     return XiTable.of_columns(path, rows, columns)

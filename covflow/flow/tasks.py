@@ -122,7 +122,7 @@ def load(batch: Batch) -> LoadedBatch:
                             f"{next(iter(stamps))} changed while it was being counted."
                         )
                     loaded.fingerprints[mock.name] = digest
-                    summary = summarise(batch.job.randoms, mock)
+                    summary = summarise(batch.job, mock)
                     write_summary(batch.writer.run_folder, work.row, summary)
                 is_large = mock.nbytes > _COLLECTED_BYTES
                 mock = loaded.mocks[mock.name] = mock.without_spare_randoms()

@@ -6,12 +6,14 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from covflow.catalogs.catalog import Catalog
 from covflow.catalogs.survey import overlap, pooling
 from covflow.errors import Note
 from covflow.measure.job import Job
 from covflow.measure.loaded import LoadedMock
 from covflow.measure.randoms import RandomSupply
 from covflow.pairs.bins import AXES
+from covflow.pairs.indexed import directions
 from covflow.store.summaries import MockSummary
 from covflow.workflow.ensemble import Ensemble, Statistic
 from covflow.workflow.inputs import SHIFTED, MockFiles
@@ -22,7 +24,7 @@ _MOST_IN_COMMON = 0.01  # of a subset, with one of another tracer
 def mismatches(job: Job, files: MockFiles, mock: LoadedMock) -> Iterator[Note]:
     ensemble = job.ensemble
     if ensemble.subsets and (files.galaxies or mock.random_rows):
-        yield from unlike_randoms(job.randoms, mock)
+        yield from unlike_randoms(job, mock)
         yield from _points_in_common(job.randoms, mock)
     yield from outside_period(ensemble, mock)
     yield from _other_sight(ensemble, job.statistics.values())
@@ -32,15 +34,21 @@ def pools_of(randoms: RandomSupply, tracer: str) -> list[str]:
     return [randoms.pool_of(tracer), *[tracer + SHIFTED] * (tracer in randoms.ensemble.shifted)]
 
 
-def unlike_randoms(randoms: RandomSupply, mock: LoadedMock) -> Iterator[Note]:
-    periods = randoms.ensemble.period or ()
+def unlike_randoms(job: Job, mock: LoadedMock) -> Iterator[Note]:
+    randoms, periods = job.randoms, job.ensemble.period or ()
+    is_angular = all(each.bins.dims == ("theta",) for each in job.statistics.values())
     for name, galaxies in mock.galaxies.items():
         for pool in pools_of(randoms, name):
             which = " and its shifted randoms" * pool.endswith(SHIFTED)
-            for problem in overlap.mismatches(
-                galaxies.catalog, randoms.subset(mock, pool, 0), periods
-            ):
+            both = [galaxies.catalog, randoms.subset(mock, pool, 0)]
+            if is_angular and any(map(_lacks_depth, both)):
+                both = [Catalog(directions(each.positions), each.weights) for each in both]
+            for problem in overlap.mismatches(both[0], both[1], periods):
                 yield problem.about(f"mock {mock.name}{which}")
+
+
+def _lacks_depth(catalog: Catalog) -> bool:
+    return np.allclose(np.linalg.norm(catalog[: overlap.GLANCE].positions, axis=1), 1)
 
 
 def _points_in_common(randoms: RandomSupply, mock: LoadedMock) -> Iterator[Note]:
@@ -80,10 +88,13 @@ def outside_period(ensemble: Ensemble, mock: LoadedMock, most: int | None = None
 
 
 def _other_sight(ensemble: Ensemble, statistics: Iterable[Statistic]) -> Iterator[Note]:
-    mocks = [tracer.mocks for tracer in ensemble.tracers.values()]
-    moved = {each.axis for each in mocks if each.velocity and each.axis}
-    seen = {each.bins.los for each in statistics if len(each.bins.dims) == 2}
-    for axis, los in sorted(itertools.product(moved, seen)):
+    seen = [
+        (ensemble.tracers[name].mocks, each.bins.los)
+        for each in statistics
+        for name in each.tracers
+        if len(each.bins.dims) == 2
+    ]
+    for axis, los in sorted({(mocks.axis, los) for mocks, los in seen if mocks.axis}):
         if axis != los:
             yield Note(
                 "line-of-sight",
@@ -91,7 +102,7 @@ def _other_sight(ensemble: Ensemble, statistics: Iterable[Statistic]) -> Iterato
                 f"{los}.",
                 f'Unless that is meant, set los = "{axis}".',
             )
-    if any(each.sky for each in mocks) and (axes := seen.intersection(AXES)):
+    if axes := {los for mocks, los in seen if mocks.sky and los in AXES}:
         yield Note(
             "line-of-sight",
             f"The mocks are on the sky, but the line of sight of the bins is the {min(axes)} axis.",
@@ -99,16 +110,16 @@ def _other_sight(ensemble: Ensemble, statistics: Iterable[Statistic]) -> Iterato
         )
 
 
-def summarise(randoms: RandomSupply, mock: LoadedMock) -> MockSummary:
+def summarise(job: Job, mock: LoadedMock) -> MockSummary:
     """The whole comparison with the randoms is made only where a glance leaves a doubt."""
-    ensemble = randoms.ensemble
+    ensemble, randoms = job.ensemble, job.randoms
     mismatches = list(outside_period(ensemble, mock, overlap.GLANCE))
     if ensemble.subsets and not all(
         overlap.look_alike(galaxies.catalog, randoms.some(mock, pool, overlap.GLANCE))
         for name, galaxies in mock.galaxies.items()
         for pool in pools_of(randoms, name)
     ):
-        mismatches += unlike_randoms(randoms, mock)
+        mismatches += unlike_randoms(job, mock)
     as_read = {name: each.catalog for name, each in mock.galaxies.items()}
     as_read |= mock.parents if ensemble.fibres else {}
     return MockSummary(

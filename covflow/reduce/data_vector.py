@@ -203,13 +203,13 @@ class Parents:
 
     def within(self, values: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore"):
-            deviations = values - self.means(values)[self.of_row]
+            deviations = _beyond_rounding(values - self.means(values)[self.of_row], values)
         return deviations.T @ deviations / (len(values) - len(self))
 
     def covariance(self, values: np.ndarray) -> np.ndarray:
         """Of one row; NaN wherever a column is not finite throughout."""
         means = self.means(values)
-        deviations = means - means.mean(axis=0)
+        deviations = _beyond_rounding(means - means.mean(axis=0), means)
         between = deviations.T @ deviations / (len(self) - 1)
         return between + self.within_weight * self.within(values) if self.are_repeated else between
 
@@ -234,6 +234,11 @@ class Parents:
             "within_weight": self.within_weight,
             "within_dof": float(1 / (1 / (rows - mocks) + uneven)),
         }
+
+
+def _beyond_rounding(deviations: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A bin that is the same in every mock has no variance, whatever the rounding of its mean."""
+    return deviations * ~(np.abs(deviations) <= 1e-12 * np.abs(values)).all(axis=0)
 
 
 def check_covariance_size(bins: int) -> None:

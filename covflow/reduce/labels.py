@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -128,6 +129,33 @@ def require_same_bins(cov: xr.Dataset, other: xr.Dataset, subject: str) -> None:
                 f"{subject} and the covariance differ in {name!r} at {name_bins(cov, ~same)}. "
                 "Put them on the same bins, in the same order."
             )
+
+
+def on_bins(cov: xr.Dataset, given: Any, subject: str) -> Any:
+    """Anything that runs along the bins of `cov`, refused if it has labels and they differ.
+
+    A DataArray comes back with its dimension of bins named `bin`. That is the one which has this
+    name or a label of the bins, such as s. Other input has no labels, and comes back as it is.
+    """
+    if not isinstance(given, xr.DataArray):
+        return given
+    ours = {name: each for name, each in cov.coords.variables.items() if each.dims == ("bin",)}
+    theirs = {name: each for name, each in given.coords.variables.items() if name in ours}
+    dims = list(dict.fromkeys(dim for each in theirs.values() for dim in each.dims))
+    if "bin" not in given.dims and dims:
+        if len(dims) > 1:
+            raise InputError(
+                f"{subject} has its bins along {listing(dims)}. Put them along one dimension, as "
+                f"with .stack(bin={tuple(dims)})."
+            )
+        given = given.swap_dims({dims[0]: "bin"})
+    # A sampler comes here at every step, mostly with the very same labels.
+    if not all(np.array_equal(ours[name].values, each.values) for name, each in theirs.items()):
+        # A selection such as .sel(ell=2) leaves a label without a dimension.
+        size = given.sizes.get("bin", cov.sizes["bin"])
+        labels = {name: ("bin", np.resize(each.values, size)) for name, each in theirs.items()}
+        require_same_bins(cov, xr.Dataset(coords=labels), subject)
+    return given
 
 
 def bin_volumes(dataset: xr.Dataset) -> np.ndarray:

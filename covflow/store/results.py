@@ -9,12 +9,13 @@ import shutil
 import tempfile
 import time
 import warnings
+import zlib
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
-from covflow.errors import InputError, Note, warn
+from covflow.errors import InputError, Note, listing, warn
 from covflow.files import Location, folder_of, is_s3, is_url, locate, resolve, zarr_store
 from covflow.pairs.bins import BIN_AXES
 from covflow.store.folder import Folder, StorageError
@@ -26,6 +27,7 @@ STORE, MATRIX, XI, REPORT = "covariance.zarr", "covariance.txt", "xi.txt", "repo
 NAMES = (STORE, MATRIX, XI, REPORT)
 _STAGING = ".reducing-"
 _ABANDONED_SECONDS = 3600
+_PATIENCE = (0.02, 0.1)  # seconds
 _FULL_PRECISION = "%.17g"
 _LABELS = [
     "statistic",
@@ -72,6 +74,14 @@ def open_covariance(folder: Location) -> xr.Dataset:
     folder
         The run's folder, or its covariance.zarr.
     """
+    for seconds in _PATIENCE:  # a reduction may be replacing them
+        with contextlib.suppress(InputError):
+            return _open(folder)
+        time.sleep(seconds)
+    return _open(folder)
+
+
+def _open(folder: Location) -> xr.Dataset:
     path = resolve(folder).rstrip("/")
     filesystem, inner = locate(path)
     if filesystem.exists(f"{inner}/{STORE}/zarr.json"):
@@ -90,6 +100,11 @@ def open_covariance(folder: Location) -> xr.Dataset:
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(f"{path} cannot be read ({error}). Reduce the run again.") from error
     if results is not None:
+        if damaged := _damaged(results):
+            raise InputError(
+                f"{path} is damaged, or is being replaced: {listing(damaged)} cannot be read as "
+                "written. Reduce the run again."
+            )
         labels = {
             name: results[name].variable for name in sorted(map(str, results.coords), key=_place)
         }
@@ -100,6 +115,24 @@ def open_covariance(folder: Location) -> xr.Dataset:
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(f"{path} has format version {version}; upgrade covflow to read it.")
     raise InputError(f"{path} is not a covariance that covflow wrote.")
+
+
+def _checksum(name: str, results: xr.Dataset) -> str:
+    values = results[name].values
+    if values.dtype.kind in "biuf":
+        content = np.where(np.isnan(values), np.nan, values.astype(float) + 0).tobytes()  # no -0
+    else:
+        content = json.dumps(values.tolist()).encode()
+    return f"{name}:{zlib.crc32(content):08x}"
+
+
+def _damaged(results: xr.Dataset) -> list[str]:
+    """zarr fills a lost chunk with NaN. Takes the checksums out of the attrs."""
+    if "checksums" not in results.attrs:  # of earlier releases
+        needed = ("mean", "cov", "precision") if results.attrs.get("usable") else ()
+        return [name for name in needed if name in results and results[name].isnull().any()]
+    written = {each.partition(":")[0]: each for each in results.attrs.pop("checksums").split()}
+    return [n for n in written if n not in results.variables or _checksum(n, results) != written[n]]
 
 
 def _place(label: str) -> tuple[int, str]:
@@ -164,7 +197,10 @@ def _upload(staging: Path, folder: str) -> None:
 
 
 def _write_store(path: Path, results: xr.Dataset) -> None:
-    stored = results.drop_encoding().assign_attrs(format_version=FORMAT_VERSION)
+    checksums = " ".join(_checksum(str(name), results) for name in results.variables)
+    stored = results.drop_encoding().assign_attrs(
+        format_version=FORMAT_VERSION, checksums=checksums
+    )
     for name, variable in stored.variables.items():
         # Zarr format 3 specifies strings of variable length only.
         if variable.dtype.kind in "UT":
@@ -179,6 +215,7 @@ def _how_made(results: xr.Dataset) -> str:
     symbols = {"method": "method", "n_mocks": "N", "n_subsets": "K", "m_a": "M_a", "m": "M"}
     symbols |= {"estimator": "estimator", "observed_m": "observed M"}
     symbols |= {"n_observations": "observations (not independent)"}
+    symbols |= {key: key for key in ("regions", "statistics", "imported")}
     return ", ".join(
         f"{symbol} = {results.attrs[key]}"
         for key, symbol in symbols.items()

@@ -144,7 +144,12 @@ def refuse_conflicts(
     bins = [each.bins for each in statistics.values()]
     sights = {each.los if each.los in AXES else "radial" for each in bins if len(each.dims) == 2}
     has_drawn_points = any(not (t.mocks.files and t.randoms.files) for t in tracers)
+    is_angular = all(b.dims == ("theta",) for b in bins) and all(t.mocks.files for t in tracers)
+    lacks_depth = ensemble.geometry and not ensemble.geometry.has_depth
     conflicts = {
+        "geometry: give a box, or the depth of a footprint as distance, redshift, nz or "
+        "nz_from_mock. Only catalogues from files, with bins in theta, need none": lacks_depth
+        and not is_angular,
         "lognormal tracers follow one field only if they have the same cell and mesh_box. Set "
         "those in [mocks]": len({(each.cell, each.mesh_box) for each in lognormal}) > 1,
         "a lognormal mock is distorted along one line of sight, and the statistics have several. "

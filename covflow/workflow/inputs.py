@@ -6,7 +6,7 @@ import hashlib
 import json
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from covflow.catalogs.reading.formats.parts import find_parts, whole_name
@@ -18,9 +18,11 @@ from covflow.store.regions import OBSERVED
 from covflow.store.schema import FINGERPRINT_BYTES, OBSERVATION
 from covflow.workflow.ensemble import Ensemble
 from covflow.workflow.keys import PLACEHOLDER, Files, Tracer
+from covflow.workflow.regions import REGION
 from covflow.workflow.workflow import Workflow
 
 SHIFTED = ".shifted"  # after the name of a tracer
+NUMBER = "[0-9]*"  # in a pattern, a name that begins with a digit
 _WILDCARD = re.compile(r"(\{mock\}|\*\*/|\*|\?|\[[^\]/]+\])")
 _EXTENSION = re.compile(r"(\.[A-Za-z][A-Za-z0-9]*)?(\.(gz|bz2|xz))?$")
 
@@ -163,7 +165,7 @@ def _by_name(workflow: Workflow, patterns: Paths, key: str) -> dict[str, Paths]:
         for path in _matches(workflow, pattern, key):
             if name := name_of(path, pattern, workflow.folder):
                 if PLACEHOLDER not in pattern:
-                    name = _without_region(name, workflow.ensemble.region)
+                    name = _name_in_all_regions(name, pattern, workflow)
                 groups[-1][name].append(path)
     merged: dict[str, Paths] = {
         name: tuple(dict.fromkeys(path for group in groups for path in group.get(name, ())))
@@ -180,6 +182,18 @@ def _by_name(workflow: Workflow, patterns: Paths, key: str) -> dict[str, Paths]:
     if not merged:
         raise InputError(f"{workflow.path}: {key}: no file has one name at every {PLACEHOLDER}.")
     return merged
+
+
+def _name_in_all_regions(name: str, pattern: str, workflow: Workflow) -> str:
+    """Less the region, which is found by its place in the pattern if it is no word of its own."""
+    region, written = workflow.ensemble.region, workflow.written
+    if (short := _without_region(name, region)) != name or len(written.get("regions", ())) < 2:
+        return short
+    for text in map(json.loads, re.findall(r'"(?:[^"\\]|\\.)*"', json.dumps(written))):
+        if region and REGION in text and text.replace(REGION, region) == pattern:
+            rest = _expression(_EXTENSION.sub("", text.rpartition(REGION)[2], count=1))
+            return re.sub(f"{re.escape(region)}(?={rest}$)", "", name, count=1)
+    return name
 
 
 def _without_region(name: str, region: str | None) -> str:
@@ -219,6 +233,27 @@ def _expression(pattern: str) -> str:
         if part == PLACEHOLDER:
             wildcards[PLACEHOLDER] = "(?P=mock)"
     return "".join(parts)
+
+
+def twins(names: Iterable[str]) -> list[Note]:
+    """A note if some mocks are named like variants of others, as a wide pattern finds them.
+
+    >>> twins(["1", "cut2.5_1", "2"])[0].code, twins(["1", "11", "c0_ph1", "c1_ph1"])
+    ('twins', [])
+    """
+    known, by_numbers, pairs = dict.fromkeys(names), dict[tuple, str](), []
+    for name in sorted(known, key=len):
+        cuts = [match.start() for match in re.finditer("[_-]", name)]
+        shorter = [part for at in cuts for part in (name[:at], name[at + 1 :]) if part in known]
+        numbers = tuple(re.findall("[0-9]+", name))
+        if (twin := next(iter(shorter), by_numbers.setdefault(numbers or (name,), name))) != name:
+            pairs.append(f"{twin} and {name}")
+    text = (
+        f"These mocks are named like two versions of one: {listing(pairs, 3)}. If they are, the "
+        "mocks are not independent, and the covariance and its verdict are wrong."
+    )
+    remedy = f"Narrow the pattern: {NUMBER} in place of {PLACEHOLDER} takes only numbered mocks."
+    return [Note("twins", text, remedy)] if pairs else []
 
 
 def _require_all(names: list[str], found: dict, key: str, workflow: Workflow) -> None:

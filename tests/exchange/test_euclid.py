@@ -7,6 +7,7 @@ from cosmolib.data import TwoPointCorrelationMultipoles
 from euclidlib.le3 import twopcf_gc
 
 import covflow
+from tests.notes import warns
 from tests.workflows import write_points, write_workflow
 
 KEY = "SPE", "SPE", 0, 0
@@ -37,7 +38,7 @@ def test_what_euclidlib_wrote_comes_back_with_its_covariance(succeed, xi):
     results = covflow.open_covariance("out")
     np.testing.assert_array_equal(results["xi"], xi[:, ::2].reshape(12, 9))
     assert results["s_low"].values.tolist() == [0, 5, 10] * 3
-    assert "does not know" not in succeed("export out c.fits --format euclid")
+    assert "does not know NS, AS," in succeed("export out c.fits --format euclid")
 
     product = twopcf_gc.twopoint_correlation_multipoles("c.fits")[KEY]
     np.testing.assert_allclose(product.multipoles, xi.mean(axis=0))
@@ -77,7 +78,9 @@ def test_the_observed_multipoles_go_out_and_nothing_is_made_up(succeed, refuse, 
     write_points(tmp_path / "data.fits", 400, 1)
     keys = {"observed": {"files": "data.fits", "subsets": 1}, "cosmology": {"omega_m": 0.31}}
     run(write_workflow(tmp_path, reduce={"ells": [2, 0]}, **keys), "out")
-    assert "does not know H0, OMEGA_B, Z_EFF" in succeed("export out c.fits --format Euclid")
+    assert "does not know H0, OMEGA_B, NS, AS, Z_EFF" in succeed(
+        "export out c.fits --format Euclid"
+    )
     product = twopcf_gc.twopoint_correlation_multipoles("c.fits")[KEY]
     results = covflow.open_covariance("out")
     np.testing.assert_array_equal(
@@ -90,3 +93,20 @@ def test_the_observed_multipoles_go_out_and_nothing_is_made_up(succeed, refuse, 
     np.testing.assert_array_equal(fits.getdata("c.fits", "BINS")["MEAN"], results["mean"])
     succeed("reduce out --ells 0,6")
     refuse("export out d.fits --format euclid", "--ells 0,2,4")
+
+
+@pytest.mark.filterwarnings("ignore:Effective redshift not specified")
+def test_cloelike_finds_nine_blocks_the_correction_and_the_neutrinos(run, tmp_path):
+    keys = {"ells": [0, 2], "method": "sample", "correction": "percival2022", "n_parameters": 2}
+    workflow = write_workflow(
+        tmp_path, mocks={"count": 12}, cosmology={"name": "Planck18"}, reduce=keys
+    )
+    results, path = run(workflow).covariance, tmp_path / "c.fits"
+    with warns("lacking-multipoles", "unknown-cosmology", "not-usable", naming="know AS, Z_EFF"):
+        covflow.export(results.assign_attrs(usable=0), path, "euclid")
+    blocks = twopcf_gc.twopoint_correlation_multipole_covariance(path)[KEY].covariance
+    whole = np.block([[blocks[f"{i}-{j}"] for j in (0, 2, 4)] for i in (0, 2, 4)])
+    np.testing.assert_allclose(np.linalg.inv(whole[:6, :6]), results["precision"], rtol=1e-8)
+    assert np.isnan(whole[6:]).all()
+    cosmology = twopcf_gc.twopoint_correlation_multipoles(path)[KEY].fiducial_cosmology
+    assert [cosmology[key] for key in ("mnu", "N_mnu", "ns")] == [0.06, 1, 0.9665]

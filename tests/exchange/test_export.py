@@ -94,11 +94,11 @@ def test_python_writes_what_the_command_does(succeed, run, tmp_path):
     for name, format in (("c.txt", None), ("c.h5", None), ("c.fits", "euclid")):
         succeed(f"export out {name}" + " --format euclid" * bool(format))
         for source in (results, covflow.open_covariance("out"), tmp_path / "out"):
-            with warns("not-usable", *["unknown-cosmology"] * bool(format)):
+            with warns("not-usable", *["unknown-cosmology", "lacking-multipoles"] * bool(format)):
                 covflow.export(source, tmp_path / f"own-{name}", format, overwrite=True)
             ours, theirs = read_export(f"own-{name}"), read_export(name)
             for key in theirs.keys() - {"checksum", "datasum"}:
-                np.testing.assert_equal(ours[key], theirs[key])
+                np.testing.assert_equal(*(np.array(each[key]).tolist() for each in (ours, theirs)))
     assert fits.getval("own-c.fits", "H0", 1) == 67.66
     for source, path, message in (
         (results, "c.txt", "exists already"),

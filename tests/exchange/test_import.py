@@ -319,7 +319,8 @@ def test_the_unit_of_the_separations_is_honoured(succeed, refuse):
         np.savetxt("xi1", [[30, 0.2], [60, 0.1]], header=f"{axis}[{unit}] xi")
         succeed(f"import xi xi{{mock}} --axis {axis} --output {axis}")
         np.testing.assert_allclose(find_xi(axis)[axis], expected)
-    refuse("import xi xi{mock} --output out", "is in arcmin")
+    refuse("import xi xi{mock} --output out", "--axis theta")
+    refuse("import xi xi{mock} --separation 1 --output out", "is in arcmin")
 
 
 def test_named_columns_are_never_taken_in_the_wrong_order(refuse, tmp_path):

@@ -5,6 +5,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+import xarray as xr
 
 import covflow
 from tests.exchange import foreign
@@ -13,6 +14,7 @@ from tests.workflows import write_workflow
 
 TIED = covflow.Bins(**SIGNED.edges, los="firstpoint")
 IMPORT = "import lsstypes m{mock}_r{subset}.h5 --output out"
+ALONE = "observable/correlation2poles-correlation2poles"
 CAPS = "import lsstypes m{mock}_{region}.h5 --output out"
 
 
@@ -142,14 +144,15 @@ def test_the_layout_of_a_covariance(succeed):
     succeed("export out c.h5")
     assert names_in("c.h5") == {
         "name": "covariance_matrix",
-        "observable/name": "count2_correlation_poles",
-        "observable/0/name": "count2_correlation_pole",
-        "observable/2/name": "count2_correlation_pole",
+        "observable/name": "tree_base",
+        f"{ALONE}/name": "count2_correlation_poles",
+        f"{ALONE}/0/name": "count2_correlation_pole",
+        f"{ALONE}/2/name": "count2_correlation_pole",
     }
     with h5py.File("c.h5") as file, h5py.File("m1.h5", "w") as poles:
         np.testing.assert_array_equal(file["value"], covflow.open_covariance("out")["cov"])
-        for name in file["observable"]:
-            file.copy(f"observable/{name}", poles, name)
+        for name in file[ALONE]:
+            file.copy(f"{ALONE}/{name}", poles, name)
     succeed("import lsstypes m{mock}.h5 --output back")
     succeed("reduce back")
     np.testing.assert_allclose(np.loadtxt("back/xi.txt")[:, 2], xi.mean(axis=0).T[1:].ravel())
@@ -167,11 +170,11 @@ def test_lsstypes_reads_every_kind_of_covariance(lsstypes, succeed, run, tmp_pat
     results = covflow.open_covariance("out")
     succeed("export out all.h5")
     theirs = lsstypes.read("all.h5")
-    assert theirs.observable.statistic == list(statistics)
+    assert theirs.observable.statistic == ["poles", "w_edges", "xi_1", "name"]
     np.testing.assert_array_equal(theirs.value(), results["cov"])
     np.testing.assert_array_equal(theirs.observable.value(), results["mean"])
     assert theirs.attrs["verdict"] == results.attrs["verdict"]
-    part = theirs.at.observable.get("poles").at.observable.get(ells=0)
+    part = theirs.at.observable.get(statistic="poles").at.observable.get(ells=0)
     np.testing.assert_array_equal(part.value(), results["cov"][3:6, 3:6])
     part = part.at.observable.select(s=(20, 40))
     np.testing.assert_array_equal(part.value(), results["cov"][4:6, 4:6])
@@ -287,3 +290,11 @@ def test_the_multipoles_and_wedges_of_lsstypes(lsstypes, succeed, refuse, choice
     refuse(line + "2", "m2.h5 has 2 rows")
     estimators[2].write("m2.h5")
     refuse(line + "2", "m2.h5 holds a count2_correlation")
+
+
+def test_statistics_whose_names_lsstypes_would_confuse_are_refused(tmp_path):
+    rng = np.random.default_rng(0)
+    parts = {name: xr.Dataset({"xi": (("mock", "bin"), rng.normal(size=(90, 1)))}) for name in "ab"}
+    joint = covflow.join_statistics({"lrg-a": parts["a"], "lrg_a": parts["b"]})
+    with pytest.raises(covflow.InputError, match="lrg-a, lrg_a"):
+        covflow.export(covflow.analyse(joint), tmp_path / "c.h5")

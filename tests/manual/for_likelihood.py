@@ -8,7 +8,7 @@ import cobaya
 import numpy as np
 
 import covflow
-from covflow.exchange.assembly import assemble
+from covflow.exchange.assembly import Origin, assemble
 from covflow.exchange.terms import ImportedCount
 from covflow.pairs.periodic import pair_fractions
 from covflow.store.counts import CountStore
@@ -32,7 +32,7 @@ def unit(seed):
 
 def prepare():
     mocks = {str(seed): [functools.partial(unit, seed)] for seed in range(25)}
-    assemble(Folder("runs/survey"), "tests", {None: mocks}, None)
+    assemble(Folder("runs/survey"), Origin("tests", []), {None: mocks}, None)
     assemble(
         Folder("runs/survey/observed"), "tests", {None: {"observed": [lambda: unit(25)]}}, None
     )

@@ -26,6 +26,7 @@ from tests.workflows import write_workflow
 SLURM, KUBERNETES = "tests/cluster/test_slurm.py", "tests/cluster/test_kubernetes.py"
 MANIFESTS = KUBERNETES, "def test_the_manifests_commands_give_the_local_store"
 NOT_RUN = {
+    "import h5py\nimport lsstypes": ("tests/exchange/test_desi.py", "def test_desilike_has_our"),
     "make demo": ("Makefile", "covflow run workflows/demo.toml"),
     "make test": (".ci/run", "make test"),
     "make lint": (".ci/run", "make lint"),

@@ -80,3 +80,35 @@ def test_other_folders_and_later_formats_are_refused(tmp_path):
     (tmp_path / "covariance.zarr" / "zarr.json").write_text("{")
     with pytest.raises(InputError, match="cannot be read"):
         open_covariance(tmp_path)
+
+
+@pytest.mark.parametrize("lost", ["cov/c/0/0", "mean/c/0", "ell/c/0", "B"])
+def test_results_that_lack_a_piece_are_refused(tmp_path, lost):
+    write_results(tmp_path, LC, "")
+    (tmp_path / "covariance.zarr" / lost).rename(tmp_path / "lost")
+    with pytest.raises(InputError, match=f"{lost.partition('/')[0]} cannot be read as written"):
+        open_covariance(tmp_path)
+
+
+def test_usable_results_without_checksums_must_be_finite(tmp_path):
+    write_results(tmp_path, LC.assign_attrs(usable=1), "")
+    del zarr.open_group(tmp_path / "covariance.zarr", use_consolidated=False).attrs["checksums"]
+    np.testing.assert_array_equal(open_covariance(tmp_path)["cov"], LC["cov"])
+    (tmp_path / "covariance.zarr/cov/c/0/0").unlink()
+    with pytest.raises(InputError, match="Reduce the run again"):
+        open_covariance(tmp_path)
+
+
+def test_results_that_are_replaced_while_they_are_read_come_as_one_set(tmp_path, monkeypatch):
+    write_results(tmp_path, LC, "")
+    newer, load = [LC.assign(cov=2 * LC["cov"]).assign_attrs(n_mocks=80)], xr.Dataset.load
+
+    def replace_and_load(stored):
+        if newer:
+            write_results(tmp_path, newer.pop(), "")
+        return load(stored)
+
+    monkeypatch.setattr(xr.Dataset, "load", replace_and_load)
+    results = open_covariance(tmp_path)
+    assert results.attrs["n_mocks"] == 80
+    np.testing.assert_array_equal(results["cov"], 2 * LC["cov"])

@@ -16,6 +16,7 @@ from covflow.files import Location
 
 _BRACKETS = re.compile(r"(?i)\((?![zk]\)).*|\[.*")  # n(z) and P(k) are names, not units
 _POWER_OF_TEN = re.compile(r"[\s(\[]*(?:1(?:\.0*)?e|10(?:\^|\*\*|(?=[-+])))[({]?([-+]?\d+)")
+_PER_LENGTH = re.compile(r"(?i)/[\s(]*[kmg]?pc|pc[\s^*({]*[-⁻]")
 _MEGAPARSECS = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
 
 
@@ -37,8 +38,7 @@ class SmallTable:
                 raise InputError(f"{path}: the table has no rows.")
             #: The columns that hold numbers rather than text.
             self.numeric = [self.names.index(n) for n in scalars if _is_numeric(first.values[n])]
-        #: The names in lower case, less their units and all but letters and digits.
-        self.words = [re.sub(r"[\W_]", "", _BRACKETS.sub("", name)).lower() for name in self.names]
+        self.words = list(map(word_of, self.names))
 
     def find(self, *words: str) -> int | None:
         """The column of numbers with the first of these `words` that any has for its name."""
@@ -67,13 +67,19 @@ class SmallTable:
             return 1.0
         wanted = {1: "Mpc/h", -1: "h/Mpc", 3: "(Mpc/h)³", -3: "(h/Mpc)³"}[power]
         length = re.search(r"([kmg]?)pc", unit.lower())
-        if not length or (abs(power) == 3) != bool(re.search("[3³]", _POWER_OF_TEN.sub("", unit))):
+        is_cubed = bool(re.search("[3³]", _POWER_OF_TEN.sub("", unit)))
+        if not length or (abs(power) == 3) != is_cubed or (power == 1 and _PER_LENGTH.search(unit)):
             raise InputError(f"{where} is in {unit}. Give it in {wanted}.")
         if "h" not in unit:
             text = f"{where} is in {unit}, with no h. It is read as if it had the h of {wanted}."
             warn(Note("unit-without-h", text, f"If it is not, give it in {wanted}."))
         scaled = _POWER_OF_TEN.match(unit)
         return _MEGAPARSECS[length[1]] ** power * 10.0 ** int(scaled[1] if scaled else 0)
+
+
+def word_of(name: str) -> str:
+    """A name in lower case, less its unit and all but letters and digits."""
+    return re.sub(r"[\W_]", "", _BRACKETS.sub("", name)).lower()
 
 
 def _is_numeric(cells: np.ndarray) -> bool:

@@ -90,10 +90,8 @@ class Geometry(Settings):
         for first, second in (("distance", "redshift"), ("nz", "nz_from_mock")):
             if {first, second} <= given:
                 raise ValueError(f"give {first} or {second}, not both")
-        if not given & {"box", "distance", "redshift", "nz", "nz_from_mock"}:
-            raise ValueError(
-                "give a box, or the depth of a footprint as distance, redshift, nz or nz_from_mock"
-            )
+        if not given:
+            raise ValueError("give a box, or a footprint")
         for key, limits in (("distance", self.distance), ("redshift", self.redshift)):
             if limits and not 0 <= limits[0] < limits[1]:
                 raise ValueError(f"{key} should be [near, far] with 0 <= near < far")
@@ -113,6 +111,11 @@ class Geometry(Settings):
             for axis, length in zip(AXES, self.box, strict=True)
         )
         return x, y, z
+
+    @property
+    def has_depth(self) -> bool:
+        """Without one it is a part of the sky, whose points are drawn on the unit sphere."""
+        return bool(self.box or self.distance or self.redshift or self.nz or self.nz_from_mock)
 
     def check(self, cosmology: Cosmology | None = None) -> None:
         """Read the mask and the n(z) table, and raise whatever they would make `draw` raise."""
@@ -147,6 +150,8 @@ class Geometry(Settings):
         drawn with replacement, so that subsets are independent once the mock is given.
         """
         require_memory(count * BYTES_PER_POINT, f"{count:,} random points", "Lower size.")
+        if not self.has_depth:
+            return Catalog(self._sky().draw(count, rng))
         if not self.nz_from_mock:
             return Catalog(self.extent(cosmology).draw(count, rng))
         if mock is None:

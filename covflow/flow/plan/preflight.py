@@ -23,7 +23,7 @@ from covflow.store.counts import CountStore
 from covflow.store.folder import Folder
 from covflow.store.regions import has_regions
 from covflow.workflow.ensemble import Ensemble
-from covflow.workflow.inputs import Inputs, MockFiles, catalogues_of, every_part, find_inputs
+from covflow.workflow.inputs import Inputs, MockFiles, catalogues_of, every_part, find_inputs, twins
 from covflow.workflow.resolved import surprises
 from covflow.workflow.workflow import Workflow, parse_workflow
 
@@ -52,6 +52,7 @@ def check_run(workflow: Workflow, output: Location | None) -> list[CheckedStore]
         checked = []
         for (each, inputs), (_, folder) in zip(found, stores, strict=True):
             problems = [*surprises(each), *missing_parts(each, inputs)]
+            problems += twins(mock.source for mock in inputs.mocks)
             if each.observed:
                 problems += observed_as_mock(each, inputs, real[each.ensemble.region])
             checked.append(

@@ -208,6 +208,8 @@ def fitted_range(data: xr.Dataset) -> tuple[str, float, float]:
         raise InputError("this needs amplitudes, or their covariance, and was given no component.")
     if "statistic" in data.coords and len(set(data["statistic"].values)) > 1:
         raise InputError("select the bins of one statistic of the joint Dataset first.")
+    if (np.diff(data["component"]) < 0).any():
+        raise InputError("the amplitudes are out of order. Put them in the order of component.")
     for axis in ("s", "theta"):
         if f"{axis}_low" in data.coords and np.isfinite(data[f"{axis}_low"]).all():
             ends = data[f"{axis}_low"].min().item(), data[f"{axis}_high"].max().item()

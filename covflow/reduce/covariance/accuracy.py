@@ -26,7 +26,7 @@ from covflow.reduce.covariance.wishart import (
     sample_estimate,
 )
 from covflow.reduce.data_vector import Parents
-from covflow.reduce.labels import bin_coords, is_lc, name_bins, require_same_bins
+from covflow.reduce.labels import bin_coords, is_lc, name_bins, on_bins, require_same_bins
 
 _STAGES = ("load", "dd", "subset")
 
@@ -325,7 +325,7 @@ def _reference(
         require_usable(reference)
         require_same_bins(cov, reference, "The reference")
         return matrix(reference), noise_of(reference)
-    exact = np.asarray(reference, dtype=float)
+    exact = np.asarray(on_bins(cov, reference, "The reference"), dtype=float)
     if exact.shape != matrix(cov).shape or not np.isfinite(exact).all():
         raise InputError(
             f"The reference must be a finite matrix of shape {matrix(cov).shape}; its shape is "

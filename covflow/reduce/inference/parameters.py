@@ -16,7 +16,7 @@ from covflow.reduce.covariance.definite import require_definite
 from covflow.reduce.covariance.lc import MockLimits, mock_limits
 from covflow.reduce.covariance.methods import method_of
 from covflow.reduce.covariance.wishart import WishartSum, matrix, whitener
-from covflow.reduce.labels import name_bins, require_same_bins
+from covflow.reduce.labels import name_bins, on_bins
 
 Derivatives = ArrayLike | xr.DataArray | Callable[..., ArrayLike]
 
@@ -31,10 +31,10 @@ def derivative_table(
 ) -> xr.DataArray:
     """Finite derivatives (bin, parameter) on the bins of `cov`, with labelled parameters."""
     if callable(derivatives):
-        derivatives = _differentiate(derivatives, fiducial, steps or {})
+        derivatives = _differentiate(cov, derivatives, fiducial, steps or {})
     elif fiducial is not None or steps is not None:
         raise InputError("fiducial and steps go with a model function, not with derivatives.")
-    table = _labelled(derivatives)
+    table = _labelled(on_bins(cov, derivatives, "The table of derivatives"))
     n_bins, n_parameters = table.shape
     if n_bins != cov.sizes["bin"] or not 0 < n_parameters <= n_bins:
         raise InputError(
@@ -42,7 +42,6 @@ def derivative_table(
             f"covariance's {cov.sizes['bin']} bins, and one column for each of at most that many "
             "parameters."
         )
-    require_same_bins(cov, table.to_dataset(name="derivatives"), "The table of derivatives")
     bad = ~np.isfinite(table.values)
     if bad.any():
         raise InputError(
@@ -78,6 +77,7 @@ def _labelled(derivatives: ArrayLike | xr.DataArray) -> xr.DataArray:
 
 
 def _differentiate(
+    cov: xr.Dataset,
     model: Callable[..., ArrayLike],
     fiducial: Mapping[str, float] | None,
     steps: Mapping[str, float],
@@ -93,7 +93,7 @@ def _differentiate(
     for name, value in fiducial.items():
         step = steps.get(name, _RELATIVE_STEP * (abs(value) or 1))
         above, below = (
-            np.array(model(**{**fiducial, name: value + shift}), dtype=float)
+            np.array(on_bins(cov, model(**{**fiducial, name: value + shift}), "The model"), float)
             for shift in (step, -step)
         )
         if above.ndim != 1:

@@ -16,7 +16,7 @@ from covflow.reduce.covariance.lc import denoised_modes
 from covflow.reduce.covariance.method import StudentT
 from covflow.reduce.covariance.methods import method_of, require_usable
 from covflow.reduce.covariance.wishart import Design, is_singular, matrix
-from covflow.reduce.labels import require_same_bins
+from covflow.reduce.labels import on_bins
 
 Correction = Literal["hartlap", "percival2022"]
 Repair = Literal["shrink", "clip"]
@@ -176,6 +176,7 @@ def sellentin_heavens(cov: xr.Dataset, residual: ArrayLike | xr.DataArray) -> xr
         Data minus model, with the bins last or along a dimension `bin`. Other dimensions are kept.
     """
     n, p = _sample_size(cov, "The Sellentin-Heavens likelihood", spare=0)
+    residual = on_bins(cov, residual, "The residual")
     if not isinstance(residual, xr.DataArray) or "bin" not in residual.dims:
         residual = xr.DataArray(np.atleast_1d(residual))
         residual = residual.rename({residual.dims[-1]: "bin"})
@@ -319,11 +320,8 @@ def _form(results: xr.Dataset, q: int) -> Form:
 
 
 def _values(results: xr.Dataset, given: ArrayLike | xr.DataArray, subject: str) -> np.ndarray:
+    given = on_bins(results, given, subject)
     if isinstance(given, xr.DataArray) and "bin" in given.dims:
-        labels = results.variables
-        shared = [(labels[n], label) for n, label in given.coords.variables.items() if n in labels]
-        if not all(np.array_equal(ours.values, theirs.values) for ours, theirs in shared):
-            require_same_bins(results, given.to_dataset(name="values"), subject)
         given = given.variable.transpose(..., "bin").values
     try:
         values = np.asarray(given, dtype=float)

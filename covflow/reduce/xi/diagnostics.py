@@ -8,7 +8,14 @@ import numpy as np
 import xarray as xr
 
 from covflow.errors import Note, listing
-from covflow.reduce.labels import bin_coords, is_lc, mock_names, name_bins, name_places
+from covflow.reduce.labels import (
+    bin_coords,
+    is_lc,
+    mock_names,
+    name_bins,
+    name_places,
+    require_same_bins,
+)
 from covflow.reduce.xi.estimators import Estimator
 from covflow.reduce.xi.projections import Layout
 from covflow.reduce.xi.shared_file import shared_file_notes
@@ -63,6 +70,7 @@ def diagnosis(xi: xr.Dataset, covariance: xr.Dataset | None) -> tuple[xr.Dataset
         notes.append(Note("empty-dd", text, "Choose wider bins, or start at a larger separation."))
 
     if covariance is not None:
+        require_same_bins(covariance, xi, "xi")
         notes += shared_file_notes(xi, covariance)
     if covariance is not None and is_lc(covariance) and "rr_curvature" in xi:
         bias = _lc_bias(xi, covariance)

@@ -30,7 +30,7 @@ from numpy.typing import ArrayLike
 
 from covflow.errors import InputError, Note, warn
 from covflow.pairs.bins import BIN_AXES
-from covflow.reduce.labels import MATRIX, name_bins
+from covflow.reduce.labels import MATRIX, name_bins, on_bins
 from covflow.reduce.xi.count_noise import SQUARED, CountNoise, effective_pairs, points_behind
 from covflow.reduce.xi.estimators import ESTIMATORS, LANDY_SZALAY, Estimator
 from covflow.reduce.xi.projections import Layout, covers_all_angles, lay_out
@@ -139,6 +139,8 @@ def randoms_budget(
     labels = {name: ("bin", values) for name, values in _labels(edges).items()}
     pair = fractions["pair_fraction"].transpose(*edges).values
     size, across = pair.size, pair.size // len(pair)
+    if np.ndim(xi) == 1:
+        xi = on_bins(xr.Dataset(coords=labels), xi, "xi")
     true = _broadcast("xi", xi, pair.shape if np.ndim(xi) > 1 else (size,)).ravel()
     if xi12 is None:
         separation = np.arange(size) // across

@@ -129,8 +129,7 @@ def test_widened_shells_bound_the_density_nearby(seed, margin):
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({}, "give a box, or the depth"),
-        ({"ra": [0, 10]}, "give a box, or the depth"),
+        ({}, "give a box, or a footprint"),
         ({"box": [1, 2]}, "box: should be one number or three, not 2"),
         ({"box": [1, 2, 0]}, "box: should be greater than 0"),
         ({"box": True}, "box: should be a number"),

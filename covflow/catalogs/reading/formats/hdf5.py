@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import h5py
+import hdf5plugin  # noqa: F401, gives h5py Blosc and the other usual filters
 import numpy as np
 
 from covflow import files
@@ -41,14 +42,17 @@ class Hdf5Table(Table):
         opened = open_local(files.resolve(self.path)) if by_name else h5py.File(file.seekable())
         self._root = root = file.cleanup.enter_context(opened)
         group = file.options.group or "/"
-        if group not in root:
+        rows = _rows_by_group(root)
+        self._elsewhere = [key for key in rows if not (rows[key] or len(root.get(key, ())))]
+        self._is_blank = 0 < len(rows) == len(self._elsewhere)
+        if group not in root and not self.is_empty_part([]):
             known: list[str] = []
             root.visit(known.append)
             raise InputError(f"{self.path}: there is no group {group!r}. {suggest(group, known)}")
         self.columns = {}
         self._places: dict[str, tuple[h5py.Dataset, str | None]] = {}
         self._groups: dict[str, tuple[dict[str, object], list[str]]] = {}  # attributes, members
-        self._add(root[group], "", ())
+        self._add(root.get(group), "", ())
 
     def _add(self, node: h5py.HLObject | None, name: str, above: tuple[h5py.Group, ...]) -> None:
         prefix = f"{name}/" if name else ""
@@ -66,9 +70,16 @@ class Hdf5Table(Table):
                 self.columns[name] = np.dtype((node.dtype, node.shape[1:]))
                 self._places[name] = node, None
 
+    def is_empty_part(self, expressions: Iterable[str]) -> bool:
+        words = " ".join([self.file.options.group or "", *expressions]).casefold()
+        return self._is_blank or any(each.casefold() in words for each in self._elsewhere)
+
     def find(self, name: str, key: str) -> str:
         found = self.matches(name)
-        groups = sorted({column.rpartition("/")[0] for column in found})
+        if found and found[0].startswith("PartType") and "/" not in name:
+            # Other files of the snapshot may hold only another type.
+            found += [f"{each}/{name}" for each in self._elsewhere]
+        groups = {column.rpartition("/")[0] for column in found}
         if len(groups) > 1:
             raise InputError(
                 f"{self.path}: {name!r} is in more than one place: {', '.join(found[:8])}. "
@@ -129,15 +140,40 @@ class Hdf5Table(Table):
             dataset, field = self._places[name]
             fields.setdefault(dataset, {})[field] = name
         # Reading part of a compressed chunk costs as much as reading all of it.
-        chunk = max((d.chunks[0] for d in fields if d.chunks and d.compression), default=1)
+        chunk = max((d.chunks[0] for d in fields if _filters(d)), default=1)
         rows_that_fit = block_rows(max(dataset.dtype.itemsize for dataset in fields))
         step = -(-rows_that_fit // chunk) * chunk
         streams = [_slices(dataset, list(names), step) for dataset, names in fields.items()]
-        for parts in zip(*streams, strict=True):
-            values: dict[str, np.ndarray] = {}
-            for rows, names in zip(parts, fields.values(), strict=True):
-                values |= {name: rows[field] if field else rows for field, name in names.items()}
-            yield Block(values)
+        try:
+            for parts in zip(*streams, strict=True):
+                values: dict[str, np.ndarray] = {}
+                for rows, names in zip(parts, fields.values(), strict=True):
+                    values |= {name: rows[key] if key else rows for key, name in names.items()}
+                yield Block(values)
+        except OSError:
+            for code, _, _, title in (each for dataset in fields for each in _filters(dataset)):
+                if not h5py.h5z.filter_avail(code):
+                    raise InputError(
+                        f"{self.path} is compressed with the HDF5 filter {code} "
+                        f"({title.decode(errors='replace') or 'unnamed'}), which is not installed. "
+                        "Set HDF5_PLUGIN_PATH to its folder, on the workers too."
+                    ) from None
+            raise
+
+
+def _rows_by_group(root: h5py.File) -> dict[str, int]:
+    """The rows in this file of each group of a snapshot, from a header like Gadget's or Arepo's."""
+    header = _attributes(root["Header"]) if isinstance(root.get("Header"), h5py.Group) else {}
+    here = np.ravel(header.get("NumPart_ThisFile", ()))
+    total = np.ravel(header.get("NumPart_Total", here))
+    rows = {f"PartType{n}": int(here[n]) for n in np.flatnonzero(total[: len(here)])}
+    keys = {"Ngroups": "Group", "Nsubgroups": "Subhalo", "Nsubhalos": "Subhalo"}
+    return rows | {g: header[f"{k}_ThisFile"] for k, g in keys.items() if f"{k}_ThisFile" in header}
+
+
+def _filters(dataset: h5py.Dataset) -> list[tuple]:
+    plist = dataset.id.get_create_plist()
+    return [plist.get_filter(number) for number in range(plist.get_nfilters())]
 
 
 def _attributes(node: h5py.HLObject) -> dict[str, Any]:

@@ -115,6 +115,10 @@ class Table(ABC):
     def _declaration(self, column: str) -> Declared:
         return Declared(unit_in_name(column))
 
+    def is_empty_part(self, expressions: Iterable[str]) -> bool:
+        """Whether it is one of several files, and says that none of these points are in it."""
+        return False
+
     def refuse_unwritten(self, names: Iterable[str]) -> None:  # noqa: B027
         """Raise `UnreadableFile` if the format would make values up for any of these columns."""
 

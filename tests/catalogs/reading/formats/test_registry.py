@@ -17,6 +17,7 @@ from covflow.catalogs.reading.formats.registry import open_table
 from covflow.catalogs.reading.formats.table import FileOptions, UnreadableFile
 from covflow.catalogs.source import Source
 from covflow.errors import InputError
+from tests.notes import warns
 
 
 def sample(count):
@@ -138,7 +139,8 @@ def test_every_format_from_s3(tmp_path, monkeypatch):
             with fsspec.open(f"s3://mocks/{number}", "wb") as stream:
                 stream.write((tmp_path / f"{number}").read_bytes())
             assert_reads_back(f"s3://mocks/{number}", rows)
-        assert len(read_catalog("s3://mocks/*")) == 50 * len(WRITERS)
+        with warns("repeated-files"):
+            assert len(read_catalog("s3://mocks/*")) == 50 * len(WRITERS)
     finally:
         server.stop()
 
