@@ -32,9 +32,12 @@ def unit(seed):
 
 def prepare():
     mocks = {str(seed): [functools.partial(unit, seed)] for seed in range(25)}
-    assemble(Folder("runs/survey"), Origin("tests", []), {None: mocks}, None)
+    assemble(Folder("runs/survey"), Origin(Origin("tests", []), []), {None: mocks}, None)
     assemble(
-        Folder("runs/survey/observed"), "tests", {None: {"observed": [lambda: unit(25)]}}, None
+        Folder("runs/survey/observed"),
+        Origin("tests", []),
+        {None: {"observed": [lambda: unit(25)]}},
+        None,
     )
     store = CountStore.open("runs/survey")
     store.manifest.workflow = json.dumps({"mocks": {"files": "*"}, "observed": {"files": "data"}})
