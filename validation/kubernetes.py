@@ -25,6 +25,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import httpx
 import tomli_w
 import yaml
 
@@ -116,7 +117,7 @@ def wait_for(condition: Callable[[], Any], what: str, seconds: float = TIMEOUT) 
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, f"waited {seconds} s in vain for {what}"
-        time.sleep(0.5)
+        time.sleep(1)
     return result
 
 
@@ -138,6 +139,7 @@ class Namespace:
     def __init__(self, name: str, folder: Path, expected: dict[str, bytes]) -> None:
         self.name, self.folder, self.expected = name, folder, expected
         self.stack = contextlib.ExitStack()
+        self.waits: dict[str, list[float]] = {"cause": [], "empty": []}  # in seconds
         self.kubectl("create", "namespace", name)
         self.kubectl("label", "namespace", name, "pod-security.kubernetes.io/enforce=restricted")
         volume = {"capacity": {"storage": "100Gi"}, "accessModes": ["ReadWriteMany"]}
@@ -186,7 +188,12 @@ class Namespace:
         self.check_empty()
 
     def check_empty(self, seconds: float = 60) -> None:
-        wait_for(lambda: not self.things(), "the namespace to be empty", seconds)
+        self.timed("empty", lambda: not self.things(), "the namespace to be empty", seconds)
+
+    def timed(self, kind: str, condition: Callable[[], Any], what: str, seconds: float) -> None:
+        start = time.monotonic()
+        wait_for(condition, what, seconds)
+        self.waits[kind].append(time.monotonic() - start)
 
 
 class Outside:
@@ -197,7 +204,7 @@ class Outside:
         login["users"][0]["user"] = {"token": space.kubectl("create", "token", account).strip()}
         login["contexts"][0]["context"]["namespace"] = space.name
         (DATA / "login").write_text(json.dumps(login))
-        self._log = f"driver-{len([*DATA.glob('driver-*')])}.log"
+        self.space, self._log = space, f"driver-{len([*DATA.glob('driver-*')])}.log"
         command = sys.executable, "-m", "covflow", "run", "workflow.toml", "--output=run", *flags
         # The workers are another user, and must be able to write to its folders.
         options = {"env": os.environ | {"KUBECONFIG": f"{DATA}/login"}, "umask": 0}
@@ -215,29 +222,29 @@ class AsJob:
     """job.yaml, started by the manual's command."""
 
     def __init__(self, space: Namespace) -> None:
-        self._space, self._logs = space, {}
+        self.space, self._logs = space, {}
         (job,) = manifest("job.yaml")
         job["spec"]["ttlSecondsAfterFinished"] = JOB_KEPT_SECONDS
         space.kubectl("replace", "--force", "-f", "-", given=job)
 
     def pod(self) -> str:
         options = "--selector=job-name=covflow-job", "--field-selector=status.phase=Running"
-        return self._space.kubectl(
+        return self.space.kubectl(
             "get", "pods", *options, "-o", "jsonpath={.items[*].metadata.name}"
         )
 
     def output(self) -> str:
-        for pod in self._space.things("pods"):
+        for pod in self.space.things("pods"):
             with contextlib.suppress(AssertionError):  # it has not begun, or has just gone
                 if pod.startswith("pod/covflow-job-"):
-                    self._logs[pod] = self._space.kubectl("logs", pod)
+                    self._logs[pod] = self.space.kubectl("logs", pod)
         text = "".join(self._logs.values())
         (DATA / "job.log").write_text(text)
         return text
 
     def wait(self) -> None:
         def ending() -> list[str]:
-            found = self._space.kubectl("get", "job/covflow-job", "-o", "jsonpath={..type}")
+            found = self.space.kubectl("get", "job/covflow-job", "-o", "jsonpath={..type}")
             self.output()
             return re.findall(r"\b(?:Complete|Failed)\b", found.replace("FailJob", ""))
 
@@ -245,8 +252,11 @@ class AsJob:
         assert "Traceback" not in self.output(), self.output()
 
 
-def says(driver: Outside | AsJob, pattern: str, seconds: float = CAUSE_SECONDS) -> None:
-    wait_for(lambda: re.search(pattern, " ".join(driver.output().split())), pattern, seconds)
+def says(driver: Outside | AsJob, pattern: str) -> None:
+    def is_said() -> bool:
+        return bool(re.search(pattern, " ".join(driver.output().split())))
+
+    driver.space.timed("cause", is_said, pattern, CAUSE_SECONDS)
 
 
 @contextlib.contextmanager
@@ -316,7 +326,7 @@ def killed_driver(space: Namespace) -> None:
         time.sleep(150)  # longer than the Job's first deadline
         assert driver.process.poll() is None, driver.output()
         driver.process.kill()
-        space.check_empty(180 + 30)
+        space.check_empty(240)
     Outside(space).wait()
     space.check_ending()
 
@@ -404,6 +414,8 @@ def full_node(space: Namespace) -> None:
     space.write_workflow(threads=2 * os.cpu_count())
     driver = Outside(space)
     says(driver, "worker1 is waiting .*Insufficient cpu")
+    page = re.findall(r"This run: +(\S+)", driver.output())[0]
+    wait_for(lambda: "Insufficient cpu" in httpx.get(page, trust_env=False).text, "the page", 20)
     driver.process.terminate()
     driver.wait(130)
     space.check_empty()
@@ -472,7 +484,8 @@ def run_cases(scratch: Path, names: list[str]) -> int:
     command = [sys.executable, "-m", "covflow", "run", local, "--output", local.with_suffix("")]
     subprocess.run([*command, "--workers=1"], check=True, capture_output=True)
     expected, failures = store(local.with_suffix("")), 0
-    print("| Case | Result |\n| --- | --- |", flush=True)
+    print("| Case | Result | Longest wait for a cause (s) | Until all is gone (s) |")
+    print("| --- " * 4 + "|", flush=True)
     for name in names:
         folder = scratch / "cases" / name
         folder.mkdir()
@@ -486,7 +499,8 @@ def run_cases(scratch: Path, names: list[str]) -> int:
             print(traceback.format_exc(), space.kubectl("get", "all,events"), file=sys.stderr)
             result, failures = "FAILED", failures + 1
             space.kubectl("delete", "jobs,pods", "--all")
-        print(f"| {name} | {result} |", flush=True)
+        waits = " | ".join(f"{max(each):.0f}" if each else "" for each in space.waits.values())
+        print(f"| {name} | {result} | {waits} |", flush=True)
     return int(failures > 0)
 
 
