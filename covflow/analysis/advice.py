@@ -83,7 +83,12 @@ def advise_on_randoms(
 
 
 def _advice(need: str, remedies: Iterable[Remedy], facts: RunFacts) -> Advice:
-    return Advice(need, [(what, reduce_command(facts, keys)) for what, keys in remedies])
+    def in_workflow(keys: Mapping[str, Any]) -> str:
+        lines = " and ".join(f"{key} = {_as_toml(value)}" for key, value in keys.items())
+        return f" (to keep that, set {lines} in the workflow's [reduce])" * bool(facts.workflow)
+
+    steps = [(what + in_workflow(keys), reduce_command(facts, keys)) for what, keys in remedies]
+    return Advice(need, steps)
 
 
 def _what_is_needed(results: xr.Dataset, shortage: "TooFewMocks") -> str:

@@ -62,10 +62,11 @@ class Request:
     may_reuse: bool = False
     holds_lease: bool = False  # then the run that seems to be in progress is this one
 
-    def arguments(self, source: str) -> list[str]:
-        """Those of `covflow reduce`, less the keys."""
-        words = [source, *(word for name in self.names for word in ("--statistic", name))]
-        for option, value in (("--region", self.region), ("--output", self.output)):
+    def arguments(self, source: Folder) -> list[str]:
+        """Those of `covflow reduce`, less the keys. Whole paths let it be run from anywhere."""
+        words = [source.location, *(word for name in self.names for word in ("--statistic", name))]
+        output = self.output and Folder(self.output).location
+        for option, value in (("--region", self.region), ("--output", output)):
             words += [option, str(value)] if value else []
         return words
 
@@ -151,10 +152,10 @@ def _reduce_source(
             f"analyse takes a run's folder or a Dataset, not a {type(source).__name__}."
         )
     elif request.region or has_regions(Folder(source)) or (table := find_xi(source)) is None:
-        return _reduce_stores(Run.open(source, request.region), request, str(source))
+        return _reduce_stores(Run.open(source, request.region), request)
     else:
         data, folder = table, Folder(request.output or source)
-        facts = replace(facts_of_tables(source, table), arguments=request.arguments(str(source)))
+        facts = replace(facts_of_tables(source, table), arguments=request.arguments(Folder(source)))
     if request.names or request.region:
         raise InputError("this is one data vector for each mock. Leave statistic and region out.")
     settings = ReduceSettings.parse(request.choices)
@@ -170,11 +171,10 @@ def _reduce_source(
 
 def reduce_stores(run: Run, *, may_reuse: bool = False) -> Outcome:
     """As the workflow says. `may_reuse` is for a run that has checked every count."""
-    request = Request(may_reuse=may_reuse, holds_lease=True)
-    return _reduce_stores(run, request, _as_typed(run.folder))[0]
+    return _reduce_stores(run, Request(may_reuse=may_reuse, holds_lease=True))[0]
 
 
-def _reduce_stores(run: Run, request: Request, typed: str) -> tuple[Outcome, xr.Dataset | None]:
+def _reduce_stores(run: Run, request: Request) -> tuple[Outcome, xr.Dataset | None]:
     written = json.loads(run.first.manifest.workflow)
     folder, ledger = (
         Folder(request.output or run.folder.location),
@@ -208,7 +208,7 @@ def _reduce_stores(run: Run, request: Request, typed: str) -> tuple[Outcome, xr.
         sources=sources
         | contents(run, list(projections))
         | ({"counts_beside": "yes"} if is_beside else {}),
-        arguments=request.arguments(typed),
+        arguments=request.arguments(run.folder),
         choices=request.choices,
     )
     is_complete, place = (
@@ -228,13 +228,9 @@ def _reduce_stores(run: Run, request: Request, typed: str) -> tuple[Outcome, xr.
         now = Status.of_run(run, run.progress())
         if now.done > status.done and (now.is_complete or not now.running):
             # The run ended meanwhile, and these results may have replaced its fuller ones.
-            return _reduce_stores(run, request, typed)
+            return _reduce_stores(run, request)
     outcome = _outcome(folder, reduction, lines + lacking, is_complete, status.failures)
     return outcome, reduction.dataset
-
-
-def _as_typed(folder: Folder) -> str:
-    return folder.location.removeprefix(Folder(".").location + "/")
 
 
 def _observed_counts(

@@ -121,7 +121,8 @@ def reduce_run(
         results.attrs["n_parameters"] = settings.n_parameters
     results, files = described(results), []
     if folder is not None:
-        files = write_results(folder, results, render_report(found, results.attrs["settings"]))
+        chosen = settings.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+        files = write_results(folder, results, render_report(found, chosen))
     return Reduction(results, lines, list(found.notes), files)
 
 

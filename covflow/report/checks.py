@@ -1,13 +1,38 @@
-"""The report's plots of what a fitted model leaves over, and of the jackknife."""
+"""The report's plots of the fits, of what a fitted model leaves over, and of the jackknife."""
 
+import itertools
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from covflow.report.style import GREY, along_bins, label_bins, plain, positive
+from covflow.report.style import (
+    COLOURS,
+    GREY,
+    SIGNED,
+    along_bins,
+    label_bins,
+    legend,
+    plain,
+    positive,
+)
+
+
+def plot_scatter(samples: Mapping[str, np.ndarray], expected: Any, label: str, ax: Axes) -> None:
+    """Histograms beside a scipy distribution. The end bins take in what lies beyond them."""
+    count = max(map(len, samples.values()))
+    low, high = expected.interval(0.9999)
+    edges = np.linspace(low, high, int(np.clip(2 * count**0.4, 8, 30)) + 1)
+    for colour, (name, values) in zip(itertools.cycle(COLOURS), samples.items()):
+        heights = np.histogram(values.clip(edges[0], edges[-1]), edges, density=True)[0]
+        ax.stairs(heights, edges, color=colour, linewidth=1.4, label=plain(name))
+    x = np.linspace(edges[0], edges[-1], 100)
+    ax.plot(x, expected.pdf(x), "--", color=GREY, linewidth=1, label="expected")
+    ax.set(xlabel=label, ylabel="density of the mocks")
+    legend(ax)
 
 
 def plot_residual_variances(fitted: xr.Dataset, ax: Axes) -> None:
@@ -15,7 +40,7 @@ def plot_residual_variances(fitted: xr.Dataset, ax: Axes) -> None:
     ax.fill_between(range(len(error)), -error, error, color=GREY, alpha=0.2, linewidth=0)
     ax.axhline(0, color=GREY, linewidth=0.7)
     along_bins(ax, fitted, residual, 0, "")
-    ax.set_ylabel("variance of the mocks over the model, less 1 [%]")
+    ax.set_ylabel("excess of the mocks' variance [%]")
     label_bins(ax, fitted)
 
 
@@ -23,7 +48,7 @@ def plot_residual_matrix(fitted: xr.Dataset, ax: Axes) -> None:
     sigma = np.sqrt(np.diag(fitted["model"].values))
     left = (fitted["empirical"] - fitted["model"]).values / np.outer(sigma, sigma)
     most = np.quantile(np.abs(left), 0.995)
-    image = ax.imshow(left, cmap="RdBu_r", vmin=-most, vmax=most, origin="lower")
+    image = ax.imshow(left, cmap=SIGNED, vmin=-most, vmax=most, origin="lower")
     ax.figure.colorbar(image, ax=ax, label="mocks less model, over the diagonal")
     label_bins(ax, fitted, "x")
     label_bins(ax, fitted, "y")
@@ -36,7 +61,7 @@ def plot_jackknife(cov: xr.Dataset, jackknife: xr.Dataset, ax: Axes) -> None:
     ax.axhline(1, color=GREY, linewidth=0.7)
     ax.set_ylabel("jackknife error over that from the mocks")
     label_bins(ax, cov)
-    ax.legend(frameon=False)
+    legend(ax)
 
 
 def plot_patches(points: Mapping[str, np.ndarray], on_sky: bool, ax: Axes) -> None:

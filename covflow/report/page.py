@@ -2,23 +2,36 @@
 
 import base64
 import io
+import itertools
+import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
+import scipy
 import xarray as xr
 
 from covflow.reduce.covariance.methods import empirical_estimate
 from covflow.reduce.covariance.misfit import REJECTED_BELOW
 from covflow.reduce.labels import curves, is_lc
 from covflow.report.findings import Findings
-from covflow.report.summary import analyses, bao_parameters, today, what_was_made
+from covflow.report.summary import (
+    analyses,
+    bao_parameters,
+    failed_fits,
+    goodness,
+    pull_width,
+    today,
+    what_alpha_is,
+    what_was_made,
+    with_error,
+)
 from covflow.store.variables import part_of
 
-_INCHES, _DOTS_PER_INCH = (5.6, 4.0), 130
+_INCHES, _DOTS_PER_INCH = (4.8, 3.9), 150
 
 
 class Picture(NamedTuple):
@@ -27,7 +40,7 @@ class Picture(NamedTuple):
     source: str
 
 
-def render_report(found: Findings, settings: str = "") -> str:
+def render_report(found: Findings, settings: Mapping[str, Any] | None = None) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("covflow.report", "."),
         autoescape=True,
@@ -42,27 +55,41 @@ def render_report(found: Findings, settings: str = "") -> str:
         grade=grade,
         headline=headline,
         reason=reason[:1].upper() + reason[1:],
-        lines=[what_was_made(found), *analyses(found)],
+        made=what_was_made(found),
+        lines=analyses(found),
         advice=found.advice,
         date=today(),
         has_mocks=found.has_mocks,
         warnings=found.notes,
-        pictures=[Picture(title, text, _draw(plot)) for title, text, plot in _plots(found)],
+        data=_drawn(_data_plots(found)),
+        answer=_answer(found),
+        pulls=_drawn(_pull_plots(found.results)),
+        pictures=_drawn(_plots(found)),
         tables=list(tables_of(found.results)),
         outliers=_outliers(found.results),
-        settings=settings,
+        settings=[(key, _setting(value)) for key, value in (settings or {}).items()],
     )
 
 
-def _plots(found: Findings) -> Iterator[tuple[str, str, Callable]]:
-    from covflow.report import checks, plots
+Plot = tuple[str, str, Callable]  # the title, the caption, and what draws on the axes
 
-    cov, facts = found.results, found.facts
+
+def _drawn(plots: Iterable[Plot]) -> list[Picture]:
+    return [Picture(title, caption, _draw(plot)) for title, caption, plot in plots]
+
+
+def _data_plots(found: Findings) -> Iterator[Plot]:
+    from covflow.report.plots import plot_xi
+
+    cov = found.results
     shown = "The mean of the mocks." if "cov" in cov else ""
-    if "observed" in cov:
-        shown = "Points are the observed catalogue, and lines the mean of the mocks."
-    if not found.has_mocks:
+    if "fits_observed_prediction" in cov and cov["fits_observed_prediction"].notnull().all():
+        cov = cov.assign(mean=cov["fits_observed_prediction"])
+        shown = "Points are the observed catalogue, and lines its best fit."
+    elif not found.has_mocks:
         cov, shown = cov.drop_vars("observed", errors="ignore"), "The observed catalogue."
+    elif "observed" in cov:
+        shown = "Points are the observed catalogue, and lines the mean of the mocks."
     if "cov" in cov:
         shown += " Error bars, drawn for up to seven curves, are those of one catalogue."
     for name in dict.fromkeys(curve.statistic for curve in curves(cov)):
@@ -70,7 +97,37 @@ def _plots(found: Findings) -> Iterator[tuple[str, str, Callable]]:
             band = "ξ from the mean amplitudes of the mocks; a band is the error of one."
             yield "Correlation function", band, partial(_plot_curve, found, name)
         else:
-            yield "Correlation function", shown, partial(plots.plot_xi, cov, statistic=name)
+            yield "Correlation function", shown, partial(plot_xi, cov, statistic=name)
+
+
+def _pull_plots(results: xr.Dataset) -> Iterator[Plot]:
+    from covflow.report.checks import plot_scatter
+
+    alphas = bao_parameters(results)
+    if "fits_pull" not in results or math.isnan(pull_width(results, alphas[0])):
+        return
+    fits = results[["fits_pull", "fits_chi2"]].dropna("mock")
+    caption = (
+        "A pull is the distance of a mock's fit from the mean of the fits, in its own errors. "
+        "These mocks made the covariance, so only the verdict tests its noise."
+    )
+    for ending, names in itertools.groupby(alphas, lambda name: name.partition(" ")[2]):
+        pulls = {n.partition(" ")[0]: fits["fits_pull"].sel(parameter=n).values for n in names}
+        plot = partial(plot_scatter, pulls, scipy.stats.norm(), "(alpha − mean) / error")
+        yield f"Pulls of the mocks {ending}".strip(), caption, plot
+    if dof := (chi2 := fits["fits_chi2"]).attrs["dof"]:
+        plot = partial(plot_scatter, {"mocks": chi2.values}, scipy.stats.chi2(dof), "chi2")
+        yield (
+            "Goodness of their fits",
+            f"The mean is {chi2.mean():.1f}, for {dof} degrees of freedom.",
+            plot,
+        )
+
+
+def _plots(found: Findings) -> Iterator[Plot]:
+    from covflow.report import checks, plots
+
+    cov, facts = found.results, found.facts
     estimate = empirical_estimate(cov)
     lc = estimate if estimate is not None and is_lc(estimate) else None
     fitted = cov if "model" in cov else None
@@ -80,7 +137,7 @@ def _plots(found: Findings) -> Iterator[tuple[str, str, Callable]]:
     catalogue: list[tuple[str, str, Callable, Any]] = [
         (
             "Correlation matrix",
-            "Grey marks a bin whose variance is not a positive number.",
+            "White is no correlation. Black marks a bin whose variance is not a positive number.",
             plots.plot_correlation_matrix,
             cov if "cov" in cov else None,
         ),
@@ -127,7 +184,7 @@ def _plots(found: Findings) -> Iterator[tuple[str, str, Callable]]:
             "Error of the covariance",
             "The noise of each variance, from having only so many mocks, for Gaussian ξ.",
             plots.plot_covcov,
-            cov if "covcov_diagonal" in cov and fitted is None else None,
+            cov if "covcov_diagonal" in cov and is_lc(cov) and fitted is None else None,
         ),
         (
             "Eigenvalues",
@@ -141,12 +198,6 @@ def _plots(found: Findings) -> Iterator[tuple[str, str, Callable]]:
             + " No model is fitted to them." * (fitted is not None),
             plots.plot_convergence,
             part_of(cov, "convergence"),
-        ),
-        (
-            "Inflation",
-            "What the noise of the covariance adds to the scatter of each fitted parameter.",
-            plots.plot_inflation,
-            part_of(cov, "parameters") if fitted is None else None,
         ),
         (
             "Against the reference",
@@ -183,7 +234,7 @@ def _draw(plot: Callable) -> str:
         figure = Figure(_INCHES, _DOTS_PER_INCH)
         # Fixed margins, since a layout engine draws everything twice.
         plot(
-            figure.add_subplot(figure.add_gridspec(left=0.15, right=0.94, bottom=0.16, top=0.88)[0])
+            figure.add_subplot(figure.add_gridspec(left=0.15, right=0.95, bottom=0.22, top=0.89)[0])
         )
         image = io.BytesIO()
         figure.savefig(
@@ -207,13 +258,35 @@ _MOST_DESIGNS = 8
 class PageTable(NamedTuple):
     title: str
     header: list[str]
-    rows: list[list[str]]
+    rows: Sequence[Sequence[str]]
     note: str = ""
 
 
-def _parameters(results: xr.Dataset) -> Iterator[PageTable]:
+def _answer(found: Findings) -> PageTable | None:
+    """The parameters that matter: the alphas, or all those of the user's model."""
+    results = found.results
     if "quoted_error" not in results:
-        return
+        return None
+    if not (alphas := bao_parameters(results)):
+        return _parameters(results)
+    each = [results.sel(parameter=name) for name in alphas]
+    columns, notes = {"parameter": alphas}, [what_alpha_is(results), *failed_fits(results)]
+    if "fits_observed_best" in results:
+        columns["observed"] = [
+            with_error(p.fits_observed_best, p.fits_observed_error) for p in each
+        ]
+        notes.insert(0, goodness(results))
+    columns["expected error"] = [f"{own['quoted_error']:.4f}" for own in each]
+    if "fits_pull" in results and not math.isnan(pull_width(results, alphas[0])):
+        columns["mean of the mocks"] = [f"{own['fits_best'].mean():.4f}" for own in each]
+        columns["width of the pulls"] = [f"{pull_width(results, name):.2f}" for name in alphas]
+    title = "The BAO scale" + ", with errors that are not to be trusted" * (
+        not found.verdict.usable
+    )
+    return PageTable(title, [*columns], [*zip(*columns.values(), strict=True)], " ".join(notes))
+
+
+def _parameters(results: xr.Dataset) -> PageTable:
     columns = {
         "parameter": [str(name) for name in results["parameter"].values],
         "quoted error": [f"{error:.3g}" for error in results["quoted_error"].values],
@@ -232,15 +305,16 @@ def _parameters(results: xr.Dataset) -> Iterator[PageTable]:
         note += " The true error is the scatter of such fits to held-out mocks."
     if bao_parameters(results):
         note += (
-            " Alpha is the BAO scale over that of the template, b is the bias and beta the strength"
-            " of redshift-space distortions. The broadband terms are a0 + a1 / s + a2 / s²."
+            " Here b is the bias and beta, without its prior, the strength of redshift-space "
+            "distortions. The broadband terms are a0 + a1 / s + a2 / s²."
         )
-    rows = [list(row) for row in zip(*columns.values(), strict=True)]
-    yield PageTable("Errors of the parameters", list(columns), rows, note)
+    rows = [*zip(*columns.values(), strict=True)]
+    return PageTable("Errors of the parameters", list(columns), rows, note)
 
 
 def tables_of(results: xr.Dataset) -> Iterator[PageTable]:
-    yield from _parameters(results)
+    if "quoted_error" in results and bao_parameters(results):
+        yield _parameters(results)
     if gain := part_of(results, "efficiency"):
         costs = [f"{name} cost per mock [{gain.attrs['cost_unit']}]" for name in ("sample", "LC")]
         columns = np.column_stack([gain[key].values for key in ("m", "chi2_2", "cost", "gain")])
@@ -277,6 +351,18 @@ def tables_of(results: xr.Dataset) -> Iterator[PageTable]:
             [names.get(str(key), str(key)) for key in best.data_vars],
             [list(row) for row in zip(*cells, strict=True)],
         )
+
+
+def _setting(value: Any) -> str:
+    """
+    >>> _setting({"kind": "splines", "knots": list(range(0, 101, 10))})
+    'kind = splines; knots = 0, 10, 20, …, 100'
+    """
+    if isinstance(value, Mapping):
+        return "; ".join(f"{key} = {_setting(each)}" for key, each in value.items())
+    if isinstance(value, list):
+        return ", ".join(map(_number, [*value[:3], "…", value[-1]] if value[6:] else value))
+    return str(value).lower() if isinstance(value, bool) else _number(value)
 
 
 def _number(value: object) -> str:

@@ -21,13 +21,16 @@ from covflow.report.style import (
     COLOURS,
     GREY,
     MARKERS,
+    SIGNED,
     along_bins,
     axes,
     label_bins,
+    legend,
     log_axis,
     plain,
     positive,
 )
+from covflow.report.summary import ZERO_EIGENVALUE
 
 __all__ = [
     "plot_a_and_b",
@@ -111,7 +114,7 @@ def plot_xi(data: xr.Dataset, ax: Axes | None = None, *, statistic: str | None =
         log_axis(ax, "x")
     ax.set(xlabel=AXIS_LABELS[first.axis], ylabel=label, title=plain(first.statistic))
     if first.label and not shades:
-        ax.legend(edgecolor="none")
+        legend(ax)
     return ax
 
 
@@ -128,7 +131,7 @@ def _curves_of(data: xr.Dataset, statistic: str | None) -> list[Curve]:
 
 
 def plot_correlation_matrix(cov: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """C_ij / √(C_ii C_jj), with a block for each multipole; grey where it is not defined.
+    """C_ij / √(C_ii C_jj), with a block for each multipole; black where it is not defined.
 
     Parameters
     ----------
@@ -142,9 +145,8 @@ def plot_correlation_matrix(cov: xr.Dataset, ax: Axes | None = None) -> Axes:
     sigma = np.sqrt(positive(np.diag(cov["cov"].values)))
     image = ax.imshow(
         cov["cov"].values / np.outer(sigma, sigma),
-        cmap=colormaps["RdBu_r"].with_extremes(bad=GREY),
-        vmin=-1,
-        vmax=1,
+        cmap=SIGNED,
+        clim=(-1, 1),
         origin="lower",
     )
     ax.figure.colorbar(image, ax=ax, label="correlation coefficient", ticks=[-1, 0, 1])
@@ -172,9 +174,9 @@ def plot_a_and_b(lc: xr.Dataset, ax: Axes | None = None) -> Axes:
         ax.lines[-1].set(marker="", linestyle="--")
     if any((np.diag(lc[name].values) > 0).any() for name in "AB"):
         log_axis(ax, "y")
-    ax.set_ylabel("variance [units of the statistic, squared]")
+    ax.set_ylabel("variance")
     label_bins(ax, lc)
-    ax.legend(frameon=False)
+    legend(ax)
     return ax
 
 
@@ -206,7 +208,7 @@ def plot_variance_against_m(lc: xr.Dataset, ax: Axes | None = None) -> Axes:
                 height = np.interp(at, sizes, median)
                 ax.plot(at, height, MARKERS[number], color=COLOURS[number], label=label)
         log_axis(ax, "x")
-        ax.legend(frameon=False)
+        legend(ax)
     ax.set(xlabel="M [randoms per galaxy]", ylabel=f"variance / variance at M = {m:g}")
     return ax
 
@@ -233,7 +235,7 @@ def plot_covcov(cov: xr.Dataset, ax: Axes | None = None) -> Axes:
         ax.set_ylim(0, 1.15 * np.nanmax([floor, *(100 * error)]))
     ax.set_ylabel("error of the variance [%]")
     label_bins(ax, cov)
-    ax.legend(frameon=False)
+    legend(ax)
     return ax
 
 
@@ -251,11 +253,16 @@ def plot_eigenvalues(check: xr.Dataset, ax: Axes | None = None) -> Axes:
     ax = axes(ax)
     values = check["eigenvalues"].values[::-1]
     rank = np.arange(1, len(values) + 1)
+    is_zero = np.abs(values) < ZERO_EIGENVALUE
+    values = np.where(is_zero, np.nan, values)
     ax.plot(rank, positive(values), "o", color=COLOURS[0], markersize=3, label="positive")
     if (values < 0).any():
         ax.plot(rank, positive(-values), "x", color=COLOURS[1], label="negative, in size")
-        ax.legend(frameon=False)
+    if is_zero.any():  # along the foot, since a logarithmic axis has no place for them
+        foot, place = np.where(is_zero, 0.02, np.nan), ax.get_xaxis_transform()
+        ax.plot(rank, foot, "kv", markersize=3, label="zero", transform=place)
     log_axis(ax, "y")
+    legend(ax)
     ax.locator_params(axis="x", integer=True)
     ax.set(xlabel="mode", ylabel="eigenvalue of the correlation matrix")
     return ax
@@ -283,12 +290,12 @@ def plot_convergence(curve: xr.Dataset, ax: Axes | None = None, *, cost: bool = 
     if "sample_predicted" in curve:
         x = curve["sample_cost" if cost else "n_mocks"].values
         error = 100 * np.sqrt(curve["sample_predicted"].values)
-        ax.plot(x, error, ".--", color=COLOURS[1], label="sample covariance, predicted")
+        ax.plot(x, error, ".--", color=COLOURS[1], label="a sample covariance")
     log_axis(ax, "x")
     log_axis(ax, "y")
     ax.set_xlabel(f"cost [{curve.attrs['cost_unit']}]" if cost else "mocks")
-    ax.set_ylabel("rms error of an element [% of the diagonal]")
-    ax.legend(frameon=False)
+    ax.set_ylabel("rms error [% of the diagonal]")
+    legend(ax)
     return ax
 
 
@@ -326,7 +333,7 @@ def plot_whitening(test: xr.Dataset, ax: Axes | None = None) -> Axes:
     ax = axes(ax)
     ax.axhspan(-1, 1, color=GREY, alpha=0.2, linewidth=0)
     ax.plot(test["whitened"].values, "o", color=COLOURS[0], markersize=3)
-    ax.set_ylabel("whitened difference of the variances [σ]")
+    ax.set_ylabel("whitened difference [σ]")
     label_bins(ax, test)
     return ax
 
@@ -363,5 +370,5 @@ def plot_continuous_xi(
     ax.axhline(0, color=GREY, linewidth=0.7)
     ax.set(xlabel=AXIS_LABELS[curve.attrs["axis"]], ylabel=name)
     if label:
-        ax.legend(frameon=False)
+        legend(ax)
     return ax

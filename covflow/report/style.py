@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib import rcParams
 from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from covflow.pairs.bins import BIN_AXES
@@ -16,6 +17,8 @@ from covflow.reduce.labels import curves
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = "osD^v<>"
 GREY = "#777777"
+# White is zero, and black is no number at all.
+SIGNED = LinearSegmentedColormap.from_list("", [COLOURS[0], "w", COLOURS[1]]).with_extremes(bad="k")
 AXIS_LABELS = {name: axis.label for name, axis in BIN_AXES.items()} | {"bin": "bin"}
 
 
@@ -38,6 +41,14 @@ def axes(ax: Axes | None) -> Axes:
 def plain(text: object) -> str:
     """A user's text, safe from being read as a formula."""
     return str(text).replace("$", r"\$")
+
+
+def legend(ax: Axes) -> None:
+    """Below the labels of the axis, where it hides no data."""
+    is_upright = any(label.get_rotation() for label in ax.xaxis.get_majorticklabels())
+    tight: dict[str, Any] = {"columnspacing": 1, "handlelength": 1.4, "handletextpad": 0.4}
+    tight |= {"ncols": 4, "frameon": False, "borderaxespad": 3 + is_upright}
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), **tight)
 
 
 def log_axis(ax: Axes, which: Literal["x", "y"]) -> None:

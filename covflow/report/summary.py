@@ -19,11 +19,13 @@ from covflow.store.variables import part_of
 _MOST_CATALOGUES = 6
 _LARGEST_LINEAR_ERROR = 0.1
 _FEWEST_PULLS = 10
+ZERO_EIGENVALUE = 1e-10
 
 
 def summarise(found: Findings) -> list[str]:
     """What was made, the verdict, a line for each analysis, the inputs, and what to do next."""
-    lines = [what_was_made(found), str(found.verdict), *analyses(found), *_measured(found.facts)]
+    lines = [what_was_made(found), str(found.verdict), *_alphas(found), *analyses(found)]
+    lines += _measured(found.facts)
     if found.advice:
         lines.append(f"Advice: {found.advice.need}")
         lines += [line for what, command in found.advice.steps() for line in (what, f"  {command}")]
@@ -32,7 +34,7 @@ def summarise(found: Findings) -> list[str]:
 
 def analyses(found: Findings) -> list[str]:
     results = found.results
-    lines = [*_inverse(results), *_model(results), *_accuracy(results), *_alphas(found)]
+    lines = [*_inverse(results), *_model(results), *_accuracy(results)]
     lines += [*_inflation(results), *_saving(results), *_randoms(results), *_jackknife(results)]
     lines += _observed(found)
     if test := part_of(results, "whitening"):
@@ -120,7 +122,7 @@ def _inverse(results: xr.Dataset) -> list[str]:
     if not results.get("positive_definite", True):
         values = results["eigenvalues"].values
         lines.append(
-            f"The covariance is not positive definite: {np.sum(values < 1e-10):,} of its "
+            f"The covariance is not positive definite: {np.sum(values < ZERO_EIGENVALUE):,} of its "
             f"{len(values):,} eigenvalues are zero or negative."
         )
     if (repair := results.attrs.get("repair", "none")) != "none":

@@ -42,22 +42,21 @@ def test_a_full_report_leads_with_the_verdict_and_keeps_users_text_as_text(tmp_p
     )
     assert "<script" not in page
     assert f"<h1>{markup}</h1>" in html.unescape(page)
-    order = ["<h2>Not usable", "Accuracy", "Inflation", "Gain of LC", "Outlying mocks"]
-    order += [
-        "What was measured",
+    order = [
+        "<h2>Not usable",
+        "Outlying mocks",
         "<img",
         "quoted over true",
-        "cheapest runs",
-        "failed mock",
-        "<td>mock7</td>",
-        "Provenance",
+        "Accuracy",
+        "Gain of LC",
     ]
+    order += ["cheapest runs", "failed mock", "<td>mock7</td>", "What was measured", "Provenance"]
     positions = [page.index(text) for text in order]
     assert positions == sorted(positions)
     assert titles(page) == [
         *["Correlation function"] * 2,
         *["Correlation matrix", "A and B", "Variance against M", "Error of the covariance"],
-        *["Eigenvalues", "Convergence", "Inflation"],
+        *["Eigenvalues", "Convergence"],
     ]
     for source in re.findall(r'src="([^"]*)"', page):
         assert base64.b64decode(source.removeprefix("data:image/png;base64,"))[1:4] == b"PNG"
