@@ -22,6 +22,7 @@ from covflow.report.summary import (
     analyses,
     bao_parameters,
     failed_fits,
+    freedom,
     goodness,
     pull_width,
     today,
@@ -115,7 +116,8 @@ def _pull_plots(results: xr.Dataset) -> Iterator[Plot]:
         pulls = {n.partition(" ")[0]: fits["fits_pull"].sel(parameter=n).values for n in names}
         plot = partial(plot_scatter, pulls, scipy.stats.norm(), "(alpha − mean) / error")
         yield f"Pulls of the mocks {ending}".strip(), caption, plot
-    if dof := (chi2 := fits["fits_chi2"]).attrs["dof"]:
+    if dof := freedom(results):
+        chi2 = fits["fits_chi2"]
         plot = partial(plot_scatter, {"mocks": chi2.values}, scipy.stats.chi2(dof), "chi2")
         yield (
             "Goodness of their fits",

@@ -211,7 +211,11 @@ def goodness(results: xr.Dataset) -> str:
     chi2, status = results["fits_observed_chi2"], results["fits_observed_status"].item()
     if status != CONVERGED:
         return f"This fit failed: {status}."
-    return f"The fit has chi2 = {chi2.item():.1f} for {chi2.attrs['dof']} degrees of freedom."
+    return f"The fit has chi2 = {chi2.item():.1f} for {freedom(results)} degrees of freedom."
+
+
+def freedom(results: xr.Dataset) -> int:
+    return results.sizes["bin"] - results.sizes["parameter"]
 
 
 def failed_fits(results: xr.Dataset) -> list[str]:

@@ -27,6 +27,8 @@ def observed_keys(written: Table, tracers: dict[str, Tracer], m: float) -> Table
     own = {name: _tracer_keys(written, name, tracer) for name, tracer in tracers.items()}
     dropped = ("observed", "fibres", "mocks", *COMPANIONS)
     keys = {key: value for key, value in written.items() if key not in dropped}
+    if any("generator" in each for each in own.values()):
+        keys["seed"] = written.get("seed", 1) + 1  # or it would be the first mock again
     if MAIN in own:
         companions = {table: own[MAIN].pop(table) for table in COMPANIONS}
         return keys | companions | {"mocks": own[MAIN], "randoms": companions["randoms"] | common}
@@ -83,7 +85,9 @@ def _design(randoms: Randoms, subsets: int | None, m: float) -> Table:
 def _tracer_keys(written: Table, name: str, tracer: Tracer) -> Table:
     own = written_for(written, name, "observed")
     own = {key: value for key, value in own.items() if key not in ("subsets", *COMPANIONS)}
-    if not own.get("files"):
+    if "generator" in own and tracer.mocks.generator:
+        own = tracer.mocks.model_dump(exclude_defaults=True) | own | {"count": 1}
+    elif not own.get("files"):
         raise InputError("observed.files is missing.")
     also = {"redshift_bins"} | (OF_BITS if "bitweights" not in own else set())
     also |= {"convention"} if own.get("bitweights") else set()

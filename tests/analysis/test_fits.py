@@ -43,8 +43,8 @@ def test_a_known_dilation_is_recovered_with_unit_pulls(method, count):
     departure = np.abs(results["fits_best"].mean("mock").values - truth)
     assert (departure < (0.1 + 3 / count**0.5) * scatter).all()
     np.testing.assert_allclose(results["fits_pull"].std("mock"), 1, atol=3 / (2 * count) ** 0.5)
-    dof = results["fits_chi2"].attrs["dof"]
-    assert dof == 30 - 10
+    dof = 30 - 10
+    assert f"for {dof} degrees of freedom" in " ".join(done.lines)
     # The priors give back part of one degree of freedom, and the damping takes part of two.
     assert results["fits_chi2"].mean() == pytest.approx(dof, abs=1 + 3 * (2 * dof / count) ** 0.5)
     # The observed catalogue has more randoms than the mocks, and so smaller errors.
