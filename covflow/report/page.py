@@ -334,7 +334,7 @@ def tables_of(results: xr.Dataset) -> Iterator[PageTable]:
             "Corrections for a sample covariance",
             ["name", "factor", "multiplies"],
             [
-                [str(name), f"{factor.item():.4f}", factor.attrs["multiplies"]]
+                [str(name).replace("_", " "), f"{factor.item():.4f}", factor.attrs["multiplies"]]
                 for name, factor in factors.data_vars.items()
             ],
         )

@@ -7,6 +7,7 @@ import xarray as xr
 from covflow.analysis.advice import TooFewMocks, plan_advice, reduce_command
 from covflow.cli import _setting
 from covflow.cli.reporting import wrapped
+from covflow.flow.run import execute
 from covflow.reduce.xi.rebinning import rebinning
 from covflow.report.findings import RunFacts
 from covflow.workflow.reduce_settings import ReduceSettings
@@ -90,3 +91,14 @@ def test_prose_is_wrapped_between_words():
     path = "/a/very-long/path-with-hyphens/that-is-wider/than-the-terminal"
     lines = wrapped(f"Results are in {path} and well-known places", 30).splitlines()
     assert [line.strip() for line in lines] == ["Results are in", path, "and well-known places"]
+
+
+def test_a_cure_works_from_any_folder_and_names_its_key(tmp_path, client, command, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    workflow = load_workflow(write_workflow(tmp_path, mocks={"count": 10}))
+    lines = execute(workflow, client, "runs/a", recount_changed=False).summary.splitlines()
+    row = next(row for row, line in enumerate(lines) if line.startswith("  covflow reduce"))
+    words = shlex.split(lines[row])
+    assert f'{words[-2].removeprefix("--")} = "{words[-1]}"' in lines[row - 1]
+    monkeypatch.chdir("runs")
+    assert command(*words[1:])[0] == 0

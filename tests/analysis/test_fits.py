@@ -26,10 +26,10 @@ def mocks(count, subsets=2, seed=0, **model):
     return poisson_counts(edges, mocks=count, subsets=subsets, pairs=pairs, xi=xi, seed=seed)
 
 
-def reduced(statistics, observed=None, facts=None, **keys):
+def reduced(statistics, observed=None, folder=None, **keys):
     settings = ReduceSettings.parse(BINS | {"fit": "bao"} | keys)
     parts = {name: (counts, settings.projection) for name, counts in statistics.items()}
-    return reduce_run(None, parts, settings, facts or RunFacts(), observed=observed)
+    return reduce_run(folder, parts, settings, RunFacts(), observed=observed)
 
 
 @pytest.mark.parametrize(("method", "count"), [("lc", 1500), ("fitted", 25), ("sample", 300)])
@@ -55,9 +55,23 @@ def test_a_known_dilation_is_recovered_with_unit_pulls(method, count):
     assert f"alpha_perp = {best[1]:.4f} ± {error[1]:.4f}" in "\n".join(done.lines)
 
 
-def test_stored_results_give_the_same_fits_again(tmp_path):
-    covflow.analyse(mocks(12), tmp_path, fit="bao", method="fitted", mu=4, **BINS)
-    results = covflow.open_covariance(tmp_path)
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    path, real = tmp_path_factory.mktemp("fits"), mocks(1, 50, seed=1)
+    reduced({"main": mocks(12)}, {"main": real}, str(path), method="fitted", mu=4)
+    return path
+
+
+def test_the_report_leads_with_the_fits(folder):
+    page, results = (folder / "report.html").read_text(), covflow.open_covariance(folder)
+    order = ["sable", "lines its best fit", f"{results['fits_observed_best'][1]:.4f} ± "]
+    order += ["Pulls of the mocks", "Correlation matrix", "a0_ell0", "Provenance"]
+    positions = [page.index(text) for text in order]
+    assert positions == sorted(positions)
+
+
+def test_stored_results_give_the_same_fits_again(folder):
+    results = covflow.open_covariance(folder)
     fits = covflow.fit_mocks(results, "bao").sel(parameter=results["parameter"].values)
     np.testing.assert_allclose(fits["best"], results["fits_best"], rtol=1e-6)
     assert fits["status"].values.tolist() == results["fits_status"].values.tolist()

@@ -120,6 +120,8 @@ def test_the_snippets_and_commands_run(page, demo, shell, tmp_path, monkeypatch)
 def test_the_workflow_snippets_are_valid(page, tmp_path):
     for _, code in blocks(page, "toml"):
         keys = REST | tomllib.loads(code)
+        if page == "survey":  # whose later tables are added to its first workflow
+            keys = tomllib.loads(blocks(page, "toml")[0][1]) | tomllib.loads(code)
         if "basis" in keys:
             del keys["bins"]
         if "upweights" in keys:

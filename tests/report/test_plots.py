@@ -88,6 +88,13 @@ def test_variance_against_m_is_one_at_the_chosen_m(ax):
     assert np.interp(50, *median.get_data()) == pytest.approx(1, abs=1e-3)
 
 
+def test_zero_eigenvalues_are_not_called_positive(ax):
+    check = eigenvalue_check(sample_covariance(XI.isel(mock=slice(5))))
+    drawn = {line.get_label(): line.get_ydata() for line in plots.plot_eigenvalues(check, ax).lines}
+    counts = {label: np.isfinite(values).sum() for label, values in drawn.items()}
+    assert counts == {"positive": 4, "zero": XI.sizes["bin"] - 4}
+
+
 def test_negative_eigenvalues_are_shown(ax):
     check = eigenvalue_check(lc_covariance(XI.isel(mock=slice(20))))
     negative = plots.plot_eigenvalues(check, ax).lines[1].get_ydata()
