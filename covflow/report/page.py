@@ -3,7 +3,6 @@
 import base64
 import io
 import itertools
-import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
@@ -24,7 +23,7 @@ from covflow.report.summary import (
     failed_fits,
     freedom,
     goodness,
-    pull_width,
+    mock_fits,
     today,
     what_alpha_is,
     what_was_made,
@@ -104,20 +103,20 @@ def _data_plots(found: Findings) -> Iterator[Plot]:
 def _pull_plots(results: xr.Dataset) -> Iterator[Plot]:
     from covflow.report.checks import plot_scatter
 
-    alphas = bao_parameters(results)
-    if "fits_pull" not in results or math.isnan(pull_width(results, alphas[0])):
+    if (fits := mock_fits(results)) is None:
         return
-    fits = results[["fits_pull", "fits_chi2"]].dropna("mock")
     caption = (
         "A pull is the distance of a mock's fit from the mean of the fits, in its own errors. "
         "These mocks made the covariance, so only the verdict tests its noise."
     )
-    for ending, names in itertools.groupby(alphas, lambda name: name.partition(" ")[2]):
-        pulls = {n.partition(" ")[0]: fits["fits_pull"].sel(parameter=n).values for n in names}
+    for ending, names in itertools.groupby(
+        bao_parameters(results), lambda name: name.partition(" ")[2]
+    ):
+        pulls = {n.partition(" ")[0]: fits["pull"].sel(parameter=n).values for n in names}
         plot = partial(plot_scatter, pulls, scipy.stats.norm(), "(alpha − mean) / error")
         yield f"Pulls of the mocks {ending}".strip(), caption, plot
     if dof := freedom(results):
-        chi2 = fits["fits_chi2"]
+        chi2 = fits["chi2"]
         plot = partial(plot_scatter, {"mocks": chi2.values}, scipy.stats.chi2(dof), "chi2")
         yield (
             "Goodness of their fits",
@@ -279,9 +278,9 @@ def _answer(found: Findings) -> PageTable | None:
         ]
         notes.insert(0, goodness(results))
     columns["expected error"] = [f"{own['quoted_error']:.4f}" for own in each]
-    if "fits_pull" in results and not math.isnan(pull_width(results, alphas[0])):
-        columns["mean of the mocks"] = [f"{own['fits_best'].mean():.4f}" for own in each]
-        columns["width of the pulls"] = [f"{pull_width(results, name):.2f}" for name in alphas]
+    if fits := mock_fits(results):
+        columns["mean of the mocks"] = [f"{fits['mean'].loc[name]:.4f}" for name in alphas]
+        columns["width of the pulls"] = [f"{fits['width'].loc[name]:.2f}" for name in alphas]
     title = "The BAO scale" + ", with errors that are not to be trusted" * (
         not found.verdict.usable
     )

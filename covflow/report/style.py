@@ -47,7 +47,7 @@ def legend(ax: Axes) -> None:
     """Below the labels of the axis, where it hides no data."""
     is_upright = any(label.get_rotation() for label in ax.xaxis.get_majorticklabels())
     tight: dict[str, Any] = {"columnspacing": 1, "handlelength": 1.4, "handletextpad": 0.4}
-    tight |= {"ncols": 4, "frameon": False, "borderaxespad": 3 + is_upright}
+    tight |= {"ncols": 4, "frameon": False, "borderaxespad": 3.4 + is_upright}
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), **tight)
 
 

@@ -167,10 +167,14 @@ def with_error(value: float | xr.DataArray, error: float | xr.DataArray) -> str:
     return f"{value:.4f} ± {error:.4f}"
 
 
-def pull_width(results: xr.Dataset, name: str) -> float:
-    """NaN where too few fits converged to tell."""
-    pulls = results["fits_pull"].sel(parameter=name).dropna("mock")
-    return pulls.std(ddof=1).item() if pulls.size >= _FEWEST_PULLS else math.nan
+def mock_fits(results: xr.Dataset) -> xr.Dataset | None:
+    """Those that converged, if they are enough to show a scatter."""
+    if (fits := part_of(results, "fits")) is None:
+        return None
+    fits = fits.isel(mock=fits["status"].values == CONVERGED)
+    if fits.sizes["mock"] < _FEWEST_PULLS:
+        return None
+    return fits.assign(mean=fits["best"].mean("mock"), width=fits["pull"].std("mock", ddof=1))
 
 
 def _alphas(found: Findings) -> list[str]:
@@ -187,11 +191,11 @@ def _alphas(found: Findings) -> list[str]:
             for name, own in each.items()
         )
         lines.append(f"BAO fit of the observed catalogue{doubt}: {figures}. {goodness(results)}")
-    if "fits_pull" in results and not math.isnan(pull_width(results, alphas[0])):
+    if fits := mock_fits(results):
         figures = "; ".join(
-            f"{name} has a mean of {own['fits_best'].mean():.4f} and pulls of width "
-            f"{pull_width(results, name):.2f}"
-            for name, own in each.items()
+            f"{name} has a mean of {fits['mean'].loc[name]:.4f} and pulls of width "
+            f"{fits['width'].loc[name]:.2f}"
+            for name in alphas
         )
         lines.append(f"BAO fits of the mocks: {figures}.")
     return lines + failed_fits(results)
@@ -210,7 +214,7 @@ def what_alpha_is(results: xr.Dataset) -> str:
 def goodness(results: xr.Dataset) -> str:
     chi2, status = results["fits_observed_chi2"], results["fits_observed_status"].item()
     if status != CONVERGED:
-        return f"This fit failed: {status}."
+        return f"The fit of the observed catalogue failed: {status}."
     return f"The fit has chi2 = {chi2.item():.1f} for {freedom(results)} degrees of freedom."
 
 

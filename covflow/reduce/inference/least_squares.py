@@ -153,7 +153,7 @@ def failed_mocks(fits: xr.Dataset) -> list[Note]:
     causes = [
         f"{why}, {name_mocks(fits, status == why)}" for why in sorted({*status} - {CONVERGED})
     ]
-    text = f"Some fits failed: {'; '.join(causes)}."
+    text = f"Some fits of the mocks failed: {'; '.join(causes)}."
     remedy = "The scatter of the others understates the error."
     return [Note("failed-fits", text, remedy)] if causes else []
 
