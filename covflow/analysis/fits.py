@@ -65,9 +65,10 @@ def fit_mocks(
     >>> fits["best"].mean("mock").values.round(1), fits["pull"].std("mock").values.round(1)
     (array([3., 2.]), array([1., 1.]))
     """
-    if not isinstance(results, xr.Dataset) or not {"xi", "cov"} <= set(results):
+    is_whole = isinstance(results, xr.Dataset) and {"xi", "cov"} <= set(results)
+    if not (is_whole and results.sizes.get("mock")):
         raise InputError(
-            "fit_mocks needs a covariance together with xi of its mocks. Pass what "
+            "fit_mocks needs a covariance together with xi (mock, bin). Pass what "
             "covflow.analyse(xi) or covflow.open_covariance(folder) returns."
         )
     if callable(model):
@@ -134,11 +135,11 @@ def _of_function(
     except TypeError as error:
         raise InputError(f"the model does not take the names in start: {error}.") from None
     first = function(**given)
-    if np.shape(first) != (results.sizes["bin"],) or not np.isfinite(first).all():
+    finite, size = np.isfinite(np.asarray(first, dtype=float)), results.sizes["bin"]
+    if finite.shape != (size,) or not finite.all():
         raise InputError(
-            f"at its start the model must return a finite xi for each of the "
-            f"{results.sizes['bin']} bins, and it returns {np.isfinite(first).sum()} in the shape "
-            f"{np.shape(first)}."
+            f"at its start the model must return a finite xi for each of the {size} bins, and it "
+            f"returns {finite.sum()} in the shape {finite.shape}."
         )
     if isinstance(first, xr.DataArray) and first.dims == ("bin",):
         require_same_bins(results, first.to_dataset(name="xi"), "The model")

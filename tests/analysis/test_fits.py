@@ -165,9 +165,12 @@ def test_a_users_model_agrees_with_scipy(table):
         assert ours[f"{prefix}chi2"] == pytest.approx(2 * theirs.cost)
 
 
-def test_a_model_that_the_data_cannot_fix_is_marked(table):
+@pytest.mark.parametrize(
+    "model", [lambda a, b: (a + b) / S, lambda a, b: a / S + (b if b >= 1 else np.nan)]
+)
+def test_a_model_with_no_minimum_or_no_slope_is_marked(table, model):
     with warns("failed-fits", "failed-observed-fit"):
-        fits = covflow.fit_mocks(table, lambda a, b: (a + b) / S, {"a": 1, "b": 1})
+        fits = covflow.fit_mocks(table, model, {"a": 1, "b": 1})
     assert set(fits["status"].values) == {"no single minimum"}
     assert fits["error"].isnull().all()
 
@@ -179,6 +182,7 @@ def test_a_model_that_the_data_cannot_fix_is_marked(table):
         (power_law, None, "a number for each parameter"),
         (power_law, {"r0": 1, "slope": 2}, "does not take"),
         (lambda a: a * S[1:], {"a": 1}, "each of the 8 bins"),
+        (lambda a: None, {"a": 1}, "each of the 8 bins"),
         (lambda a: a * S * np.nan, {"a": 1}, "each of the 8 bins"),
         (lambda a: xr.DataArray(a * S, {"s": ("bin", S[::-1])}, "bin"), {"a": 1}, "differ in 's'"),
         (lambda **_: S, dict.fromkeys("abcdefghi", 1), "too many for 8 bins"),

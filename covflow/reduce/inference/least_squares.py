@@ -134,7 +134,7 @@ class LeastSquares:
     def _summarise(self, values: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, ...]:
         model = self.model.evaluate(values)
         curvature = self._expand(values, data @ self.project)[2]
-        unit, scale = _scaled(curvature)
+        unit, scale = _scaled(np.nan_to_num(curvature, posinf=0, neginf=0))
         is_flat = np.linalg.eigvalsh(unit)[:, 0] < _FLAT
         unit[is_flat] = np.eye(len(self.names))
         cov = np.linalg.inv(unit) / (scale[:, None] * scale[..., None])
