@@ -250,10 +250,13 @@ class _Reducer:
         m, found = self.settings.m, {}
         if cov is not None and self.method is not JACKKNIFE:
             m = cov.attrs.get("m", m)
+        # A few subsets of one catalogue do not reach another M: variances may come out negative.
+        is_as_counted = cov is None and "m" not in self.settings.model_fields_set
         for name, xi in cut.items():
             if "xi_jackknife" in xi:
                 with optional(f"jackknife of the {name}", self.notes):
-                    found[name] = JACKKNIFE.estimate(xi, m if has_subsets(xi) else None)
+                    reached = m if has_subsets(xi) and not is_as_counted else None
+                    found[name] = JACKKNIFE.estimate(xi, reached)
         return found
 
     def _beside_the_mean(self, results: xr.Dataset) -> dict[str, Any]:

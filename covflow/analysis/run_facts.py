@@ -21,6 +21,8 @@ from covflow.workflow.inputs import twins
 
 _FEWEST_TO_COMPARE = 5
 _PLENTY = 10  # randoms for each galaxy, whose own noise is 1% of the shot noise
+_BY_CHANCE = 0.01  # of the mocks
+_MOST_ALIKE = 5  # notes of one code
 _SCATTERS = 8  # by which the size of a mock stands out from the others'
 
 
@@ -29,16 +31,27 @@ class StoredMocks:
 
     def __init__(self, store: CountStore) -> None:
         self.store, self.facts = store, CatalogueFacts.read(store.run_folder)
-        found = read_summaries(store.run_folder)
+        self.ledger, found = Ledger.read(store.run_folder), read_summaries(store.run_folder)
+        # That of a mock which failed may be of files that it had before.
+        found = {m: found[m] for m in store.rows() if m in found and m not in self.ledger.failures}
+        self.read_notes = [note for each in found.values() for note in each.notes]
         # The observations of a mock are all made from the same files.
         name = parent_of if store.manifest.has_parents else str
         self.rows = {name(mock): row for mock, row in store.rows().items()}
-        self.summaries = {name(mock): found[mock] for mock in store.rows() if mock in found}
+        self.summaries = {name(mock): each for mock, each in found.items()}
 
     def objections(self) -> list[Note]:
         """Faults that make the covariance wrong."""
-        pooled = [Note("pooling", text) for text in self.facts.objections]
+        texts = [*self.facts.objections, *map(str, self._pooling(is_certain=True))]
+        pooled = _some_of(Note("pooling", text) for text in texts)
         return [*self._copies(), *pooled, *self._mismatches()]
+
+    def _pooling(self, *, is_certain: bool) -> list[Note]:
+        """Among hundreds of mocks, clustering may give the odd one unequal densities."""
+        found = [note for each in self.summaries.values() for note in each.pooling]
+        unequal = [note for note in found if note.code == "unequal-densities"]
+        doubtful = unequal if len(unequal) < _BY_CHANCE * len(self.rows) else []
+        return [note for note in found if (note not in doubtful) == is_certain]
 
     def _copies(self) -> Iterator[Note]:
         groups: list[list[tuple[str, str]]] = []
@@ -84,6 +97,12 @@ class StoredMocks:
             )
 
     def notes(self, observed: "StoredMocks | None") -> Iterator[Note]:
+        # An objection says it already if it is about a mock that has been summarised.
+        said = {text for each in self.summaries.values() for text in each.mismatches}
+        said |= {*self.facts.objections}
+        earlier = [Note("input", text) for text in self.ledger.input_warnings]
+        found = (*earlier, *self.facts.notes, *self.read_notes, *self._pooling(is_certain=False))
+        yield from _some_of(note for note in found if str(note) not in said)
         yield from self._same_randoms()
         for tracer in {tracer: 0 for each in self.summaries.values() for tracer in each.points}:
             yield from self._odd_sizes(tracer)
@@ -170,18 +189,16 @@ def facts_of(
     looks: list[dict[str | None, CatalogueFacts]] = [{}, {}]
     for region, store in run.stores.items():
         mocks, real = StoredMocks(store), StoredMocks(observed.stores[region]) if observed else None
-        notes += _within(region, mocks.notes(real))
         for is_real, ensemble in enumerate(filter(None, (mocks, real))):
-            ledger, looks[is_real][region] = Ledger.read(ensemble.store.run_folder), ensemble.facts
+            ledger, looks[is_real][region] = ensemble.ledger, ensemble.facts
             notes += [Note("workflow", text) for text in ledger.workflow_warnings]
-            of_inputs = [text for text in ledger.input_warnings if _is_new(text, ensemble)]
-            notes += _within(region, [Note("input", text) for text in of_inputs])
+            notes += _within(region, ensemble.notes(None if is_real else real))
             objections += _within(region, ensemble.objections())
             for label, text in ledger.catalogues.items():
                 if not (others and " " in label) or label.rpartition(" ")[0] in tracers:
                     name = " ".join(filter(None, [region, "observed" * is_real, label]))
                     catalogues[name] = text + _size(label, ensemble)
-        for kind, each in Ledger.read(store.run_folder).timings.items():
+        for kind, each in mocks.ledger.timings.items():
             seconds[kind] = seconds.get(kind, 0) + each.cpu_seconds / each.count
     cut = looks[0] | {region: look for region, look in looks[1].items() if look.patch_points}
     redshifts = _redshifts(looks[0].values()) | _redshifts(looks[1].values())
@@ -222,10 +239,15 @@ def _within(region: str | None, notes: Iterable[Note]) -> list[Note]:
     return [note if region is None else note.about(f"In {region}") for note in notes]
 
 
-def _is_new(warning: str, ensemble: StoredMocks) -> bool:
-    """An objection says it already if it is about a mock that has been summarised."""
-    said = (text for each in ensemble.summaries.values() for text in each.mismatches)
-    return warning not in ensemble.facts.objections and warning not in said
+def _some_of(notes: Iterable[Note]) -> Iterator[Note]:
+    """Every mock may have a note of the same kind."""
+    by_code: dict[str, list[Note]] = {}
+    for note in dict.fromkeys(notes):
+        by_code.setdefault(note.code, []).append(note)
+    for code, alike in by_code.items():
+        yield from alike[:_MOST_ALIKE]
+        if rest := alike[_MOST_ALIKE:]:
+            yield Note(code, f"There are {len(rest):,} more warnings like the last.")
 
 
 def _size(label: str, ensemble: StoredMocks) -> str:

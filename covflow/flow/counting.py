@@ -47,15 +47,14 @@ def count(
         if lives_on:
             stack.enter_context(crew.dismissal).callback(_release_workers, client)
         watch = WorkerWatch(client, cluster.patience, crew)
-        tracker = Tracker(
-            [Tally(p.title, p.store, p.ledger, p.work, p.changes.total_units) for p in parts]
-        )
+        tracker = Tracker(_tallies(parts))
         monitor = stack.enter_context(Monitor(client, own_lease.folder, tracker, crew))
         watch.checks += [interrupts.check, functools.partial(own_lease.check, afresh=False)]
         watch.checks.append(lambda: tracker.tick(watch.workers))
         if not lives_on:
             watch.wait_for_worker()
         _inspect(parts, client, watch, cluster)
+        tracker.follow(_tallies(parts))  # other patches may have added to the work
         begin()
         if any(part.work for part in parts):
             _count_parts(parts, client, watch, tracker)
@@ -64,6 +63,10 @@ def count(
         with interrupts.immediate():
             monitor.outcome = finish()
         return monitor.outcome
+
+
+def _tallies(parts: list[Part]) -> list[Tally]:
+    return [Tally(p.title, p.store, p.ledger, p.work, p.changes.total_units) for p in parts]
 
 
 def _inspect(

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 
 from covflow.errors import warn
 from covflow.flow.plan import preflight
@@ -19,35 +20,47 @@ class Part:
     def __init__(self, checked: preflight.CheckedStore, recount_changed: bool) -> None:
         workflow, inputs, folder, notes = checked
         self.ledger = ledger = Ledger.read(folder)
-        self.changes = plan_changes(
-            workflow, inputs, folder, ledger, recount_changed=recount_changed
-        )
-        ledger.workflow_path, self.store = workflow.path, self.changes.store
+        ledger.workflow_path, ledger.catalogues = workflow.path, dict(catalogues(workflow))
         ledger.workflow_warnings = list(map(str, notes))
-        ledger.catalogues = dict(catalogues(workflow))
         self.region, self.title, self.mocks = workflow.ensemble.region, workflow.title, inputs.mocks
-        manifest = self.store.manifest
-        self.job = Job.of(workflow, inputs.shared_randoms, manifest.identity, manifest.jackknife)
-        # Mocks that have failed before must not keep others waiting, or make them look hopeless.
-        self.work = sorted(self.changes.work, key=lambda each: each.files.name in ledger.failures)
-        self.missing = sum(len(each.units) for each in self.work)
-        self.is_new = self.missing == self.changes.total_units
-        if self.work and (self.is_new or recount_changed):
-            ledger.input_warnings = []
+        self._checked, self._recount_changed = checked, recount_changed
+        self._plan(cut_again=False)
         shared = [path for paths in shared_files(workflow, inputs).values() for path in paths]
         shared += [link for path in shared for link in ledger.files[path].links or ()]
         self.shared_records = {path: ledger.files[path] for path in shared}
         self.facts: CatalogueFacts | None = None
-        self.needs_inspection = bool(self.work) or self._lacks_facts()
+        self.needs_inspection = bool(self.work) or self.changes.has_new_first or self._lacks_facts()
+
+    def _plan(self, *, cut_again: bool) -> None:
+        (workflow, inputs, folder, _), ledger = self._checked, self.ledger
+        self.changes = plan_changes(
+            workflow,
+            inputs,
+            folder,
+            ledger,
+            recount_changed=self._recount_changed,
+            cut_again=cut_again,
+        )
+        self.store, manifest = self.changes.store, self.changes.store.manifest
+        self.job = Job.of(workflow, inputs.shared_randoms, manifest.identity, manifest.jackknife)
+        # Mocks that have failed before must not keep others waiting, or make them look hopeless.
+        self.work = sorted(self.changes.work, key=lambda each: each.files.name in ledger.failures)
+        self.missing = sum(len(each.units) for each in self.work)
 
     def trial(self) -> tuple[Callable[[], Inspection], bool]:
-        """The loading of a first mock, and whether the driver can do it."""
-        sample = preflight.sample_mocks([each.files for each in self.work] or self.mocks)
+        """The loading of the first mock, and whether the driver can do it.
+
+        It is the first whether or not it is counted, so that a grown folder is like a fresh one.
+        """
+        job, cut = self.job, self.job.jackknife
         # Without patches no mock can be cut, so one must load then too.
-        lacks_patches = bool(self.job.jackknife and not self.job.jackknife.patches)
-        must_load = self.is_new or (lacks_patches and bool(self.work))
-        attempt = functools.partial(inspect_a_mock, self.job, sample, must_load=must_load)
-        return attempt, preflight.fits_in_driver(self.job, sample[0])
+        lacks_patches = bool(cut and not cut.patches and self.work)
+        if cut and self.changes.has_new_first:
+            job = replace(job, jackknife=cut.model_copy(update={"patches": None}))
+        sample, largest = preflight.sample_mocks(self.mocks, [each.files for each in self.work])
+        must_load = lacks_patches or self.missing == self.changes.total_units
+        attempt = functools.partial(inspect_a_mock, job, sample, largest, must_load=must_load)
+        return attempt, all(preflight.fits_in_driver(job, each) for each in (sample[0], largest))
 
     def _lacks_facts(self) -> bool:
         """Format 1 did not note the size of a shared random file, or compare pooled files."""
@@ -72,8 +85,12 @@ class Part:
     def note(self, inspection: Inspection) -> None:
         """Warn now, and again in every report: few read the top of a long run's log."""
         warn(*inspection.notes)
-        self.ledger.input_warnings = list(map(str, inspection.notes)) or self.ledger.input_warnings
         self.facts, self.needs_inspection = inspection.facts, False
+        if self.facts:
+            self.ledger.input_warnings = []
+            stored = self.store.manifest.patches
+            if self.changes.has_new_first and stored not in (None, inspection.patches):
+                self._plan(cut_again=True)
         inspection.enter(self.store.manifest)  # whose jackknife is also the job's
 
     def begin(self) -> None:

@@ -195,6 +195,7 @@ class Changes:
     notes: list[str]
     alters_counts: bool  # so that earlier results no longer describe them
     refreshed: dict[int, bytes]  # by row, fingerprints of format 1 that now cover linked files
+    has_new_first: bool  # another first mock than before, or other contents; it makes the patches
     uncut: CountStore | None = None  # the store as it is, if its patches are to be removed
 
     @property
@@ -216,7 +217,13 @@ class Changes:
 
 
 def plan_changes(
-    workflow: Workflow, inputs: Inputs, folder: Folder, ledger: Ledger, *, recount_changed: bool
+    workflow: Workflow,
+    inputs: Inputs,
+    folder: Folder,
+    ledger: Ledger,
+    *,
+    recount_changed: bool,
+    cut_again: bool = False,
 ) -> Changes:
     wanted, existing = describe(workflow, inputs, ledger), CountStore.find(folder)
     if existing and existing.manifest.unchecked_mocks:
@@ -230,7 +237,8 @@ def plan_changes(
             + "\n  ".join(problems)
             + "\nUndo the change, or choose another output folder."
         )
-    uncut = existing if existing and _must_cut_again(existing.manifest, wanted, workflow) else None
+    cut_again |= bool(existing and _must_cut_again(existing.manifest, wanted, workflow))
+    uncut = existing if cut_again else None
     stored = existing and (existing.manifest.without_patches() if uncut else existing.manifest)
     store = CountStore(folder, _grown(stored, wanted) if stored else wanted)
     progress, rows = store.progress(verify=True), store.rows()
@@ -240,8 +248,8 @@ def plan_changes(
             "Restore that file, or choose another output folder."
         )
     done, notes = progress.done, []
-    if uncut:
-        notes.append("Counting the patches again, as the workflow needs other patches or bins.")
+    if uncut and wanted.jackknife:
+        notes.append("Counting the patches again, as these mocks and bins need other ones.")
     whole = done | progress.lacks_only_patches
 
     begun = [mock for mock in inputs.mocks if whole[rows[mock.name]].any()]
@@ -282,7 +290,9 @@ def plan_changes(
     refreshed = {row: digest for row, digest in refreshed.items() if row not in unclaimed}
     stale = progress.has_files & ~whole
     alters = bool(work or not is_same)
-    return Changes(store, work, stale, unclaimed, notes, alters, refreshed, uncut)
+    first = next(iter(rows))
+    is_new = not existing or first in afresh or first != next(iter(existing.rows()))
+    return Changes(store, work, stale, unclaimed, notes, alters, refreshed, is_new, uncut)
 
 
 def _grown(stored: schema.Manifest, wanted: schema.Manifest) -> schema.Manifest:

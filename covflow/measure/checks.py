@@ -8,7 +8,7 @@ import numpy as np
 
 from covflow.catalogs.catalog import Catalog
 from covflow.catalogs.survey import overlap, pooling
-from covflow.errors import Note
+from covflow.errors import InputError, Note
 from covflow.measure.job import Job
 from covflow.measure.loaded import LoadedMock
 from covflow.measure.randoms import RandomSupply
@@ -18,6 +18,7 @@ from covflow.store.summaries import MockSummary
 from covflow.workflow.ensemble import Ensemble, Statistic
 from covflow.workflow.inputs import SHIFTED, MockFiles
 
+_PATCH_SAMPLE = 20_000
 _MOST_IN_COMMON = 0.01  # of a subset, with one of another tracer
 
 
@@ -110,9 +111,33 @@ def _other_sight(ensemble: Ensemble, statistics: Iterable[Statistic]) -> Iterato
         )
 
 
+def pooling_faults(job: Job, mock: LoadedMock, searched: Iterable[str]) -> list[Note]:
+    """Only the pools in `searched` are searched for copies, as shared ones need it once."""
+    pools = {name: job.randoms.pool(mock, name) for name in mock.random_rows}
+    found = [note for name in searched for note in pooling.repeated_files(pools[name])]
+    for name, pool in pools.items():
+        found += pooling.unequal_densities(mock.galaxies[name.removesuffix(SHIFTED)].catalog, pool)
+    return list(dict.fromkeys(found))
+
+
+def require_same_patches(job: Job, mock: LoadedMock) -> None:
+    """Refuse a column that numbers the patches of galaxies and of any randoms differently."""
+    for pool in mock.random_rows if job.ensemble.patch_column else ():
+        randoms = job.randoms.fair_sample(mock, pool, _PATCH_SAMPLE)
+        for name, galaxies in mock.galaxies.items():
+            is_own = pool in pools_of(job.randoms, name)
+            if found := overlap.other_patch(galaxies.catalog, randoms, is_own=is_own):
+                raise InputError(
+                    f"mock {mock.name}: jackknife.column is {found[0]:g} for galaxies that lie "
+                    f"among randoms{f' of {pool}' * (not is_own)} for which it is {found[1]:g}. "
+                    "Number the patches of all catalogues alike, or give jackknife.patches."
+                )
+
+
 def summarise(job: Job, mock: LoadedMock) -> MockSummary:
     """The whole comparison with the randoms is made only where a glance leaves a doubt."""
     ensemble, randoms = job.ensemble, job.randoms
+    require_same_patches(job, mock)
     mismatches = list(outside_period(ensemble, mock, overlap.GLANCE))
     if ensemble.subsets and not all(
         overlap.look_alike(galaxies.catalog, randoms.some(mock, pool, overlap.GLANCE))
@@ -127,5 +152,7 @@ def summarise(job: Job, mock: LoadedMock) -> MockSummary:
         points={name: len(each) for name, each in as_read.items()},
         signatures={name: pooling.signatures(each) for name, each in as_read.items()},
         mismatches=list(map(str, mismatches)),
+        notes=mock.notes,
+        pooling=pooling_faults(job, mock, [n for n in mock.random_rows if n in mock.own_randoms]),
         own_randoms={name: pooling.first_rows(each) for name, each in mock.own_randoms.items()},
     )

@@ -5,10 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from covflow.catalogs.catalog import Catalog
-from covflow.catalogs.survey import pooling
 from covflow.catalogs.survey.patches import Patches
 from covflow.errors import InputError, Note, listening
-from covflow.measure.checks import mismatches
+from covflow.measure.checks import mismatches, pooling_faults, require_same_patches
 from covflow.measure.job import Job
 from covflow.measure.loaded import LoadedMock
 from covflow.measure.patching import MOST_POINTS, is_on_sky, make_patches, randoms_of_all
@@ -40,8 +39,10 @@ class Inspection:
                 manifest.one_random_file += [name] * is_one_file
 
 
-def inspect_a_mock(job: Job, mocks: list[MockFiles], *, must_load: bool) -> Inspection:
-    """Load the first of `mocks` that can be, with its randoms.
+def inspect_a_mock(
+    job: Job, mocks: list[MockFiles], largest: MockFiles | None = None, *, must_load: bool
+) -> Inspection:
+    """Load the first of `mocks` that can be, and see that shared randoms suffice for the `largest`.
 
     If none loads the workflow is at fault, unless others have been counted before.
     """
@@ -58,20 +59,31 @@ def inspect_a_mock(job: Job, mocks: list[MockFiles], *, must_load: bool) -> Insp
         except InputError as error:
             errors.append(error)
         else:
-            return _inspect(job, mock, notes)
+            inspection = _inspect(job, mock, notes)
+            del mock
+            if largest and largest != files and job.randoms.shared:
+                _require_randoms(job, largest)
+            return inspection
     if must_load:
         raise errors[0]
     return Inspection()
 
 
+def _require_randoms(job: Job, files: MockFiles) -> None:
+    try:
+        job.load(files)
+    except TooFewRandoms:
+        raise
+    except InputError:  # it fails alone, when it is counted
+        return
+
+
 def _inspect(job: Job, mock: LoadedMock, notes: list[Note]) -> Inspection:
     pools = {name: job.randoms.pool(mock, name) for name in mock.random_rows}
     galaxies = {name: each.catalog for name, each in mock.galaxies.items()}
-    objections = [note for each in pools.values() for note in pooling.repeated_files(each)]
-    for name, pool in pools.items():
-        objections += pooling.unequal_densities(galaxies[name.removesuffix(SHIFTED)], pool)
-    objections = list(dict.fromkeys(objections))
+    objections = pooling_faults(job, mock, pools)
     facts = CatalogueFacts(
+        notes=notes,
         objections=list(map(str, objections)),
         points={f"{name} mocks": len(each) for name, each in galaxies.items()}
         | {_label(name): len(each) for name, each in pools.items()},
@@ -84,6 +96,7 @@ def _inspect(job: Job, mock: LoadedMock, notes: list[Note]) -> Inspection:
     if patches:
         for each in galaxies.values():
             patches.label(each)  # which refuses a label that no random has
+        require_same_patches(job, mock)
         shown = randoms_of_all(job.randoms, mock, _SHOWN_POINTS)
         labels = patches.label(shown, job.ensemble.period or ()).tolist()
         places = shown.positions.round(4).tolist()

@@ -13,6 +13,7 @@ from covflow.catalogs.catalog import Catalog
 from covflow.catalogs.loading import load_catalogs
 from covflow.catalogs.survey.cosmology import Cosmology
 from covflow.catalogs.survey.patches import Patches
+from covflow.errors import Note
 from covflow.pairs.count import PairCounter
 from covflow.pairs.indexed import Indexed
 from covflow.pairs.patch_counts import Patched, index_patches
@@ -61,6 +62,7 @@ class LoadedMock:
     random_rows: dict[str, np.ndarray]  # (subset, point), where randoms come from files
     own_randoms: dict[str, Catalog]
     parents: dict[str, Catalog] = field(default_factory=dict)
+    notes: list[Note] = field(default_factory=list)  # of the readers of its own files
 
     def without_spare_randoms(self) -> "LoadedMock":
         """The same subsets, so that a worker neither holds nor sends the rows that none draws."""

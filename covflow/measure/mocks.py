@@ -6,7 +6,7 @@ from typing import Any
 
 from covflow.catalogs.catalog import Catalog
 from covflow.catalogs.loading import load_catalog
-from covflow.errors import InputError, listing
+from covflow.errors import InputError, Note, listening, listing, warn
 from covflow.measure.loaded import PARENTS, LoadedMock, Points, read_together, with_properties
 from covflow.measure.randoms import RandomSupply
 from covflow.workflow.ensemble import Ensemble
@@ -20,6 +20,15 @@ class MockMaker:
     digests: dict[str, str] | None = None  # gains those of the files that are read
 
     def make(self, files: MockFiles) -> LoadedMock:
+        notes: list[Note] = []
+        with listening(notes.append):
+            mock = self._own_catalogues(files)
+        warn(*notes)
+        mock.notes.extend(dict.fromkeys(notes))
+        self.randoms.draw_rows(mock, files)
+        return mock
+
+    def _own_catalogues(self, files: MockFiles) -> LoadedMock:
         ensemble = self.ensemble
         mock = LoadedMock(files.name, {}, {}, self.randoms.read(files.randoms, self.digests))
         galaxies = {} if ensemble.fibres else self._galaxies(files)
@@ -47,7 +56,6 @@ class MockMaker:
             mock.galaxies[name] = Points(
                 with_properties(catalog, ensemble.properties, ensemble.cosmology)
             )
-        self.randoms.draw_rows(mock, files)
         return mock
 
     def _galaxies(self, files: MockFiles) -> dict[str, Catalog]:

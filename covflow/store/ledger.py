@@ -55,9 +55,8 @@ class Ledger(pydantic.BaseModel):
     workflow_path: str | None = None
     timings: dict[str, Timing] = {}  # of "load", "dd" and "subset"
     failures: dict[str, str] = {}  # the cause, by mock
-    input_warnings: list[str] = pydantic.Field(
-        default=[], alias="doubts"
-    )  # its name in released files
+    # Of formats 1 and 2, until the first mock is inspected again.
+    input_warnings: list[str] = pydantic.Field(default=[], alias="doubts")
     workflow_warnings: list[str] = []  # those that need no catalogue to be read
     catalogues: dict[str, str] = {}  # how each was read, in words
     files: dict[str, FileRecord] = {}  # saves reading an unchanged input to fingerprint it

@@ -6,6 +6,7 @@ from typing import Self
 
 import pydantic
 
+from covflow.errors import Note
 from covflow.files import is_url
 from covflow.store.folder import Folder
 
@@ -20,11 +21,14 @@ class MockSummary(pydantic.BaseModel):
     signatures: dict[str, dict[str, Signature]]  # by tracer, and then by file
     mismatches: list[str]  # between the mock and its randoms
     own_randoms: dict[str, Signature] = {}  # by pool: its size, and the moments of its first rows
+    notes: list[Note] = []  # of the readers of its files
+    pooling: list[Note] = []  # faults of its files, or those of its randoms, as one catalogue
 
 
 class CatalogueFacts(pydantic.BaseModel):
-    """What one mock shows of the whole workflow."""
+    """What the first mock shows of the whole workflow."""
 
+    notes: list[Note] = []
     objections: list[str] = []  # each makes every xi wrong
     points: dict[str, int] = {}  # by catalogue
     redshifts: dict[str, float] = {}  # effective, by statistic

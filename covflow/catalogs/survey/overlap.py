@@ -10,11 +10,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from covflow.catalogs.catalog import Catalog
+from covflow.catalogs.survey.patches import PATCH
 from covflow.errors import Note
 
 _SAMPLE = 20_000
 GLANCE = 2000  # points
 _FEWEST = 10
+_NEIGHBOURS = 6
 _FEWEST_TO_OUTLINE = 200  # fewer randoms do not show the shape of a survey
 _SIZE_RATIO = 1.25  # below 1 / h, so that Mpc against Mpc/h shows
 _STRAYS = 0.02  # the share of a mock that may lie where there are no randoms
@@ -90,6 +92,32 @@ def look_alike(mock: Catalog, randoms: Catalog) -> bool:
     is_as_deep = abs(depths[0] - depths[1]) < 0.02 + 1 / np.sqrt(fewest)
     fills = (np.ptp(ours, axis=1) > 0.9 * np.ptp(theirs, axis=1) - 10 / fewest).all()
     return bool(strays < _STRAYS and unvisited < _UNVISITED / 2 and is_as_deep and fills)
+
+
+def other_patch(mock: Catalog, randoms: Catalog, *, is_own: bool) -> tuple[float, float] | None:
+    """The patch of some galaxies and that of the randoms around them, if they plainly differ.
+
+    Only galaxies whose nearest randoms agree are asked. Those of another tracer may merely border
+    on the randoms, so most of them must be asked, and be wrong.
+    """
+    from scipy.spatial import KDTree
+
+    galaxies, tree = mock[:: -(-len(mock) // _SAMPLE)], KDTree(randoms.positions)
+    ranks = np.arange(min(_NEIGHBOURS, len(randoms))) + 1
+    distances, rows = tree.query(galaxies.positions, ranks)
+    ours, around = galaxies.properties[PATCH], randoms.properties[PATCH][rows]
+    asked = (around == around[:, :1]).all(axis=1)
+    if not is_own:
+        asked &= distances[:, -1] < np.quantile(tree.query(tree.data[:GLANCE], ranks[-1:])[0], 0.9)
+    if asked.mean() < (0.05 if is_own else 0.2):  # as with labels that are not places
+        return None
+    ours, theirs = ours[asked], around[asked, 0]
+    groups = [np.ones(len(ours), bool), *(ours == each for each in np.unique(ours) if is_own)]
+    for group in groups:
+        wrong = np.flatnonzero(group & (ours != theirs))
+        if len(wrong) >= max(_FEWEST, 0.6 * group.sum()):
+            return ours[wrong[0]], theirs[wrong[0]]
+    return None
 
 
 def _sample(catalog: Catalog, rng: np.random.Generator) -> Catalog:

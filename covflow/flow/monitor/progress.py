@@ -125,15 +125,17 @@ class Tracker:
     """Follows a whole run, over all its stores, and tells its watchers."""
 
     def __init__(self, tallies: list[Tally]) -> None:
-        self.tallies = tallies
+        self.follow(tallies)
         self.watchers: list[Callable[[Snapshot], None]] = []
         self.timings: dict[str, Timing] = {}
         self.silent: set[str] = set()  # the addresses of workers that do not answer
         self._unsaved: set[Tally] = set()
-        self._done_before = sum(each.done for each in tallies)
         self._started = self._saved = self._ticked = time.monotonic()
         self._threads = self._pairs = 0
         self._recent_pairs = self._recent_seconds = self._thread_seconds = 0.0
+
+    def follow(self, tallies: list[Tally]) -> None:
+        self.tallies, self._done_before = tallies, sum(each.done for each in tallies)
 
     def record(self, tally: Tally, report: Report) -> None:
         tally.record(report)

@@ -138,6 +138,10 @@ def _plan_store(
 
     inspected = inspect_mocks(workflow.ensemble, [work.files for work in changes.work])
     notes = list(changes.notes)
+    if changes.has_new_first and manifest.patches:
+        notes.append(
+            "The first mock is new. If its patches differ, all are counted again by patch."
+        )
     if running:
         notes.append(f"A run is in progress, as {running}; this is what it has left.")
     empty = Forecast(

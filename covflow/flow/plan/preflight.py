@@ -164,10 +164,13 @@ def check_headers(ensemble: Ensemble, mock: MockFiles) -> None:
             )
 
 
-def sample_mocks(mocks: list[MockFiles]) -> list[MockFiles]:
-    """The mocks to try: first the largest, which needs the most randoms."""
-    largest = max(mocks, key=lambda mock: file_bytes(every_part(list(mock.galaxies.values()))))
-    return [largest, *(mock for mock in mocks[:_MOST_TRIED] if mock is not largest)]
+def sample_mocks(
+    mocks: list[MockFiles], to_count: list[MockFiles]
+) -> tuple[list[MockFiles], MockFiles]:
+    """The mocks to try in turn; and the largest that is counted, which needs the most randoms."""
+    sizes = [file_bytes(every_part(list(mock.galaxies.values()))) for mock in to_count]
+    largest = to_count[sizes.index(max(sizes))] if to_count else mocks[0]
+    return [*mocks[:_MOST_TRIED], largest], largest
 
 
 def fits_in_driver(job: Job, mock: MockFiles) -> bool:

@@ -11,7 +11,7 @@ from covflow.reduce.covariance.method import Method, Outline, StudentT
 from covflow.reduce.covariance.sample import counted_m, how_counted
 from covflow.reduce.covariance.wishart import WishartSum
 from covflow.reduce.data_vector import only_cut, patch_values, values_of
-from covflow.reduce.labels import MATRIX, bin_coords, name_bins
+from covflow.reduce.labels import MATRIX, bin_coords, is_lc, name_bins
 
 
 def jackknife_covariance(xi: xr.Dataset, m: float | None = None) -> xr.Dataset:
@@ -95,7 +95,8 @@ class JackknifeMethod(Method):
         return f"{cov.attrs['n_patches']:,} patches"
 
     def what_would_invert(self, cov: xr.Dataset) -> tuple[dict[str, int], list[str]]:
-        return {}, ["many more patches than bins"]
+        fewer = ["more random subsets, or m left out, so that M is that which was counted"]
+        return {}, ["many more patches than bins", *fewer * is_lc(cov)]
 
 
 JACKKNIFE = JackknifeMethod()

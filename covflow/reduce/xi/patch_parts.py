@@ -271,6 +271,10 @@ def join_patches(parts: Iterable[xr.Dataset]) -> dict[str, Any]:
             own = own.where(
                 own["patch"].isin(xi["patch"].values), own.mean("patch") * ("jackknife" in name)
             )
+            if "jackknife" in name and xi.sizes["patch"] < len(patches):
+                # It keeps the factor (N − 1) / N of its own patches.
+                factor = math.sqrt((1 - 1 / xi.sizes["patch"]) / (1 - 1 / len(patches)))
+                own = own + (factor - 1) * (own - own.mean("patch"))
             sizes = {dim: own.sizes.get(dim, like.sizes[dim]) for dim in dims}
             pieces.append(own.variable.set_dims(sizes).values)
         joint[name] = dims, np.concatenate(pieces, axis=-1)
