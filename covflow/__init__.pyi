@@ -28,6 +28,7 @@ from .reduce.covariance.lc import lc_covariance as lc_covariance
 from .reduce.covariance.patches import patch_covariance as patch_covariance
 from .reduce.covariance.sample import sample_covariance as sample_covariance
 from .reduce.data_vector import join_statistics as join_statistics
+from .reduce.inference.comparison import compare as compare
 from .reduce.inference.held_out import held_out_test as held_out_test
 from .reduce.inference.parameters import parameter_covariance as parameter_covariance
 from .reduce.inference.precision import log_likelihood as log_likelihood

@@ -13,8 +13,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import covflow
-from covflow.reduce.covariance.contributions import Contributions
-from covflow.reduce.covariance.fitted import JointFit
+from covflow.reduce.covariance.joint_model import JointFit
+from covflow.reduce.covariance.methods import noise_of
 from covflow.reduce.covariance.wishart import Design
 from covflow.reduce.inference.bao_derivatives import alphas_among, bao_derivatives
 from validation.common import Measured, markdown_table, mean_of, options, run_workflows, save_figure
@@ -105,7 +105,7 @@ def boss_mocks(path: Path) -> xr.Dataset:
 def errors_figure(ensemble: Ensemble, rng: np.random.Generator) -> Figure:
     """The sample and LC covariances need more mocks than there are, so theirs are drawn."""
     lc, derivatives = own_estimate(ensemble.xi), ensemble.derivatives.values
-    model, design = JointFit.of(lc, ensemble.xi, Contributions.of(lc, ensemble.xi)), Design.of(lc)
+    model, design = JointFit.of(lc, ensemble.xi, noise_of(lc), None), Design.of(lc)
     b, (bins, parameters) = model.subtracted / design.c, derivatives.shape
     least = best_fit(model.matrix, derivatives)[1][0, 0]
 

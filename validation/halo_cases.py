@@ -20,6 +20,7 @@ from validation.halo_model import HaloModel
 
 MOCKS, CUT, PAIRS = 1100, 250, 60  # in all, by patch, and for each derivative
 STEP = 0.15
+MILD = 0.7  # a bias at which the lognormal field has no peaks that rule a variance
 SMALL_SCALES = ("bias", "growth_rate", "one_halo", "fingers_of_god")
 # The haloes fill more than the survey, so that satellites come in across its edges.
 CONE = Geometry.parse({"ra": [-38, 38], "dec": [-33, 33], "distance": [370, 930]})
@@ -39,9 +40,10 @@ def columns(points: np.ndarray, **others: np.ndarray) -> np.ndarray:
     return np.rec.fromarrays([each.astype("f4") for each in named.values()], names=list(named))
 
 
-def in_box(side: float) -> Callable[[HaloModel, int], np.ndarray]:
+def in_box(side: float, bias: float) -> Callable[[HaloModel, int], np.ndarray]:
     def make(model: HaloModel, seed: int) -> np.ndarray:
-        points, masses = model.galaxies(seed, Geometry.parse({"box": side, "periodic": True}), "z")
+        box = Geometry.parse({"box": side, "periodic": True})
+        points, masses = dataclasses.replace(model, bias=bias * model.bias).galaxies(seed, box, "z")
         return columns(points, mass=masses)
 
     return make
@@ -124,23 +126,32 @@ def case_of(name: str, xi: xr.Dataset, derivatives: dict[str, np.ndarray]) -> Ca
 
 
 def box_cases(output: Path, mocks: int, cut: int) -> Iterator[Case]:
-    write_mocks(output / "box", in_box(300), mocks, SMALL_SCALES)
+    return _boxes(output / "box", "Box", MILD, mocks, cut)
+
+
+def peak_cases(output: Path, mocks: int, cut: int) -> Iterator[Case]:
+    """With a field whose rare peaks rule the error of the bias."""
+    return _boxes(output / "peaks", "Box with rare peaks", 1.0, mocks, cut)
+
+
+def _boxes(folder: Path, title: str, bias: float, mocks: int, cut: int) -> Iterator[Case]:
+    write_mocks(folder, in_box(300, bias), mocks, SMALL_SCALES)
     multipoles = {"s": np.geomspace(1, 60, 21).tolist(), "mu": 20, "los": "z"}
     projected = {"rp": np.geomspace(0.3, 30, 15).tolist(), "pi": [0, 20, 40], "los": "z"}
     workflow = {
         "geometry": {"box": 300, "periodic": True},
         "statistics": {"multipoles": {"bins": multipoles}, "wp": {"bins": projected}},
     }
-    run = counted(output / "box", "counts", cut, workflow)
+    run = counted(folder, "counts", cut, workflow)
     xi = measured(run, ["multipoles"], ells=(0, 2, 4))
-    yield with_differences("Box, ℓ = 0, 2, 4 from 1 to 60", xi, SMALL_SCALES, alpha=True)
+    yield with_differences(f"{title}, ℓ = 0, 2, 4 from 1 to 60", xi, SMALL_SCALES, alpha=True)
     xi = measured(run, ["wp"])
-    yield with_differences("Box, w_p from 0.3 to 30", xi, ("bias", "one_halo"), alpha=False)
+    yield with_differences(f"{title}, w_p from 0.3 to 30", xi, ("bias", "one_halo"), alpha=False)
 
 
 def tracer_cases(output: Path, mocks: int, cut: int) -> Iterator[Case]:
     varied = "bias", "growth_rate"
-    write_mocks(output / "tracers", in_box(400), mocks, varied)
+    write_mocks(output / "tracers", in_box(400, MILD), mocks, varied)
     workflow = {
         "geometry": {"box": 400, "periodic": True},
         "tracers": {"light": {"select": "mass < 3"}, "heavy": {"select": "mass >= 3"}},

@@ -19,16 +19,18 @@ from covflow.reduce.covariance.fitted import FITTED
 from covflow.reduce.covariance.lc import LC, mocks_for_bins
 from covflow.reduce.covariance.method import Method, Outline
 from covflow.reduce.covariance.methods import METHODS, empirical_estimate, method_of
+from covflow.reduce.covariance.patches import PATCHES
 from covflow.reduce.covariance.sample import SAMPLE
 from covflow.reduce.covariance.wishart import Design
 from covflow.reduce.data_vector import has_subsets
 from covflow.reduce.inference.bao_derivatives import FEWEST_BINS
 from covflow.reduce.inference.held_out import held_out_of
 from covflow.reduce.inference.precision import precision_matrix
-from covflow.reduce.inference.verdict import judge
+from covflow.reduce.inference.verdict import Verdict, judge
 from covflow.reduce.labels import curves
 from covflow.report.findings import Advice, RunFacts
 from covflow.store.variables import add_part
+from covflow.workflow.keys import USUAL_PATCHES, JackknifeKeys
 from covflow.workflow.reduce_settings import ReduceSettings
 
 if TYPE_CHECKING:  # a reduction need not wait for the kernel, which this imports
@@ -39,10 +41,13 @@ Remedy = tuple[str, dict[str, Any]]  # what it does, and its keys of [reduce]
 _SPARE_MOCKS = 20  # beyond the bins, for a corrected sample covariance
 _MARGIN = 0.8  # on the bins that would just pass
 _MOST_TRIALS = 4
+_INDEPENDENT_SHARE = 0.4  # of the patches, as neighbours share pairs and a few hold rare objects
+_DOF_PER_BIN = 5
 
 
 def advise(
     results: xr.Dataset,
+    verdict: Verdict,
     xi: xr.Dataset,
     settings: ReduceSettings,
     facts: RunFacts,
@@ -57,6 +62,8 @@ def advise(
     if not results["positive_definite"] and "mocks_needed" not in results:
         return Advice("leave out repeated mocks, and bins that are combinations of others.")
     mocks, method = estimate.attrs["n_mocks"], method_of(estimate)
+    if cure := _better_test(results, verdict, xi, settings):
+        return _advice(cure[0] + _count_patches(xi, can_rebin), cure[1], facts)
     shortage = TooFewMocks(
         xi,
         mocks,
@@ -66,7 +73,41 @@ def advise(
         can_rebin=can_rebin,
         can_correct="n_observations" not in estimate.attrs,
     )
-    return _advice(_what_is_needed(results, shortage), shortage.remedies(), facts)
+    need = _what_is_needed(results, shortage) + _count_patches(xi, can_rebin)
+    return _advice(need, shortage.remedies(), facts)
+
+
+def _better_test(
+    results: xr.Dataset, verdict: Verdict, xi: xr.Dataset, settings: ReduceSettings
+) -> tuple[str, list[Remedy]] | None:
+    """Where the test has found no fault in the matrix, but cannot vouch for it."""
+    mocks, method = results.attrs["n_mocks"], method_of(results)
+    if verdict.code == "outlier":
+        return "look at the mocks that stand out. If they are sound, use more mocks.", []
+    if verdict.code == "rare-objects":
+        return f"cut about {4 * results.attrs.get('n_cut', mocks):,} mocks into patches.", []
+    if verdict.code != "weak-test" or not method.is_approximate or mocks < method.fewest_mocks:
+        return None
+    ratios = [results[f"held_out_probe_quoted_over_true{end}"] for end in ("_error", "")]
+    noise = float((ratios[0] / ratios[1]).median()) if ratios[0].size else (2 * mocks) ** -0.5
+    needed = math.ceil(mocks * (noise / (_MARGIN**0.5 * method.tight_test(results))) ** 2)
+    remedies: list[Remedy] = []
+    as_bao = results.assign(derivatives=xr.DataArray(0, attrs={"model": "bao"}))
+    if not (settings.fits_bao or settings.derivatives) and method.known_to_serve(as_bao):
+        remedies.append(("use it for a BAO fit, which it is known to serve", {"fit": "bao"}))
+    return (
+        f"a tight test needs about {_rounded(max(needed, math.ceil(1.5 * mocks))):,} mocks.",
+        remedies,
+    )
+
+
+def _count_patches(xi: xr.Dataset, has_counts: bool) -> str:
+    if "xi_patch" in xi or not has_counts:
+        return ""
+    return (
+        ' The safest cure needs far fewer: set method = "patches" in [reduce] of the workflow and '
+        "run it again, which counts the mocks patch by patch."
+    )
 
 
 def advise_on_randoms(
@@ -97,9 +138,8 @@ def _what_is_needed(results: xr.Dataset, shortage: "TooFewMocks") -> str:
         return f"the {asked.title} method needs at least {asked.fewest_mocks} mocks."
     if "recommendation_n_mocks" in results:  # which gives the number for the user's own goal
         return f"there are too few mocks for {size:,} bins."
-    if method.has_model and not method.misfit(results):
-        more = _rounded(4 * mocks)
-        return f"the model fits, but the test is noisy. About {more:,} mocks would halve its noise."
+    if method.is_approximate and not method.misfit(results) and results["positive_definite"]:
+        return f"with about {_rounded(4 * mocks):,} mocks it would follow their own scatter more."
     if shortage.needed == mocks:
         return "these mocks would be enough for a Gaussian xi. Look for outlying mocks."
     return (
@@ -112,10 +152,9 @@ def _without_mocks(
     results: xr.Dataset, xi: xr.Dataset, settings: ReduceSettings
 ) -> tuple[str, list[Remedy]]:
     need = "only a covariance from mocks can be tested."
-    if not why_not_fitted(xi):
-        need += f" The fitted method needs {FITTED.fewest_mocks} mocks or more."
-        if xi.sizes["mock"] >= FITTED.fewest_mocks:
-            return need, [("use that", {"method": FITTED.name})]
+    need += f" That from their patches needs {PATCHES.fewest_mocks} mocks or more."
+    if xi.sizes.get("cut_mock", 0) >= PATCHES.fewest_mocks:
+        return need, [("use that", {"method": PATCHES.name})]
     if results["positive_definite"]:
         return need, []
     # Half as many bins as patches leave an inverse, if a noisy one.
@@ -137,10 +176,10 @@ def plan_advice(workflow: "Workflow", mocks: int) -> list[str]:
         return [
             f"{subject} are too few: the {asked.title} method needs at least {asked.fewest_mocks}."
         ]
-    if asked and asked.has_model:
-        return [
-            f"{subject} can serve the {asked.title} method, if its model passes the test on them."
-        ]
+    if settings.needs_patches and workflow.jackknife:
+        return [f"{subject}: {_patch_forecast(workflow.jackknife, mocks, bins.sizes['bin'])}"]
+    if settings.prior or (asked and asked.has_model):
+        return [f"{subject} can serve the fitted method, if its model passes the test on them."]
     method = scatter_method(settings, subsets, m_a if subsets else None)
     design = Design(subsets, m_a, settings.m) if method is LC else None
     needed = mocks_for_bins(bins.sizes["bin"], design)
@@ -152,12 +191,26 @@ def plan_advice(workflow: "Workflow", mocks: int) -> list[str]:
         f"needs {'up to' if design else 'about'} {_rounded(needed):,} to be usable. The counts "
         "serve any later choice of [reduce]."
     ]
+    lines.append(_count_patches(bins, has_counts=True).strip())
     can_rebin = not any(each.projection for each in workflow.statistics.values())
     remedies = TooFewMocks(bins, mocks, needed, settings, method, can_rebin).remedies()
     for number, (what, keys) in enumerate(remedies):
         lines += [f"{'Or' if number else 'With these keys of [reduce], you can'} {what}:"]
         lines += [f"  {key} = {_as_toml(value)}" for key, value in keys.items()]
     return lines
+
+
+def _patch_forecast(keys: JackknifeKeys, mocks: int, bins: int) -> str:
+    cut = min(mocks, keys.mocks or mocks)
+    patches = keys.patches * (keys.shells or 1) if keys.patches else USUAL_PATCHES
+    dof = (cut - 1) * patches * _INDEPENDENT_SHARE
+    made = f"{cut:,} mocks in about {patches:,} patches each are worth about {_rounded(int(dof)):,}"
+    if dof < _DOF_PER_BIN * bins:
+        return f'{made}, which is too few. Cut more mocks, or take method = "fitted".'
+    return (
+        f"{made}. Their noise should widen an error bar by about {bins / (dof - bins) / 2:.0%}, "
+        "and an error may be quoted some per cent too small."
+    )
 
 
 def _bins_of(workflow: "Workflow") -> xr.Dataset:
@@ -195,8 +248,12 @@ class TooFewMocks:
 
     def remedies(self) -> Iterator[Remedy]:
         settings, size = self.settings, self.bins.sizes["bin"]
-        if self.asked is not FITTED and not FITTED.why_not(Outline(self.bins, self.mocks)):
+        if "xi_patch" in self.bins and self.asked not in (PATCHES, FITTED):
+            yield "use the patches, which need far fewer mocks", {"method": PATCHES.name}
+        elif self.asked is not FITTED and not FITTED.why_not(Outline(self.bins, self.mocks)):
             yield "fit a smooth model to the mocks, which needs far fewer", {"method": FITTED.name}
+        if self.method.is_approximate:
+            return
         is_plain = not self.method.why_no_correction and settings.correction != "percival2022"
         if is_plain and self.can_correct and self.mocks >= size + _SPARE_MOCKS:
             keys = self._without_model

@@ -12,12 +12,15 @@ from covflow.errors import InputError, Note, listening
 from covflow.reduce.covariance.accuracy import chi2_n, convergence, efficiency, whitening_test
 from covflow.reduce.covariance.covcov import covcov
 from covflow.reduce.covariance.definite import eigenvalue_check
+from covflow.reduce.covariance.fitted import Fitted
 from covflow.reduce.covariance.jackknife import JACKKNIFE
+from covflow.reduce.covariance.joint_model import Prior
 from covflow.reduce.covariance.lc import LC
 from covflow.reduce.covariance.method import Method, Outline
 from covflow.reduce.covariance.methods import METHODS, empirical_estimate, method_of, noise_of
 from covflow.reduce.covariance.sample import SAMPLE
 from covflow.reduce.data_vector import Parents
+from covflow.reduce.inference.comparison import comparison
 from covflow.reduce.inference.held_out import held_out_of
 from covflow.reduce.inference.parameters import scatter_of_fits, signal_axes
 from covflow.reduce.inference.precision import (
@@ -26,6 +29,7 @@ from covflow.reduce.inference.precision import (
     sample_corrections,
 )
 from covflow.reduce.inference.recommend import recommend
+from covflow.reduce.inference.verdict import rare_objects
 from covflow.reduce.labels import is_lc, name_bins
 from covflow.store.variables import add_part
 from covflow.workflow.reduce_settings import ReduceSettings
@@ -44,9 +48,11 @@ def scatter_method(settings: ReduceSettings, subsets: int, m_a: float | None) ->
     return SAMPLE if subsets < 2 or is_counted_m else LC
 
 
-def choose_method(settings: ReduceSettings, outline: Outline) -> Method:
+def choose_method(settings: ReduceSettings, outline: Outline, prior: Prior | None) -> Method:
     """That which is asked for, or the default. Refuses the keys that do not go with it."""
-    if settings.method:
+    if prior is not None:
+        method: Method = Fitted(prior)
+    elif settings.method:
         method = METHODS[settings.method]
     elif outline.mocks is not None and outline.mocks < 2 and outline.has_patches:
         method = JACKKNIFE
@@ -107,10 +113,10 @@ class Assessment:
         self._add_accuracy(estimate)
         if reference is not None:
             with optional("test against the reference", self.notes):
-                self._add_whitening(estimate, empirical_estimate(reference) or reference)
+                self._add_comparison(estimate, reference)
         if settings.has_target:
             with optional("recommendation", self.notes):
-                self._add_recommendation(estimate)
+                self._add_recommendation()
 
     def _add_precision(self) -> None:
         cov, settings, table = self._cov, self._settings, self._derivatives
@@ -132,6 +138,7 @@ class Assessment:
         if "precision" in self.results:
             with contextlib.suppress(InputError):
                 add_part(self.results, held_out_of(cov, self._xi, table, **choices), "held_out")
+        self.notes += rare_objects(self.results)
         if parameters:
             with contextlib.suppress(InputError):
                 add_part(self.results, sample_corrections(cov, n_parameters=parameters), "factors")
@@ -170,6 +177,8 @@ class Assessment:
                 self.notes.append(Note("negative-variance", text, "More mocks or subsets help."))
             return
         results["accuracy"] = math.sqrt(chi2_n(estimate, noise_of(estimate)))
+        if method_of(estimate).is_approximate:  # the rest is about the whole mocks
+            return
         if not is_lc(estimate):
             xi = xi[["xi"]]
         elif sizes := sorted({*settings.gain_m, settings.m} - {math.inf}):
@@ -183,21 +192,22 @@ class Assessment:
                 curve = convergence(estimate, xi, seconds=self._seconds, repeats=repeats)
                 add_part(results, curve, "convergence")
 
-    def _add_whitening(self, estimate: xr.Dataset, reference: xr.Dataset) -> None:
-        test = whitening_test(estimate, reference)
+    def _add_comparison(self, estimate: xr.Dataset, reference: xr.Dataset) -> None:
         ours, theirs = estimate.attrs.get("m"), reference.attrs.get("m")
+        found, notes = comparison(self._cov, reference, self._derivatives)
+        add_part(self.results, found.rename(parameter="fitted"), "comparison")
+        self.notes += notes
         if ours and theirs and not math.isclose(ours, theirs):
             text = f"The reference is for M = {theirs:g} and this covariance for M = {ours:g}."
             self.notes.append(Note("reference-other-m", text))
-        if test["p_value"] < _REJECTED_BELOW:
-            text = (
-                "This covariance differs from the reference by more than their noise explains "
-                f"(p = {test['p_value'].item():.1g})."
-            )
-            self.notes.append(Note("unlike-reference", text))
-        add_part(self.results, test, "whitening")
+        if (p_value := found.attrs["p_value"]) < _REJECTED_BELOW:
+            chance = f"p = {p_value:.1g}" if p_value > 1e-9 else "p < 1e-9"
+            text = "This covariance differs from the reference by more than their noise explains"
+            self.notes.append(Note("unlike-reference", f"{text} ({chance})."))
+        variances = whitening_test(estimate, empirical_estimate(reference) or reference)
+        add_part(self.results, variances, "whitening")
 
-    def _add_recommendation(self, estimate: xr.Dataset) -> None:
+    def _add_recommendation(self) -> None:
         settings = self._settings
         if settings.mock_cost and self._seconds is None:
             raise InputError(
@@ -207,7 +217,7 @@ class Assessment:
         # The mocks that a better pilot would need are left out, beside the recommended number.
         with listening(lambda note: self.notes.append(Note(note.code, note.text))):
             designs = recommend(
-                estimate if is_lc(estimate) else LC.estimate(self._xi, settings.m),
+                LC.estimate(self._xi, settings.m),
                 inflation=settings.target_inflation,
                 accuracy=settings.target_accuracy,
                 derivatives=self._derivatives,

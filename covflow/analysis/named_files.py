@@ -1,8 +1,10 @@
 """The files that [reduce] names, such as a table of derivatives, and whether they fit the bins."""
 
+import os
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -11,11 +13,12 @@ from numpy.typing import ArrayLike
 
 from covflow.catalogs.reading.formats.registry import open_table
 from covflow.catalogs.reading.formats.table import FileOptions
-from covflow.catalogs.reading.tables import SmallTable
+from covflow.catalogs.reading.tables import SmallTable, read_columns
 from covflow.catalogs.survey.power_spectrum import Spectrum
 from covflow.catalogs.survey.spectrum_file import read_spectrum
 from covflow.errors import InputError, Note, listing, warn
 from covflow.pairs.bins import BIN_AXES, SEPARATIONS
+from covflow.reduce.covariance.joint_model import Prior, prior_matrix
 from covflow.reduce.inference.parameters import derivative_table
 from covflow.reduce.labels import bin_coords, name_bins
 from covflow.store.results import open_covariance, open_fractions
@@ -212,6 +215,16 @@ class DerivativeArray:
         return derivative_table(bins, self.values, None, None)
 
 
+def _read_prior(path: str) -> Prior:
+    """The results of a run, or a table that holds a matrix and no more."""
+    if os.path.isfile(path) or ("://" in path and PurePath(path).suffix not in ("", ".zarr")):
+        return read_columns(path)[1]
+    results = open_covariance(path)
+    if "cov" not in results:
+        raise InputError(f"prior {path} holds no covariance.")
+    return results
+
+
 @dataclass(frozen=True)
 class NamedFiles:
     settings: ReduceSettings
@@ -219,6 +232,7 @@ class NamedFiles:
     spectrum: Spectrum | None
     reference: xr.Dataset | None
     triplets: xr.Dataset | None
+    prior: Prior | None
 
     @classmethod
     def read(cls, settings: ReduceSettings, given: Mapping[str, Any] | None = None) -> "NamedFiles":
@@ -231,6 +245,7 @@ class NamedFiles:
             "spectrum": read_spectrum,
             "reference": open_covariance,
             "triplets": open_fractions,
+            "prior": _read_prior,
         }
         for key, read in readers.items():
             if key not in given:
@@ -247,12 +262,26 @@ class NamedFiles:
     def check_size(self, bins: int) -> None:
         """Refuse files that do not go with the whole data vector, by their size alone."""
         self._check_reference(bins)
+        if isinstance(self.prior, np.ndarray | xr.Dataset):
+            shape = (
+                self.prior["cov"].shape if isinstance(self.prior, xr.Dataset) else self.prior.shape
+            )
+            if shape != (bins, bins):
+                raise InputError(
+                    f"prior {self.settings.prior} has the shape {shape}, but the statistic has "
+                    f"{bins} bins. Put both on the same bins, in the order of xi.txt."
+                )
         if isinstance(self.derivatives, DerivativeFile):
             self.derivatives.check_size(bins)
 
     def derivatives_on(self, bins: xr.Dataset) -> xr.DataArray | None:
         """The user's derivatives, once all the files are known to go with the whole data vector."""
         self._check_reference(bins.sizes["bin"])
+        if self.prior is not None:
+            try:
+                prior_matrix(self.prior, bins)
+            except InputError as error:
+                raise InputError(f"{self.settings.prior}: {error}") from None
         if self.derivatives is None:
             return None
         table, stated = self.derivatives.on(bins), self.settings.n_parameters

@@ -92,7 +92,7 @@ def analyse(
         Only this part of a run; `statistic` may be a list.
     **keys
         Keys of [reduce], which replace those of a run's workflow. `derivatives` may be an array
-        (bin, parameter), and `reference` and `triplets` may be Datasets.
+        (bin, parameter), `reference` and `triplets` may be Datasets, and `prior` one or a matrix.
 
     Returns
     -------

@@ -74,7 +74,7 @@ def check_reduction(
     labels, _ = Counted(counts, projection, bins.edges, files.triplets).labels()
     check_covariance_size(labels.sizes["bin"])
     outline = Outline(labels, mocks, subsets, m_a, has_jackknife)
-    if why := choose_method(settings, outline).why_not(outline):
+    if why := choose_method(settings, outline, files.prior).why_not(outline):
         raise InputError(why)
     if settings.fits_bao:
         check_bao_bins(labels)
@@ -151,7 +151,7 @@ class _Reducer:
         subsets, m_a = count_subsets(widest), widest.attrs.get("m_a")
         has_patches = any("patch" in data.dims for data in (*counted, *observed.values()))
         outline = Outline(labels, widest.sizes.get("mock", 1), subsets, m_a, has_patches)
-        self.method: Method = choose_method(settings, outline)
+        self.method: Method = choose_method(settings, outline, self.files.prior)
         self.scatter = scatter_method(settings, subsets, m_a)
 
         # The jackknife of many mocks is slow, and says less than their patches do.
@@ -183,7 +183,7 @@ class _Reducer:
         other_m = self._compare_random_sizes(results)
         verdict = refusal(objections[0].code, str(objections[0])) if objections else judge(results)
         if not (verdict.usable or objections):
-            advice = advise(results, xi, settings, facts, can_rebin=self.vector.can_rebin)
+            advice = advise(results, verdict, xi, settings, facts, can_rebin=self.vector.can_rebin)
         elif verdict.usable and other_m:
             verdict = refusal("other-m", other_m)
             advice = advise_on_randoms(results, xi, settings, facts)

@@ -1,6 +1,7 @@
 """How the mocks of a run are cut: which patches, and in which bins their counts are kept."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -11,11 +12,11 @@ from covflow.measure.loaded import LoadedMock
 from covflow.measure.randoms import RandomSupply
 from covflow.pairs.bins import AXES, Bins
 from covflow.pairs.indexed import directions
+from covflow.workflow.keys import USUAL_PATCHES
 from covflow.workflow.reduce_settings import Projection
 
 MOST_POINTS = 200_000  # of the randoms, that are looked at
 _POINTS_PER_PATCH = 500
-USUAL_PATCHES = 200  # for each tracer
 _FEWEST_PATCHES, _MOST_PATCHES = 64, 1000
 _GALAXIES_PER_PATCH = 20
 # A patch holds a sphere of this share of the largest separation. Smaller ones miss more of the
@@ -46,22 +47,37 @@ def randoms_of_all(randoms: RandomSupply, mock: LoadedMock, count: int) -> Catal
 def make_patches(job: Job, mock: LoadedMock) -> Patches:
     """Those that the keys of [jackknife] ask for, or else those that suit the survey and bins."""
     assert job.jackknife
-    ensemble, keys = job.ensemble, job.jackknife.keys
+    size = min(_POINTS_PER_PATCH * job.jackknife.keys.get("patches", USUAL_PATCHES), MOST_POINTS)
+    points = randoms_of_all(job.randoms, mock, size)
+    patches = _cut(job, mock, points, job.jackknife.keys)
+    return patches.located(patches.label(points, job.ensemble.period or ()), *_places(job, points))
+
+
+def _is_angular(job: Job) -> bool:
+    return all(each.bins.dims == ("theta",) for each in job.statistics.values())
+
+
+def _places(job: Job, points: Catalog) -> tuple[np.ndarray, float]:
+    """Of the points, in the space of the separations; and the largest of those."""
+    edges = [next(iter(each.bins.edges.items())) for each in job.statistics.values()]
+    if _is_angular(job):
+        return directions(points.positions), np.radians(max(each[-1] for _, each in edges))
+    return points.positions, max(each[-1] for axis, each in edges if axis != "theta")
+
+
+def _cut(job: Job, mock: LoadedMock, points: Catalog, keys: dict[str, Any]) -> Patches:
     if "column" in keys:
         labels = [job.randoms.pool(mock, name).properties[PATCH] for name in mock.random_rows]
         return Patches.of_column(np.concatenate(labels))
-    count, shells = keys.get("patches"), keys.get("shells", 1)
-    size = min(_POINTS_PER_PATCH * (count or USUAL_PATCHES), MOST_POINTS)
-    points = randoms_of_all(job.randoms, mock, size)
-    is_angular = all(each.bins.dims == ("theta",) for each in job.statistics.values())
-    suitable = count or _suitable_count(job, mock, points, is_angular=is_angular)
+    ensemble, count, shells = job.ensemble, keys.get("patches"), keys.get("shells", 1)
+    suitable = count or _suitable_count(mock, *_places(job, points))
     if is_on_sky(job) and shells > 1:
         across = count or max(suitable // shells, 2)
         return Patches.on_sky(points, across, ensemble.stream("patches")).in_shells(points, shells)
     if is_on_sky(job) and count:
         return Patches.on_sky(points, count, ensemble.stream("patches"))
     if is_on_sky(job):
-        return _for_every_tracer(mock, points, suitable, is_angular=is_angular)
+        return _for_every_tracer(mock, points, suitable, is_angular=_is_angular(job))
 
     low, high = points.positions.min(axis=0), points.positions.max(axis=0)
     if ensemble.geometry and ensemble.geometry.box:
@@ -72,17 +88,13 @@ def make_patches(job: Job, mock: LoadedMock) -> Patches:
     return patches if ensemble.subsets else patches.with_mesh(galaxies)
 
 
-def _suitable_count(job: Job, mock: LoadedMock, points: Catalog, *, is_angular: bool) -> int:
+def _suitable_count(mock: LoadedMock, places: np.ndarray, reach: float) -> int:
     from scipy.spatial import KDTree
 
-    bins = [each.bins for each in job.statistics.values()]
-    reaches = [b.edges[b.dims[0]][-1] for b in bins if is_angular or b.dims != ("theta",)]
-    few = points.positions[:: max(len(points) // 4000, 1)]
-    tree = KDTree(directions(few) if is_angular else few)
-    radius = _LEAST_RADIUS * (np.radians(max(reaches)) if is_angular else max(reaches))
-    spheres = len(few) ** 2 / max(tree.count_neighbors(tree, radius) - len(few), 1)
+    tree = KDTree(few := places[:: max(len(places) // 4000, 1)])
+    spheres = len(few) ** 2 / max(tree.count_neighbors(tree, _LEAST_RADIUS * reach) - len(few), 1)
     galaxies = max(len(each.catalog) for each in mock.galaxies.values())
-    most = max(min(galaxies, len(points)) // _GALAXIES_PER_PATCH, 2)
+    most = max(min(galaxies, len(places)) // _GALAXIES_PER_PATCH, 2)
     return min(round(np.clip(spheres, _FEWEST_PATCHES, USUAL_PATCHES)), most)
 
 

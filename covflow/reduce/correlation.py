@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from covflow.catalogs.survey.patches import near_in_any
 from covflow.errors import InputError, Note, listing, warn
 from covflow.pairs.bins import BIN_AXES
 from covflow.reduce.continuous.amplitudes import amplitudes
@@ -137,7 +138,7 @@ def measure_xi(
     """`correlation`, which can spare itself the realisations of a `jackknife`."""
     binning = {key: choices.pop(key, None) for key in (*BIN_AXES, "ells", "pi_max", "rp_min")}
     measure = functools.partial(_measure, binning=binning, basis=basis, estimator=estimator)
-    xi = measure(_checked(counts).drop_dims("patch", errors="ignore"), **choices)
+    xi = measure(_checked(counts).drop_dims(["patch", "patch2"], errors="ignore"), **choices)
     if (cut := cut_mocks(counts)) is None:
         return xi
     has_randoms = "mesh1" not in cut
@@ -157,9 +158,9 @@ def measure_xi(
     xi = xi.assign(linear.variables(xi, jackknife=jackknife))
     xi = xi.assign(jackknife_variables(cut, measure) if jackknife and has_randoms else {})
     xi.attrs |= {key: counts.attrs[key] for key in ("patches",) if key in counts.attrs}
-    return xi.assign_coords(
-        cut_mock=cut["mock"].values, patch=cut["patch"].values[cut["is_filled"]]
-    )
+    patches = cut["patch"].values[cut["is_filled"]]
+    xi = xi.assign_coords(cut_mock=cut["mock"].values, patch=patches)
+    return xi.assign_coords(near_in_any([counts], patches))
 
 
 def _linear_amplitudes(

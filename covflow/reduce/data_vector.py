@@ -77,7 +77,8 @@ def join_statistics(statistics: Mapping[str, xr.Dataset]) -> xr.Dataset:
             joint[variable] = (dims, np.concatenate(pieces, axis=-1))
     joint = joint.transpose("mock", ..., "bin")
     each = list(parts.values())
-    return joint.assign(join_cells(each) | join_noise(each) | join_patches(each))
+    joint = joint.assign(join_cells(each) | join_noise(each) | join_patches(each))
+    return joint.set_coords({"is_near"} & set(joint))
 
 
 def _on_shared_mocks(statistics: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:

@@ -48,7 +48,7 @@ def render_report(found: Findings, settings: Mapping[str, Any] | None = None) ->
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    usable, _, headline, reason = found.verdict
+    usable, _, headline, reason, _ = found.verdict
     grade = "bad" if not usable else "check" if found.notes else "good"
     return environment.get_template("report.html.jinja").render(
         facts=found.facts,

@@ -37,12 +37,12 @@ def analyses(found: Findings) -> list[str]:
     lines = [*_inverse(results), *_model(results), *_accuracy(results)]
     lines += [*_inflation(results), *_saving(results), *_randoms(results), *_jackknife(results)]
     lines += _observed(found)
-    if test := part_of(results, "whitening"):
-        chi2, error, p = (test[key].item() for key in ("chi2", "chi2_error", "p_value"))
-        lines.append(
-            f"Against the reference: the two differ by {chi2:.2f} times the variance that their "
-            f"noise explains, where chance gives 1 +/- {error:.2f} (p = {p:.2g})."
-        )
+    if test := part_of(results, "comparison"):
+        ratios, p = test["error_ratio"].to_series().dropna(), test.attrs["p_value"]
+        lines.append(f"Against the reference: noise alone differs as much with p = {p:.2g}.")
+        if len(ratios):
+            worst = np.abs(np.log(ratios)).idxmax()
+            lines[-1] += f" The error of {worst} differs most, by a factor of {ratios[worst]:.2f}."
     if designs := part_of(results, "recommendation"):
         lines.append(f"Recommendation: {designs.attrs['message']}")
     return lines
@@ -228,6 +228,13 @@ def failed_fits(results: xr.Dataset) -> list[str]:
 
 
 def _inflation(results: xr.Dataset) -> list[str]:
+    lines = _of_noise(results)
+    if "parameters_inflation" in results and method_of(results).is_approximate:
+        lines[0] += " That cannot include all that the method gets wrong, which the verdict tests."
+    return lines
+
+
+def _of_noise(results: xr.Dataset) -> list[str]:
     opening = "Inflation: the noise of the covariance widens"
     if scatter := part_of(results, "parameters"):
         excess = scatter["inflation"].to_series() - 1

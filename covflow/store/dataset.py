@@ -10,6 +10,7 @@ import dask.array
 import numpy as np
 import xarray as xr
 
+from covflow.catalogs.survey.patches import near_in_any
 from covflow.errors import InputError, listing, suggest
 from covflow.files import Location
 from covflow.store.chunks import UnitArray
@@ -62,9 +63,11 @@ def run_counts(run: Run, name: str, progress: Mapping[str | None, Progress]) -> 
     if all("patch" in each.dims for each in parts):
         # A column may number its patches through all the regions.
         patches = np.unique(np.concatenate([each["patch"].values for each in parts]))
-        parts = [each.reindex(patch=patches, fill_value=0.0) for each in parts]
+        near = near_in_any(parts, patches)
+        parts = [each.drop_dims("patch2", errors="ignore") for each in parts]
+        parts = [each.reindex(patch=patches, fill_value=0.0).assign_coords(near) for each in parts]
     else:
-        parts = [each.drop_dims("patch", errors="ignore") for each in parts]
+        parts = [each.drop_dims(["patch", "patch2"], errors="ignore") for each in parts]
     pairs = [each.attrs.pop(SHARED_PAIRS, math.inf) for each in parts]
     counted = [key for key, each in parts[0].data_vars.items() if "mock" in each.dims]
     options: dict[str, Any] = {"coords": "minimal", "compat": "override", "join": "inner"}
@@ -104,6 +107,9 @@ def counts_dataset(store: CountStore, name: str, progress: Progress) -> xr.Datas
     attributes = statistic.attributes() | {"format_version": FORMAT_VERSION}
     if has_patches and manifest.patches:
         attributes["patches"] = manifest.patches.digest
+        if (is_near := manifest.patches.is_near(manifest.period)) is not None:
+            coordinates["patch2"] = "patch2", coordinates["patch"][1]
+            coordinates["is_near"] = ("patch", "patch2"), is_near
         if manifest.patches.mesh_cells:
             attributes |= {"period": statistic.analytic_period, "slices": manifest.patches.slices}
     if manifest.shares_random_file(name):

@@ -173,6 +173,11 @@ class Manifest(pydantic.BaseModel):
         shards = {path: shape for path, shape in self.shard_shapes.items() if path not in cut}
         return self.model_copy(update={"jackknife": None, "shard_shapes": shards})
 
+    @property
+    def period(self) -> list[float | None]:
+        sides, axes = (self.settings.get(f"geometry.{key}", ()) for key in ("box", "periodic"))
+        return [sides[place] if axis in axes else None for place, axis in enumerate("xyz")]
+
     def tracers(self, statistic: str) -> list[str]:
         return self.settings.get(f"statistics.{statistic}.tracers", [MAIN])
 

@@ -50,6 +50,7 @@ VARIABLES = {
         B="the part of A + B / M that comes from the randoms",
         within="the covariance among the observations of one mock",
         model="the fitted model",
+        prior="the matrix that the model is made from",
         empirical="the estimate that the model was fitted to",
         jackknife_observed="the jackknife of the observed catalogue",
         jackknife_mocks="the mean jackknife of the cut mocks",
@@ -90,7 +91,17 @@ VARIABLES = {
         parameters_inflation_error="the Monte Carlo error of that",
         held_out_quoted_over_true="the quoted error over the scatter of held-out mocks",
         held_out_quoted_over_true_error="the noise of that",
+        held_out_patch_quoted_over_true="the same, from held-out patches",
+        held_out_patch_quoted_over_true_error="the noise of that",
     ),
+    **_along(
+        "probe",
+        held_out_probe_quoted_over_true="the quoted over the true error of a shape of the mean",
+        held_out_probe_quoted_over_true_error="the noise of that",
+        held_out_patch_probe_quoted_over_true="the same, from held-out patches",
+        held_out_patch_probe_quoted_over_true_error="the noise of that",
+    ),
+    **_along("comparison_fitted", comparison_error_ratio="an error over that of the reference"),
     **_along(
         "parameter",
         "parameter2",
@@ -109,6 +120,11 @@ VARIABLES = {
         held_out_chi2_error="the noise of that",
         held_out_typical_quoted_over_true="the quoted over the true error of a smooth shape",
         held_out_typical_quoted_over_true_error="the noise of that",
+        held_out_patch_chi2="chi2 per bin of held-out patches",
+        held_out_patch_chi2_error="the noise of that",
+        held_out_patch_typical_quoted_over_true="that of a smooth shape, from held-out patches",
+        held_out_patch_typical_quoted_over_true_error="the noise of that",
+        held_out_largest_share="the most that one mock adds to the variance of a fit",
         held_out_not_definite="the share of estimates that had no inverse",
         parameters_not_positive_definite="the share of draws that had no inverse",
         whitening_chi2="the mean square of the whitened difference",
@@ -152,7 +168,7 @@ VARIABLES = {
         recommendation_limited_by="what sets its number of mocks",
     ),
 }
-_SHARED_DIMS = ("mock", "bin", "bin2", "parameter", "parameter2", "design")
+_SHARED_DIMS = ("mock", "bin", "bin2", "parameter", "parameter2", "probe", "design")
 
 
 def add_part(results: xr.Dataset, part: xr.Dataset, prefix: str = "") -> None:

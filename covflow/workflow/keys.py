@@ -20,6 +20,7 @@ from covflow.workflow.inheritance import Table
 from covflow.workflow.user_code import digest_of_values, import_afresh, import_function
 
 MOST_SUBSETS, MOST_PATCHES = 10_000, 10_000
+USUAL_PATCHES = 200  # for each tracer, where none are asked for
 PLACEHOLDER = "{mock}"
 
 Names = Annotated[

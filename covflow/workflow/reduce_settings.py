@@ -151,7 +151,13 @@ class ReduceSettings(Projection):
     """How the counts become a covariance, and what is worked out about it."""
 
     model_config = pydantic.ConfigDict(ser_json_inf_nan="strings")
-    PATH_KEYS: ClassVar[tuple[str, ...]] = ("reference", "derivatives", "triplets", "spectrum")
+    PATH_KEYS: ClassVar[tuple[str, ...]] = (
+        "reference",
+        "prior",
+        "derivatives",
+        "triplets",
+        "spectrum",
+    )
 
     m: Annotated[float, BeforeValidator(_above_zero_or_infinite)] = Field(
         50.0, description='Randoms per galaxy in the measurement that LC describes, or "inf".'
@@ -164,6 +170,9 @@ class ReduceSettings(Projection):
     )
     reference: str | None = Field(
         None, description="The folder of a run on other mocks, to test this covariance against."
+    )
+    prior: str | None = Field(
+        None, description="For fitted: another run or a matrix file, in place of the model."
     )
     triplets: str | None = Field(
         None, description="Saved pair and triplet fractions, for the edge terms of B and the bias."
@@ -212,6 +221,8 @@ class ReduceSettings(Projection):
         for key in ("spectrum", "shared_alpha"):
             if getattr(self, key) and not self.fits_bao:
                 raise ValueError(f'{key} needs fit = "bao"')
+        if self.prior and self.method not in (None, "fitted"):
+            raise ValueError('prior is for method = "fitted"')
         has_model = self.derivatives or self.fits_bao
         for key in ("draws", "target_inflation"):
             if getattr(self, key) and not has_model:
@@ -243,6 +254,10 @@ class ReduceSettings(Projection):
             method = METHODS.get(str(keys.get("method", "")).casefold())
             return bool(method and method.why_no_correction and method.why_no_repair)
 
+        if "method" in changes and str(changes["method"]).casefold() != "fitted":
+            replaced.add("prior")
+        elif "prior" in changes:
+            replaced |= {"method", "correction", "repair"}
         if takes_neither(changes):
             replaced |= {"correction", "repair"}
         if takes_neither(written) and {"correction", "repair"} & set(changes):

@@ -48,4 +48,5 @@ def test_it_resumes_with_nothing_to_count_and_equals_one_counted_today(folder, r
     after = contents(folder / "regions/N/counts.zarr")
     assert all(after[name] == before[name] for name in after if not name.endswith("zarr.json"))
     anew = run(folder.with_suffix(".toml"), folder.parent / "anew").folder
-    xr.testing.assert_identical(covflow.open_counts(anew), covflow.open_counts(folder))
+    today = covflow.open_counts(anew).drop_dims("patch2")  # format 2 knows no neighbours
+    xr.testing.assert_identical(today, covflow.open_counts(folder))

@@ -5,7 +5,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pydantic
@@ -20,6 +20,8 @@ _ROUNDS = 50
 _MOST_UNEQUAL = 4  # the largest cell of k-means over the smallest
 _POINTS_PER_MESH_CELL = 2
 _MESH_CELLS = (4, 12)  # the fewest and the most along a patch
+_CORNER = 1.85  # a little over √3
+_MOST_LOCATED = 2000
 
 Plane = tuple[float, float, float, float]  # a unit normal, and the offset along it
 
@@ -38,6 +40,8 @@ class Patches(pydantic.BaseModel):
     is_angular: bool | None = None  # whether the planes part directions, and not positions
     depths: list[float] | None = None  # the distances at which each patch on the sky is cut again
     mesh_cells: int | None = None  # along each side of a patch, in a box that has no randoms
+    middles: list[tuple[float, float, float]] | None = None
+    neighbourhood: float | None = None  # the distance between middles, within which two correlate
 
     @classmethod
     def on_sky(cls, randoms: Catalog, count: int, rng: np.random.Generator) -> Self:
@@ -119,6 +123,26 @@ class Patches(pydantic.BaseModel):
         cells = np.clip((points / self.count / _POINTS_PER_MESH_CELL) ** (1 / 3), *_MESH_CELLS)
         return self.model_copy(update={"mesh_cells": 2 * round(cells / 2)})
 
+    def located(self, labels: np.ndarray, places: np.ndarray, reach: float) -> Self:
+        """With the middle of the `places` in each patch, for pairs up to a separation `reach`."""
+        from scipy.spatial import KDTree
+
+        sizes = np.bincount(labels, minlength=self.count).clip(min=1)
+        middles = np.column_stack([np.bincount(labels, x, self.count) / sizes for x in places.T])
+        width = np.median(KDTree(middles).query(middles, [2])[0])
+        # Those that touch at a corner, and all that share more than a few pairs.
+        radius = max(_CORNER * width, reach + width / 2)
+        rounded = [tuple(float(f"{x:.4g}") for x in middle) for middle in middles]
+        return self.model_copy(update={"middles": rounded, "neighbourhood": float(f"{radius:.4g}")})
+
+    def is_near(self, periods: Sequence[float | None]) -> np.ndarray | None:
+        """(patch, patch): whether two are neighbours, if that is known."""
+        if not (self.middles and self.neighbourhood) or self.count > _MOST_LOCATED:
+            return None
+        apart = np.abs(np.array(self.middles)[:, None] - np.array(self.middles))
+        apart = np.minimum(apart, np.array([each or np.inf for each in periods]) - apart)
+        return np.linalg.norm(apart, axis=-1) <= self.neighbourhood
+
     @property
     def count(self) -> int:
         if self.slices:
@@ -129,7 +153,8 @@ class Patches(pydantic.BaseModel):
     @property
     def digest(self) -> str:
         """Equal for the same patches, in whichever run."""
-        meaning = self.model_dump_json(exclude={"mesh_cells"}, exclude_none=True)
+        derived = {"mesh_cells", "middles", "neighbourhood"}
+        meaning = self.model_dump_json(exclude=derived, exclude_none=True)
         return hashlib.sha256(meaning.encode()).hexdigest()[:16]
 
     def label(self, catalog: Catalog, periods: Sequence[float | None] = ()) -> np.ndarray:
@@ -196,6 +221,16 @@ class Patches(pydantic.BaseModel):
             node = first + np.ravel_multi_index((0, *corner), shape)
             mesh += np.bincount(node, weights * shares, mesh.size).reshape(shape)
         return mesh.reshape(self.count, -1)
+
+
+def near_in_any(parts: Sequence[Any], patches: np.ndarray) -> dict[str, Any]:
+    """For Datasets that each have some of these patches, the coordinates that say which are
+    neighbours in any of them."""
+    if not all("is_near" in each.coords for each in parts):
+        return {}
+    everyone = {"patch": patches, "patch2": patches}
+    own = [each["is_near"].reindex(everyone, fill_value=False) for each in parts]
+    return {"patch2": patches, "is_near": (("patch", "patch2"), np.any(own, axis=0))}
 
 
 def _require_enough(randoms: Catalog, count: int) -> None:

@@ -10,6 +10,7 @@ which is independent of that Q for Gaussian ξ. Q has a low rank, so Woodbury's 
 inverses for the price of one.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,6 +21,8 @@ from covflow.reduce.covariance.wishart import Design, matrix, whitener
 from covflow.reduce.data_vector import Parents
 from covflow.reduce.labels import is_lc
 
+_FOLDS, _FOLDS_OF_MANY, _MANY_MOCKS = 10, 4, 1000
+
 
 @dataclass(frozen=True)
 class Contributions:
@@ -29,6 +32,7 @@ class Contributions:
     # What no single mock shows: the noise of a shared random file, and the little by which the
     # mean of the subsets differs from their pooled ξ.
     common: np.ndarray
+    owners: np.ndarray  # the mock of each; with patches, a mock contributes many times
 
     @classmethod
     def of(cls, estimate: xr.Dataset, xi: xr.Dataset) -> "Contributions":
@@ -42,7 +46,9 @@ class Contributions:
             signs = np.append(signs, np.full(design.n_subsets - 1, -np.sign(design.c)))
         rows = rows_of_mocks(values, Parents.of(xi))
         centred = np.arange(rows.shape[1]) < len(signs)
-        found = cls(rows, np.resize(signs, len(centred)), centred, np.zeros(()))
+        found = cls(
+            rows, np.resize(signs, len(centred)), centred, np.zeros(()), np.arange(len(rows))
+        )
         return replace(found, common=matrix(estimate) - found.estimate())
 
     def __len__(self) -> int:
@@ -59,15 +65,28 @@ class Contributions:
         flat = self.rows[:, chosen].reshape(-1, self.rows.shape[-1])
         return flat.T @ flat / len(self)
 
-    def split(self, held: np.ndarray) -> tuple["Contributions", "Contributions"]:
-        """Those of an estimate from the mocks outside the mask `held`, and those within it."""
-        rest = self.rows[~held]
-        rest[:, self.centred] = _centred(rest[:, self.centred]) * np.sqrt(1 - 1 / len(self))
-        return replace(self, rows=rest), replace(self, rows=self.rows[held])
+    def without(self, held: np.ndarray) -> "Contributions":
+        """Those of an estimate from the mocks outside a mask."""
+        rest = self.only(~held)
+        centred = _centred(rest.rows[:, self.centred])
+        rest.rows[:, self.centred] = centred * np.sqrt(1 - 1 / len(self))
+        return rest
+
+    def only(self, chosen: np.ndarray) -> "Contributions":
+        return replace(self, rows=self.rows[chosen], owners=self.owners[chosen])
+
+    def by_mock(self, held: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """For each mock in a mask over all, its estimate of the covariance of weightsᵀ ξ."""
+        fits = self.only(held[self.owners]).in_basis(weights)
+        rows = fits.rows.reshape(len(np.unique(fits.owners)), -1, *fits.rows.shape[1:])
+        signed = (rows * self.signs[:, None]).reshape(len(rows), -1, len(weights.T))
+        return signed.mT @ rows.reshape(signed.shape) / rows.shape[1] + fits.common
 
     def in_basis(self, basis: np.ndarray) -> "Contributions":
         """For basisᵀ ξ."""
-        rows = (self.rows.reshape(-1, len(basis)) @ basis).reshape(*self.rows.shape[:2], -1)
+        rows = (self.rows.reshape(-1, len(basis)) @ basis).reshape(
+            *self.rows.shape[:2], len(basis.T)
+        )
         return replace(self, rows=rows, common=basis.T @ self.common @ basis)
 
 
@@ -92,6 +111,12 @@ class LeftOut:
     def squares(self) -> np.ndarray:
         """The diagonal of Z P Zᵀ (mock, row)."""
         return (self.gram + self.gram @ self.update @ self.gram).diagonal(axis1=1, axis2=2)
+
+
+def folds(mocks: int) -> Iterator[np.ndarray]:
+    """Masks that hold out each mock once."""
+    count = _FOLDS_OF_MANY if mocks >= _MANY_MOCKS else min(_FOLDS, mocks)
+    return (np.arange(mocks) % count == fold for fold in range(count))
 
 
 def rows_of_mocks(values: np.ndarray, parents: Parents) -> np.ndarray:

@@ -2,49 +2,59 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import contextlib
 
 import numpy as np
 import xarray as xr
 
 from covflow.errors import InputError, Note, warn
-from covflow.reduce.covariance.cell_grid import CellGrid, why_not_fitted
+from covflow.reduce.covariance.cell_grid import why_not_fitted
 from covflow.reduce.covariance.contributions import Contributions, choose_shrinkage
-from covflow.reduce.covariance.gaussian_model import GaussianModel, ModelFit, fit_model
-from covflow.reduce.covariance.lc import LC, shot_noise_ratio
-from covflow.reduce.covariance.method import Method, Misfit, Outline, Refit, StudentT
+from covflow.reduce.covariance.joint_model import JointFit, Prior, prior_matrix
+from covflow.reduce.covariance.lc import LC
+from covflow.reduce.covariance.method import Known, Method, Misfit, Outline, Refit, StudentT
 from covflow.reduce.covariance.misfit import (
     REJECTED_BELOW,
     as_modelled,
     certain_misfit,
     measure_misfit,
 )
+from covflow.reduce.covariance.patches import PATCHES
+from covflow.reduce.covariance.probes import Calibration, Trust
 from covflow.reduce.covariance.sample import SAMPLE
 from covflow.reduce.covariance.wishart import (
-    Design,
     WishartSum,
-    is_singular,
+    is_definite,
     matrix,
     mock_count,
     whitener,
 )
-from covflow.reduce.data_vector import has_subsets
-from covflow.reduce.labels import MATRIX, is_lc, statistics_of
+from covflow.reduce.data_vector import Parents, has_subsets
+from covflow.reduce.labels import MATRIX, curves
 
-_OF_THE_FIT = ("estimate", "shrinkage", "p_value", "misfit", "misfit_limit", "model_error")
-_ESTIMATES = {each.name: each for each in (LC, SAMPLE)}
+_OF_THE_FIT = {"estimate", "shrinkage", "shrinkage_in_fits", "cross_correlation"}
+_OF_THE_FIT |= {"p_value", "misfit", "misfit_limit", "model_error"}
+_OF_THE_ESTIMATE = ("mean", "A", "B", "within", "predicted_B", "noise_gain")
+_ESTIMATES = {each.name: each for each in (PATCHES, LC, SAMPLE)}
+_TRUST = Trust(even_at=60, most_noise=0.03)  # a variance of the model may be off by a third
+_LEAST_S = 20  # Mpc/h, from which the model is known to serve a BAO fit
+_NON_LINEAR_S, _FAR_OFF = 10, 0.35  # Mpc/h; and the misfit
+_INDEPENDENT = 0.3  # the correlation of two statistics, up to which each is a sample of its own
 
 
-def fitted_covariance(xi: xr.Dataset, m: float | None = None) -> xr.Dataset:
+def fitted_covariance(
+    xi: xr.Dataset, m: float | None = None, prior: Prior | None = None
+) -> xr.Dataset:
     """A covariance that is always positive definite, from 10 mocks or more.
 
-    A Gaussian covariance T with a few free parameters is fitted to the mocks' own estimate Ĉ
-    (Fumagalli et al. 2022), and Ĉ is shrunk toward it (Pope & Szapudi 2008):
+    A model T with a few free parameters is fitted to the mocks' own estimate Ĉ (Fumagalli et al.
+    2022), and Ĉ is shrunk toward it (Pope & Szapudi 2008):
 
         C = λ T + (1 − λ) Ĉ
 
-    with the λ that predicts held-out mocks best. Each part of a joint statistic has its own T, and
-    T is zero between the parts. `held_out_test` says whether C serves.
+    with the λ that predicts held-out mocks best. In the few directions that fits use, C then moves
+    toward the scatter of the mocks' own fits, the further the more mocks there are. Ĉ comes from
+    the patches where `xi` has them. `held_out_test` says whether C serves.
 
     Parameters
     ----------
@@ -53,13 +63,17 @@ def fitted_covariance(xi: xr.Dataset, m: float | None = None) -> xr.Dataset:
         basis. A table needs only the label `s`, in Mpc/h, and `ell` or `mu` where they apply.
     m
         The randoms per galaxy, by default 50. It needs two or more random subsets, from which Ĉ
-        is the LC estimate. Without them Ĉ is the sample covariance.
+        is made by LC. Without them Ĉ is for the randoms that were counted.
+    prior
+        A covariance Dataset or a matrix, from other mocks or from theory, for any statistic. T is
+        then this times a gain that is smooth in the separation, and not the Gaussian model.
 
     Returns
     -------
     Dataset
         `mean`, `cov`, `model` = T and `empirical` = Ĉ; and `residual` (bin), which is
-        Ĉ_ii / T_ii − 1, with `residual_error`. Its attrs hold `shrinkage` = λ; `p_value`, the
+        Ĉ_ii / T_ii − 1, with `residual_error`. Its attrs hold `shrinkage` = λ, and
+        `shrinkage_in_fits`, what is left of that in the directions of fits; `p_value`, the
         chance of a worse fit if the model is true; and `misfit`, the rms fractional error of the
         model's variance over all modes, with its 95% upper limit `misfit_limit`.
 
@@ -71,7 +85,7 @@ def fitted_covariance(xi: xr.Dataset, m: float | None = None) -> xr.Dataset:
     >>> bool(np.linalg.eigvalsh(fitted["cov"]).min() > 0), fitted.attrs["p_value"] > 0.01
     (True, True)
     """
-    cov = FITTED.estimate(xi, m)
+    cov = Fitted(prior).estimate(xi, m)
     if m is not None and not np.isclose(counted := cov.attrs.get("m", m), m):
         text = (
             f"This is the covariance for the M = {counted:g} that was counted, not for m = {m:g}."
@@ -83,44 +97,57 @@ def fitted_covariance(xi: xr.Dataset, m: float | None = None) -> xr.Dataset:
 class Fitted(Method):
     name = title = "fitted"
     fewest_mocks = 10
-    has_model = True
+    has_model = is_approximate = True
     why_no_correction = "A fitted covariance is far less noisy, and needs no correction."
     why_no_repair = "a fitted covariance needs no repair"
 
+    def __init__(self, prior: Prior | None = None) -> None:
+        self.prior = prior
+
     def why_not(self, outline: Outline) -> str | None:
-        why = why_not_fitted(outline.labels)
+        why = why_not_fitted(outline.labels) if self.prior is None else None
         if not why and outline.mocks is not None and outline.mocks < self.fewest_mocks:
             why = (
                 f"it needs at least {self.fewest_mocks} mocks to test its model, and there are "
                 f"{outline.mocks}"
             )
         return why and (
-            f"There is no fitted covariance: {why}. Take LC or the sample covariance; `covflow "
-            "reduce` can choose the method without counting again."
+            f'There is no fitted covariance: {why}. Take the method "patches", give a prior, or '
+            "take LC or the sample covariance, which `covflow reduce` makes without counting again."
         )
 
     def estimate(self, xi: xr.Dataset, m: float | None) -> xr.Dataset:
-        method = LC if has_subsets(xi) else SAMPLE
-        estimate = method.estimate(xi, m)
+        estimate = _estimate(xi, m)
         if why := self.why_not(Outline(estimate, mock_count(estimate))):
             raise InputError(why)
-        method.require_usable(estimate)
-        mocks = Contributions.of(estimate, xi)
-        fit = JointFit.of(estimate, xi, mocks)
-        empirical, noise = matrix(estimate), method.noise(estimate)
-        shrinkage = choose_shrinkage(fit.matrix, empirical, mocks)
-        variance, modelled = fit.matrix.diagonal(), as_modelled(noise, fit.matrix, fit.subtracted)
-        return estimate.assign(
-            cov=(MATRIX, shrinkage * fit.matrix + (1 - shrinkage) * empirical),
-            model=(MATRIX, fit.matrix),
-            empirical=(MATRIX, empirical),
-            residual=("bin", empirical.diagonal() / variance - 1),
-            residual_error=("bin", np.sqrt(modelled.diagonal_covariance().diagonal()) / variance),
-        ).assign_attrs(
-            method=self.name,
-            estimate=method.name,
-            shrinkage=shrinkage,
-            **measure_misfit(noise, fit.matrix, fit.subtracted, fit.freedom),
+        _ESTIMATES[estimate.attrs["method"]].require_usable(estimate)
+        prior = None if self.prior is None else prior_matrix(self.prior, estimate)
+        fit, empirical = _Fit(estimate, xi, prior), matrix(estimate)
+        model = fit.model
+        variance = model.matrix.diagonal()
+        modelled = as_modelled(fit.noise, model.matrix, model.subtracted)
+        return (
+            estimate.assign(
+                {} if prior is None else {"prior": (MATRIX, prior)},
+            )
+            .assign(
+                cov=(MATRIX, fit.matrix),
+                model=(MATRIX, model.matrix),
+                empirical=(MATRIX, empirical),
+                residual=("bin", empirical.diagonal() / variance - 1),
+                residual_error=(
+                    "bin",
+                    np.sqrt(modelled.diagonal_covariance().diagonal()) / variance,
+                ),
+            )
+            .assign_attrs(
+                method=self.name,
+                estimate=estimate.attrs["method"],
+                shrinkage=fit.shrinkage,
+                shrinkage_in_fits=fit.shrinkage * (1 - fit.weight_in_fits),
+                cross_correlation=model.cross_correlation,
+                **measure_misfit(fit.noise, model.matrix, model.subtracted, model.freedom),
+            )
         )
 
     def noise(self, cov: xr.Dataset) -> WishartSum:
@@ -134,16 +161,16 @@ class Fitted(Method):
 
     def empirical(self, cov: xr.Dataset) -> xr.Dataset:
         attrs = {key: value for key, value in cov.attrs.items() if key not in _OF_THE_FIT}
-        kept = cov[[name for name in ("mean", "A", "B", "within", "predicted_B") if name in cov]]
+        kept = cov[[name for name in _OF_THE_ESTIMATE if name in cov]]
         kept = kept.assign(cov=(MATRIX, matrix(cov, "empirical"))).drop_attrs(deep=False)
         return kept.assign_attrs(attrs, method=cov.attrs["estimate"])
 
     def contributions(self, cov: xr.Dataset, xi: xr.Dataset) -> Contributions:
-        return Contributions.of(self.empirical(cov), xi)
+        return _ESTIMATES[cov.attrs["estimate"]].contributions(self.empirical(cov), xi)
 
-    def refit(self, cov: xr.Dataset, xi: xr.Dataset, mocks: Contributions) -> Refit:
-        fit = JointFit.of(self.empirical(cov), xi, mocks)
-        return lambda held: fit.covariance_from(mocks.split(held)[0])
+    def refit(self, cov: xr.Dataset, xi: xr.Dataset) -> Refit:
+        prior = matrix(cov, "prior") if "prior" in cov else None
+        return _Fit(self.empirical(cov), xi, prior).without
 
     def own_excess(
         self, cov: xr.Dataset, whiten: np.ndarray, axes: np.ndarray, to_parameters: np.ndarray
@@ -154,6 +181,22 @@ class Fitted(Method):
         of_model = square * (n_bins - n_parameters) / (n_bins + 1) * to_parameters @ to_parameters.T
         of_estimate = self._noise_of_estimate(cov, whiten).excess(axes, to_parameters)
         return (1 - shrinkage) ** 2 * of_estimate + shrinkage**2 * of_model
+
+    def tight_test(self, results: xr.Dataset) -> float:
+        """Where the model is far off, a fault can hide between the directions that are tested."""
+        is_linear = "s" in results.coords and results["s"].min() >= _NON_LINEAR_S
+        is_far_off = not is_linear or certain_misfit(results.attrs) > _FAR_OFF
+        return 0.055 if is_far_off else super().tight_test(results)
+
+    def known_to_serve(self, results: xr.Dataset) -> Known | None:
+        """The monopole alone on large scales, or a BAO fit, of samples that are independent."""
+        if "prior" in results or results.attrs.get("cross_correlation", 0) > _INDEPENDENT:
+            return None
+        is_bao = "derivatives" in results and results["derivatives"].attrs.get("model") == "bao"
+        is_monopole = all(not (curve.ell or curve.across) for curve in curves(results))
+        if "s" in results.coords and results["s"].min() >= _LEAST_S and (is_bao or is_monopole):
+            return Known("a BAO fit", "the method is known to get such a fit right")
+        return None
 
     def misfit(self, cov: xr.Dataset) -> Misfit | None:
         p_value, shrinkage = cov.attrs["p_value"], cov.attrs["shrinkage"]
@@ -175,59 +218,44 @@ class Fitted(Method):
 FITTED = Fitted()
 
 
-@dataclass(frozen=True)
-class JointFit:
-    """The model of each statistic, as blocks of one matrix."""
+class _Fit:
+    """The model, the shrinkage toward it and the calibration, for all mocks or most of them."""
 
-    parts: list[tuple[tuple[np.ndarray, ...], ModelFit]]
-    matrix: np.ndarray
-    subtracted: np.ndarray  # the model of LC's c B
+    def __init__(self, estimate: xr.Dataset, xi: xr.Dataset, prior: np.ndarray | None) -> None:
+        method, empirical = _ESTIMATES[estimate.attrs["method"]], matrix(estimate)
+        self.noise = method.noise(estimate)
+        self.parts = parts = method.parts(estimate, xi)
+        self.model = JointFit.of(estimate, xi, self.noise, prior)
+        self.shrinkage = weight = choose_shrinkage(self.model.matrix, empirical, parts)
+        shrunk = weight * self.model.matrix + (1 - weight) * empirical
 
-    @classmethod
-    def of(cls, estimate: xr.Dataset, xi: xr.Dataset, mocks: Contributions) -> JointFit:
-        empirical, noise, dof = matrix(estimate), mocks.subtracted(), len(mocks) - 1
-        whole = cls([], np.zeros_like(empirical), np.zeros_like(empirical))
-        cells = xi.drop_dims("mock")
-        for _, rows, part in statistics_of(cells.assign(mean=estimate["mean"].variable)):
-            block, model, guess = np.ix_(rows, rows), _model_of(part), None
-            # A statistic with an analytic RR has subsets that differ by rounding alone.
-            if (
-                is_lc(estimate)
-                and (noise.diagonal() > 1e-12 * abs(empirical.diagonal()))[rows].all()
-            ):
-                design = Design.of(estimate)
-                randoms = fit_model(model, noise[block], dof * (design.n_subsets - 1))
-                whole.subtracted[block] = randoms.matrix
-                share = (1 / shot_noise_ratio(design.m_a) + 1 / design.m) / design.c
-                guess = randoms.log_amplitude + np.log(share)
-            subtracted = whole.subtracted[block]
-            fit = fit_model(
-                model, empirical[block], dof, subtracted=subtracted, log_amplitude=guess
-            )
-            whole.matrix[block] = fit.matrix
-            whole.parts.append((block, fit))
-        return whole
+        def without(held: np.ndarray) -> np.ndarray:
+            if not held.any():
+                return shrunk
+            rest = parts.without(held[parts.owners]).estimate()
+            rest = weight * self.model.matrix + (1 - weight) * rest
+            return rest if is_definite(rest) else self.model.matrix
 
-    @property
-    def freedom(self) -> float:
-        return sum(fit.freedom for _, fit in self.parts)
+        owners = np.unique(parts.owners)
+        calibration = Calibration.of(estimate, without, parts.by_mock, owners, self.noise, _TRUST)
+        assert calibration
+        self.calibration = calibration
+        shift, self.weight_in_fits = calibration.shift(shrunk, np.zeros(mock_count(estimate), bool))
+        self.matrix = shrunk + shift
 
-    def covariance_from(self, mocks: Contributions) -> np.ndarray:
-        """The fitted covariance of most of the same mocks, with its own model and shrinkage."""
-        empirical, model = mocks.estimate(), np.zeros_like(self.matrix)
-        for block, fit in self.parts:
-            model[block] = fit.refitted(empirical[block])
-        shrinkage = choose_shrinkage(model, empirical, mocks)
-        return shrinkage * model + (1 - shrinkage) * empirical
+    def without(self, held: np.ndarray) -> np.ndarray:
+        rest = self.parts.without(held[self.parts.owners])
+        model = self.model.refitted(empirical := rest.estimate())
+        weight = choose_shrinkage(model, empirical, rest)
+        shrunk = weight * model + (1 - weight) * empirical
+        return shrunk + self.calibration.shift(shrunk, held)[0]
 
 
-def _model_of(part: xr.Dataset) -> GaussianModel:
-    grid = CellGrid.of(part)
-    overlaps = grid.covariance(1 / grid.volumes)
-    lengths = np.sqrt(overlaps.diagonal())
-    if not lengths.all() or is_singular(np.linalg.eigvalsh(overlaps / np.outer(lengths, lengths))):
-        raise InputError(
-            "There is no fitted covariance: by their labels, some bins are combinations of others. "
-            "Leave out repeated bins, and take no more multipoles than there are mu bins."
-        )
-    return GaussianModel(grid, part["mean"].values)
+def _estimate(xi: xr.Dataset, m: float | None) -> xr.Dataset:
+    """From the patches, if there are enough of them to be less noisy than the whole mocks."""
+    if isinstance(xi, xr.Dataset) and "xi_patch" in xi and len(Parents.of(xi)) > 1:
+        with contextlib.suppress(InputError):  # as when none of the mocks that are selected is cut
+            estimate = PATCHES.estimate(xi, m)
+            if estimate.attrs["n_cut"] > 3 and estimate.attrs["dof"] > mock_count(estimate):
+                return estimate
+    return (LC if has_subsets(xi) else SAMPLE).estimate(xi, m)

@@ -10,12 +10,13 @@ p = n P (Grieb et al. 2016, with the measured φ added),
 
     T_ij = a [ ∫ k² dk / 2π² ∫₀¹ dμ U_i U_j (p² + 2p)  +  Σ_c w_ic w_jc (1 + ξ_c) / (V_c φ_c) ]
 
+Beyond the Gaussian, ξ has a random factor that is smooth in s and μ.
 `Shape` lists how the fit may bend this, and `fit_model` finds it.
 """
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy
@@ -29,6 +30,8 @@ _PIVOT = 0.1  # h/Mpc
 _HIGHEST_K = 1.5  # h/Mpc; beyond it p is small, and the shot noise is done in closed form
 _SCALE = 200.0  # Mpc/h
 _CLEARANCE = 300.0  # Mpc/h; half the distance from any pair to its alias
+_FACTOR_WIDTH = 1.0  # in ln s
+_SHARED_ANGLES = 8
 
 
 class Shape(NamedTuple):
@@ -51,6 +54,9 @@ class Shape(NamedTuple):
     multipole_gain: float = 0  # the growth of all terms with ℓ
     excess_pairs: float = 1  # the power of 1 + ξ
     log_variation: float = np.log(0.1)  # a term in ξ_i ξ_j: the amplitude of ξ varies among mocks
+    log_local: float = np.log(0.1)  # the same for a factor that changes slowly with ln s
+    log_anisotropic: float = np.log(0.1)  # and for such a factor times P₂(μ)
+    factor_tilt: float = 0  # the power of s that those two grow with
 
 
 _PRIOR_WIDTHS = Shape(
@@ -68,6 +74,9 @@ _PRIOR_WIDTHS = Shape(
     multipole_gain=0.05,
     excess_pairs=0.5,
     log_variation=2,
+    log_local=2,
+    log_anisotropic=2,
+    factor_tilt=0.3,
 )
 # Where RR was not measured, the edges of the survey are left to the fit.
 _PRIOR_WIDTHS_WITHOUT_RR = _PRIOR_WIDTHS._replace(edge=1.0, edge_bend=0.2, edge_anisotropy=0.5)
@@ -75,14 +84,12 @@ _PRIOR_WIDTHS_WITHOUT_RR = _PRIOR_WIDTHS._replace(edge=1.0, edge_bend=0.2, edge_
 
 class GaussianModel:
     def __init__(self, grid: CellGrid, mean: np.ndarray) -> None:
-        self._grid = grid
-        k, dk = _wavenumbers(grid)
+        self.grid = grid
+        k, dk = wavenumbers(grid.shells)
         orders = np.arange(0, grid.highest_order + 1, 2)
-        nodes = len(orders) + 3
-        mu, dmu = (part[nodes:] for part in legendre.leggauss(2 * nodes))
+        mu, dmu = _angles(len(orders) + 3)
         self._k, self._mu = k[:, None], mu
         self._measure = np.outer(k**2 * dk, dmu) / (2 * np.pi**2)
-        self._spectrum = default_spectrum()(self._k) / default_spectrum()(np.array(_PIVOT))
         self._responses = _responses(grid, orders, k, mu)
 
         self._per_pair = 1 / (grid.volumes * grid.window)
@@ -94,10 +101,26 @@ class GaussianModel:
         # The two costly terms are kept while only the other parameters change.
         self._clustering = functools.lru_cache(2)(self._clustering_term)
         self._shot_noise = functools.lru_cache(3)(self._shot_noise_term)
-        self._variation = np.zeros(len(mean))
-        if mean.any():
-            # In units of the Gaussian variance of the amplitude, whatever the size of ξ.
-            self._variation = mean / np.sqrt(mean @ np.linalg.solve(self(self.centres), mean))
+        log_s = np.log(self._separations)
+        self._log_s, self._variations = log_s - log_s.min(), np.zeros((2, len(mean)))
+        self._smooth = np.exp(-(np.subtract.outer(log_s, log_s) ** 2) / (2 * _FACTOR_WIDTH**2))
+        gaussian, cells = self(self.centres), grid.in_cells(mean)
+        for row, order in enumerate((0, 2)):
+            shape = grid.weights @ (cells * _mean_legendre(order, grid.mu).round(12))
+            if shape.any():
+                # In units of the Gaussian variance of its amplitude, whatever the size of ξ.
+                self._variations[row] = shape / np.sqrt(shape @ np.linalg.solve(gaussian, shape))
+
+    def starts(self) -> list[np.ndarray]:
+        return [np.array(Shape(log_power=log_power)) for log_power in _FIRST_POWERS]
+
+    def modes(self, parameters: np.ndarray, k: np.ndarray, dk: np.ndarray) -> np.ndarray:
+        """(bin, k, μ): how much of each mode of the field, with its shot noise, a bin takes."""
+        shape, (mu, dmu) = Shape(*parameters), _angles(_SHARED_ANGLES)
+        orders = np.arange(0, min(self.grid.highest_order, 2 * _SHARED_ANGLES - 2) + 1, 2)
+        p = _power(k[:, None], mu, *shape[1:6])
+        responses = _responses(self.grid, orders, k, mu).reshape(-1, len(k), len(mu))
+        return responses * (1 + p) * np.sqrt(np.outer(k**2 * dk, dmu))
 
     @property
     def centres(self) -> np.ndarray:
@@ -107,46 +130,49 @@ class GaussianModel:
     @property
     def widths(self) -> np.ndarray:
         """Of the priors."""
-        return np.array(_PRIOR_WIDTHS_WITHOUT_RR if self._grid.pairs is None else _PRIOR_WIDTHS)
+        return np.array(_PRIOR_WIDTHS_WITHOUT_RR if self.grid.pairs is None else _PRIOR_WIDTHS)
 
     def __call__(self, parameters: np.ndarray) -> np.ndarray:
         shape, s = Shape(*parameters), self._separations
         growth = np.exp(shape.clustering_edge * s)
         spectrum = shape.log_power, shape.beta, shape.log_dispersion, shape.tilt, shape.running
-        total = self._clustering(*spectrum, shape.log_squares) * np.outer(growth, growth)
+        total = self._clustering(shape.log_squares, *spectrum) * np.outer(growth, growth)
         total += self._shot_noise(shape.excess_pairs, shape.edge_anisotropy)
-        total += np.exp(shape.log_variation) * np.outer(self._variation, self._variation)
+        total += np.exp(shape.log_variation) * np.outer(self._variations[0], self._variations[0])
+        local = self._variations * np.exp(shape.factor_tilt * self._log_s)
+        total += local.T * np.exp([shape.log_local, shape.log_anisotropic]) @ local * self._smooth
         log_gain = shape.log_amplitude / 2 + shape.edge * s + shape.edge_bend * s**2
-        gain = np.exp(log_gain + shape.multipole_gain * self._grid.ells / 4)
+        gain = np.exp(log_gain + shape.multipole_gain * self.grid.ells / 4)
         return total * np.outer(gain, gain)
 
-    def _clustering_term(
-        self,
-        log_power: float,
-        beta: float,
-        log_dispersion: float,
-        tilt: float,
-        running: float,
-        log_squares: float,
-    ) -> np.ndarray:
-        log_k = np.log(self._k / _PIVOT)
-        p = self._spectrum * np.exp(log_power + tilt * log_k + running * log_k.clip(-3, 3) ** 2)
-        damping = 1 + (self._k * self._mu * np.exp(log_dispersion)) ** 2 / 2
-        p = p * ((1 + beta * self._mu**2) / damping) ** 2
+    def _clustering_term(self, log_squares: float, *spectrum: float) -> np.ndarray:
+        p = _power(self._k, self._mu, *spectrum)
         variance = self._measure * (np.exp(log_squares) * p**2 + 2 * p)
         factor = self._responses * np.sqrt(variance).ravel()
         return factor @ factor.T
 
     def _shot_noise_term(self, excess_pairs: float, anisotropy: float) -> np.ndarray:
         in_cells = self._per_pair * self._excess**excess_pairs
-        return self._grid.covariance(in_cells * np.exp(anisotropy * self._anisotropy))
+        return self.grid.covariance(in_cells * np.exp(anisotropy * self._anisotropy))
 
 
-def _wavenumbers(grid: CellGrid) -> tuple[np.ndarray, np.ndarray]:
+def _power(k: np.ndarray, mu: np.ndarray, *spectrum: float) -> np.ndarray:
+    log_power, beta, log_dispersion, tilt, running = spectrum
+    log_k, linear = np.log(k / _PIVOT), default_spectrum()
+    p = linear(k) / linear(np.array(_PIVOT))
+    p = p * np.exp(log_power + tilt * log_k + running * log_k.clip(-3, 3) ** 2)
+    return p * ((1 + beta * mu**2) / (1 + (k * mu * np.exp(log_dispersion)) ** 2 / 2)) ** 2
+
+
+def _angles(nodes: int) -> tuple[np.ndarray, ...]:
+    return tuple(part[nodes:] for part in legendre.leggauss(2 * nodes))
+
+
+def wavenumbers(shells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Steps so fine that their aliases lie far beyond any pair, then a tail for small bins."""
-    step = np.pi / (min(grid.shells.max(), 1000) + _CLEARANCE)
+    step = np.pi / (min(shells.max(), 1000) + _CLEARANCE)
     edges = np.arange(0, _HIGHEST_K + step, step)
-    if (needed := 6 / grid.shells[:, 1].min()) > edges[-1]:
+    if (needed := 6 / shells[:, 1].min()) > edges[-1]:
         edges = np.append(edges, np.geomspace(edges[-1], min(needed, 50), 81)[1:])
     return (edges[1:] + edges[:-1]) / 2, np.diff(edges)
 
@@ -181,9 +207,23 @@ _DIFFERENCE = 1e-4  # of a parameter
 _FIRST_POWERS = (-3.0, -1.0, 1.0, 3.0)
 
 
+class Model(Protocol):
+    """A matrix with free parameters, the first of which is the logarithm of its amplitude."""
+
+    @property
+    def centres(self) -> np.ndarray: ...
+
+    @property
+    def widths(self) -> np.ndarray: ...
+
+    def starts(self) -> list[np.ndarray]: ...
+
+    def __call__(self, parameters: np.ndarray) -> np.ndarray: ...
+
+
 @dataclass(frozen=True)
 class ModelFit:
-    model: GaussianModel
+    model: Model
     parameters: np.ndarray
     matrix: np.ndarray
     estimate: np.ndarray
@@ -192,7 +232,7 @@ class ModelFit:
 
     @property
     def log_amplitude(self) -> float:
-        return float(Shape(*self.parameters).log_amplitude)
+        return float(self.parameters[0])
 
     def refitted(self, estimate: np.ndarray) -> np.ndarray:
         """The model for an estimate from most of the same mocks, which one step reaches."""
@@ -201,7 +241,7 @@ class ModelFit:
 
 
 def fit_model(
-    model: GaussianModel,
+    model: Model,
     estimate: np.ndarray,
     dof: float,
     *,
@@ -216,12 +256,9 @@ def fit_model(
     `log_amplitude` is a rough guess, without which a noisy LC estimate could send it to zero.
     """
     centres, widths, target = model.centres, model.widths, estimate + subtracted
-    starts = []
-    for log_power in _FIRST_POWERS:
-        start = Shape(*centres)._replace(log_power=log_power)
-        unit = model(np.array(start)).diagonal()
-        scale = np.mean(np.abs(estimate.diagonal()) / unit)
-        starts.append(np.array(start._replace(log_amplitude=np.log(scale))))
+    starts = model.starts()
+    for start in starts:
+        start[0] = np.log(np.mean(np.abs(estimate.diagonal()) / model(start).diagonal()))
     centres[0] = starts[0][0]
     if log_amplitude is not None:
         centres[0], widths[0] = log_amplitude, 1.0
@@ -262,7 +299,7 @@ def _limited(step: np.ndarray, widths: np.ndarray) -> np.ndarray:
     return step / max(1, np.max(np.abs(step) / np.minimum(2 * widths, 2)))
 
 
-def _tangents(model: GaussianModel, parameters: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+def _tangents(model: Model, parameters: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     tangents = np.empty((len(parameters), *matrix.shape))
     tangents[0] = matrix
     # Last to first, so that the model's costly term is reused for as long as possible.

@@ -15,6 +15,7 @@ from covflow.reduce.covariance.wishart import Design, WishartSum, matrix, mock_c
 from covflow.reduce.labels import is_lc, name_bins
 
 DEFAULT_M = 50
+ANY_FIT = "any fit"
 
 
 @dataclass(frozen=True)
@@ -43,11 +44,19 @@ class Misfit(NamedTuple):
     error_left: float  # the mean square error of the matrix, which adds to the variance of a fit
 
 
+class Known(NamedTuple):
+    """That a covariance can be trusted where its test is loose."""
+
+    fits: str
+    why: str
+
+
 class Method(ABC):
     name: str  # as `method` in [reduce] and in a covariance's attrs
     title: str  # as in "the fitted covariance"
     fewest_mocks = 2
     has_model = False  # then a workflow whose mocks it cannot serve gets the default instead
+    is_approximate = False  # whether endless mocks could leave it wrong, so only a test can tell
     # Each is the reason why not, or empty where it can be done.
     why_no_correction: str
     why_no_repair: str
@@ -75,10 +84,14 @@ class Method(ABC):
         return cov
 
     def contributions(self, cov: xr.Dataset, xi: xr.Dataset) -> Contributions:
-        """Of each mock to the empirical estimate."""
+        """Of each whole mock to an estimate of this covariance, which can test it."""
         return Contributions.of(cov, xi)
 
-    def refit(self, cov: xr.Dataset, xi: xr.Dataset, mocks: Contributions) -> Refit | None:
+    def parts(self, cov: xr.Dataset, xi: xr.Dataset) -> Contributions:
+        """What it is the mean of."""
+        return self.contributions(cov, xi)
+
+    def refit(self, cov: xr.Dataset, xi: xr.Dataset) -> Refit | None:
         """None if it is the mean of the contributions of its mocks."""
         return None
 
@@ -91,6 +104,15 @@ class Method(ABC):
     ) -> np.ndarray | None:
         """What its errors add to the covariance of a fit, if `noise` does not tell that."""
         return None
+
+    def tight_test(self, results: xr.Dataset) -> float:
+        """The noise of an error bar, up to which the test can vouch for it in any fit."""
+        return 0.08
+
+    def known_to_serve(self, results: xr.Dataset) -> Known | None:
+        if self.is_approximate:
+            return None
+        return Known(ANY_FIT, f"it has no model that could be wrong in {ANY_FIT}")
 
     def misfit(self, cov: xr.Dataset) -> Misfit | None:
         """How a model that the mocks reject is wrong."""

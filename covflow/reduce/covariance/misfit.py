@@ -60,11 +60,10 @@ def certain_misfit(attrs: Mapping[str, float]) -> float:
 
 def as_modelled(estimate: WishartSum, model: np.ndarray, subtracted: np.ndarray) -> WishartSum:
     """The distribution of the estimate, if the model is true."""
-    first, *others = estimate.terms
+    *terms, last = estimate.terms
     if subtracted.any():
-        others[-1] = others[-1]._replace(scale=subtracted / -others[-1].weight)
-    rest = sum(term.weight * term.scale for term in others)
-    return WishartSum(estimate.n_mocks, (first._replace(scale=model - rest), *others))
+        last = last._replace(scale=subtracted / -last.weight)
+    return WishartSum(estimate.n_mocks, (*terms, last)).about(model)
 
 
 def _excess(

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
 from covflow.errors import warn
 from covflow.reduce.covariance.contributions import Contributions, rows_of_mocks
-from covflow.reduce.covariance.lc import design_for
+from covflow.reduce.covariance.lc import LC, design_for
 from covflow.reduce.covariance.method import (
     DEFAULT_M,
     Method,
@@ -20,7 +19,8 @@ from covflow.reduce.covariance.method import (
     StudentT,
     wishart_likelihood,
 )
-from covflow.reduce.covariance.sample import counted_m, how_counted, undefined_rows
+from covflow.reduce.covariance.probes import Calibration, Trust
+from covflow.reduce.covariance.sample import SAMPLE, counted_m, how_counted, undefined_rows
 from covflow.reduce.covariance.wishart import (
     Design,
     WishartSum,
@@ -34,6 +34,10 @@ from covflow.reduce.labels import MATRIX, bin_coords, is_lc
 from covflow.reduce.xi.shared_file import missed_covariance
 
 _LEAST_CONTRAST = 0.03  # of a mixture of the samples' densities, that is regressed on
+_TRUST = Trust(even_at=100, most_noise=0.015)  # patches miss up to a fifth of a variance
+_FEWEST_TO_PUT_BACK = 4  # mocks
+_JACKKNIFE_GROUPS = 40
+_HALF = math.sqrt(0.5) - 0.5  # takes the weight of a crossing pair from 1 / √2 to 1 / 2
 
 
 def patch_covariance(xi: xr.Dataset, m: float | None = None) -> xr.Dataset:
@@ -44,6 +48,8 @@ def patch_covariance(xi: xr.Dataset, m: float | None = None) -> xr.Dataset:
 
         C = Σ_mocks Σ_patches r rᵀ / (N − 1) + R var(n) Rᵀ
 
+    This misses the correlation between patches. In the directions that fits use, the products of
+    neighbouring patches put that back, with a weight that rises with the number of mocks.
     Its noise is measured from the scatter of the mocks' sums. One catalogue gives Σ e eᵀ.
 
     Parameters
@@ -76,6 +82,7 @@ def patch_covariance(xi: xr.Dataset, m: float | None = None) -> xr.Dataset:
 class PatchMethod(Method):
     name, title = "patches", "patch"
     fewest_mocks = 10
+    is_approximate = True
     usual_correction = "percival2022"
     why_no_correction = ""
     why_no_repair = "a patch covariance needs more mocks or patches"
@@ -93,18 +100,73 @@ class PatchMethod(Method):
         pooled, parents = values_of(xi, "xi", ("mock", "bin")), Parents.of(xi)
         attrs = {"method": self.name, "n_mocks": len(parents), **how_counted(xi)}
         attrs |= {"n_cut": len(scatter), "n_patches": xi.sizes["patch"]} | counted_m(attrs)
-        unseen = missed_covariance(xi)
-        matrices = {"cov": scatter.total() + unseen}
-        attrs["dof"], gain = _measured_noise(scatter.rows())
+        attrs |= {"m": design.m} if design else {}
+        attrs["dof"], mean = _measured_dof(scatter.rows()), parents.means(pooled).mean(axis=0)
+        cov = xr.Dataset({"mean": ("bin", mean)}, bin_coords(xi), attrs)
+        without, mocks = self._remade(cov, xi, scatter), np.arange(len(parents))
+        cov["cov"] = MATRIX, without(mocks < 0)
         if design:
             b = design.m_a * scatter.of_one_subset()
-            a = matrices["cov"] - b / design.pooled
-            matrices = {"cov": a + b / design.m, "A": a, "B": b}
+            cov = cov.assign(A=cov["cov"] - b / design.m, B=(MATRIX, b))
             contrasts = scatter.contrasts.reshape(len(scatter), -1, len(b))
-            attrs |= {"m": design.m, "subset_dof": _measured_noise(contrasts)[0]}
-        variables: dict[str, Any] = {name: (MATRIX, each) for name, each in matrices.items()}
-        variables |= {"mean": ("bin", parents.means(pooled).mean(axis=0))}
-        return xr.Dataset(variables | {"noise_gain": ("bin", gain)}, bin_coords(xi), attrs)
+            cov.attrs["subset_dof"] = _measured_dof(contrasts)
+        if len(scatter) < _FEWEST_TO_PUT_BACK:
+            return cov
+        # A jackknife of the mocks sees the heavy tails, and the noise of what was put back.
+        groups = np.array_split(scatter.places, min(len(scatter), _JACKKNIFE_GROUPS))
+        others = [without(np.isin(mocks, group)).diagonal() for group in groups]
+        measured = (len(groups) - 1) * np.var(others, axis=0)
+        expected = self.noise(cov).diagonal_covariance().diagonal()
+        return cov.assign(noise_gain=("bin", np.sqrt(measured / np.where(expected, expected, 1))))
+
+    def refit(self, cov: xr.Dataset, xi: xr.Dataset) -> Refit:
+        return self._remade(cov, xi, PatchScatter.of(xi))
+
+    def _remade(self, cov: xr.Dataset, xi: xr.Dataset, scatter: PatchScatter) -> Refit:
+        """With the correlation between neighbours put back, in the directions that fits use."""
+        design, unseen = _design(xi, cov.attrs.get("m")), missed_covariance(xi)
+        whole = len(scatter) * scatter.covariance(design)
+
+        def of_patches(held: np.ndarray) -> np.ndarray:
+            if not len(part := scatter.only(held)):
+                return whole / len(scatter) + unseen
+            rest = whole - len(part) * part.covariance(design)
+            return rest / max(len(scatter) - len(part), 1) + unseen
+
+        if len(scatter) < _FEWEST_TO_PUT_BACK or not np.isfinite(whole).all():
+            return of_patches
+        is_near = np.ones((xi.sizes["patch"],) * 2)
+        if "is_near" in xi.coords:
+            is_near = xi["is_near"].sel(patch2=xi["patch"].values).values.astype(float)
+        # The correction of the inverse allows for this much of the scatter of held-out mocks.
+        expected = max(1 - len(whole) / cov.attrs["dof"], 0.5) ** -2
+
+        def scatter_of(held: np.ndarray, weights: np.ndarray) -> np.ndarray:
+            own = scatter.only(held).with_neighbours(weights, is_near, design)
+            return (own + weights.T @ np.broadcast_to(unseen, whole.shape) @ weights) / expected
+
+        regions = len(is_near) / is_near.sum(axis=1).mean()  # that are independent, in a mock
+        terms = [WishartTerm(1.0, scatter.total(), regions)]
+        if design:
+            b, contrasts = design.m_a * scatter.of_one_subset(), scatter.contrasts.shape[2]
+            terms.append(WishartTerm(-design.c, b, regions * contrasts))
+        noise = WishartSum(len(scatter), tuple(terms))
+        calibration = Calibration.of(cov, of_patches, scatter_of, scatter.places, noise, _TRUST)
+
+        def calibrated(held: np.ndarray) -> np.ndarray:
+            plain = of_patches(held)
+            return plain + calibration.shift(plain, held)[0] if calibration else plain
+
+        return calibrated
+
+    def contributions(self, cov: xr.Dataset, xi: xr.Dataset) -> Contributions:
+        """Those of the whole mocks, which the patches are tested on."""
+        method = LC if is_lc(cov) else SAMPLE
+        return Contributions.of(method.estimate(xi, cov.attrs.get("m")), xi)
+
+    def parts(self, cov: xr.Dataset, xi: xr.Dataset) -> Contributions:
+        parts = patch_contributions(cov, xi)
+        return replace(parts, common=parts.common + matrix(cov) - parts.estimate())
 
     def noise(self, cov: xr.Dataset) -> WishartSum:
         mocks = max(cov.attrs["n_cut"], 2)
@@ -124,11 +186,6 @@ class PatchMethod(Method):
             return 1 + min(round(cov.attrs["dof"]), cov.sizes["bin"])
         return 1 + round(self.noise(cov).effective_dof(np.linalg.inv(matrix(cov))))
 
-    def refit(self, cov: xr.Dataset, xi: xr.Dataset, mocks: Contributions) -> Refit:
-        scatter, design = PatchScatter.of(xi), _design(xi, cov.attrs.get("m"))
-        common = matrix(cov) - scatter.covariance(design)
-        return lambda held: scatter.without(held).covariance(design) + common
-
     def source(self, cov: xr.Dataset) -> str:
         cut = cov.attrs["n_cut"]
         return f"{cov.attrs['n_patches']:,} patches" + f" in each of {cut:,} mocks" * (cut > 1)
@@ -146,6 +203,21 @@ class PatchMethod(Method):
 PATCHES = PatchMethod()
 
 
+def patch_contributions(cov: xr.Dataset, xi: xr.Dataset) -> Contributions:
+    """One for each patch of each mock, to the patch covariance for the M of `cov`."""
+    scatter, design = PatchScatter.of(xi), _design(xi, cov.attrs.get("m"))
+    rows, (_, patches, contrasts, size) = scatter.residuals[:, :, None], scatter.contrasts.shape
+    signs = np.ones(1)
+    if design and design.c:
+        weight = math.sqrt(abs(design.c) * design.m_a / contrasts)
+        rows = np.concatenate([rows, weight * scatter.contrasts], axis=2)
+        signs = np.append(signs, np.full(contrasts, -np.sign(design.c)))
+    rows = math.sqrt(patches) * rows.reshape(-1, len(signs), size)
+    common = _squares(scatter.density) + missed_covariance(xi)
+    owners = np.repeat(scatter.places, patches)
+    return Contributions(rows, signs, np.zeros(len(signs), bool), common, owners)
+
+
 def _design(xi: xr.Dataset, m: float | None) -> Design | None:
     if not (has_subsets(xi) and "xi_patch_noise" in xi):
         return None
@@ -159,6 +231,9 @@ class PatchScatter:
     residuals: np.ndarray  # r (mock, patch, bin)
     density: np.ndarray  # R δn (mock, observation, bin)
     contrasts: np.ndarray  # (mock, patch, contrast, bin): differences between the random subsets
+    # The same two with half of each crossing pair, so that they add up to the mock's own.
+    halved: np.ndarray
+    halved_contrasts: np.ndarray
     places: np.ndarray  # of these mocks among all
 
     @classmethod
@@ -170,31 +245,42 @@ class PatchScatter:
         places = np.arange(len(parents))
         if "mock" in xi.coords:
             places = np.unique(everyone.of_row[np.isin(xi["mock"], cut["mock"]).ravel()])
-        contrasts = np.zeros((rows, patches, 0, size))
-        if "xi_patch_noise" in cut:
-            contrasts = patch_values(cut, "xi_patch_noise")
+
+        def optional(name: str, *shape: int) -> np.ndarray:
+            return patch_values(cut, name) if name in cut else np.zeros((rows, patches, *shape))
+
+        contrasts = optional("xi_patch_noise", 0, size)
         if len(parents) == 1:
-            return cls(_about_their_mean(parts[:1]), parts[:1, :0], contrasts[:1], places)
-        residuals, density = rows_of_mocks(parts, parents), np.zeros((len(parents), 0, size))
-        if "patch_share" in cut:
-            shares = rows_of_mocks(patch_values(cut, "patch_share"), parents)
-            to_slope = np.linalg.pinv(shares.reshape(-1, shares.shape[-1]), _LEAST_CONTRAST)
-            slope = to_slope @ residuals.reshape(-1, size)
-            residuals -= shares @ slope
-            # A patch's density also moves its neighbours' half of the pairs that cross.
-            across = rows_of_mocks(patch_values(cut, "xi_patch_across"), parents)
-            slope += (1 - math.sqrt(0.5)) * to_slope @ across.reshape(-1, size)
-            density = shares.reshape(len(parents), -1, patches, len(slope)).sum(axis=2) @ slope
-        contrasts = rows_of_mocks(contrasts.reshape(rows, -1, size), parents)
-        return cls(residuals, density, contrasts.reshape(*residuals.shape[:2], -1, size), places)
+            parts, contrasts = _about_their_mean(parts[:1]), contrasts[:1]
+            return cls(parts, parts[:, :0], contrasts, parts, contrasts, places)
+
+        def centred(values: np.ndarray) -> np.ndarray:
+            found = rows_of_mocks(values.reshape(rows, patches, -1), parents)
+            return found.reshape(*found.shape[:2], *values.shape[2:])
+
+        parts, across = centred(parts), centred(optional("xi_patch_across", size))
+        shares = centred(optional("patch_share", 1))
+        to_slope = np.linalg.pinv(shares.reshape(-1, shares.shape[-1]), _LEAST_CONTRAST)
+        slope = to_slope @ parts.reshape(-1, size)
+        # A patch's density also moves its neighbours' half of the pairs that cross.
+        response = slope + (1 - math.sqrt(0.5)) * to_slope @ across.reshape(-1, size)
+        density = shares.reshape(len(parents), -1, patches, len(slope)).sum(axis=2) @ response
+        crossing = optional("xi_patch_noise_across", *contrasts.shape[2:])
+        return cls(
+            parts - shares @ slope,
+            density,
+            centred(contrasts),
+            parts - _HALF * across - shares @ response,
+            centred(contrasts - _HALF * crossing),
+            places,
+        )
 
     def __len__(self) -> int:
         return len(self.residuals)
 
-    def without(self, held: np.ndarray) -> PatchScatter:
+    def only(self, chosen: np.ndarray) -> PatchScatter:
         """For a mask over all the mocks."""
-        kept = ~held[self.places]
-        return PatchScatter(*(values[kept] for values in vars(self).values()))
+        return PatchScatter(*(values[chosen[self.places]] for values in vars(self).values()))
 
     def rows(self) -> np.ndarray:
         return np.concatenate([self.residuals, self.density], axis=1)
@@ -209,6 +295,25 @@ class PatchScatter:
     def covariance(self, design: Design | None) -> np.ndarray:
         return self.total() - (design.c * design.m_a * self.of_one_subset() if design else 0)
 
+    def with_neighbours(
+        self, weights: np.ndarray, is_near: np.ndarray, design: Design | None
+    ) -> np.ndarray:
+        """Each mock's estimate of the covariance of weightsᵀ ξ, from all products of neighbours.
+
+        It misses next to nothing, but is too noisy for more than a few directions.
+        """
+
+        def products(rows: np.ndarray) -> np.ndarray:
+            fits = (rows @ weights).reshape(len(rows), -1, len(is_near), len(weights.T))
+            return np.sum(fits.mT @ is_near @ fits, axis=1)
+
+        density = self.density @ weights
+        total = products(self.halved) + density.mT @ density
+        if design:
+            subsets = map(products, np.moveaxis(self.halved_contrasts, 2, 0))
+            total -= design.c * design.m_a * np.mean(list(subsets), axis=0)
+        return total
+
 
 def _about_their_mean(parts: np.ndarray) -> np.ndarray:
     is_filled = parts != 0  # a joint statistic has patches that only some of its parts cover
@@ -221,29 +326,24 @@ def _squares(rows: np.ndarray) -> np.ndarray:
     return flat.T @ flat / len(rows)
 
 
-def _measured_noise(rows: np.ndarray) -> tuple[float, np.ndarray]:
-    """The degrees of freedom of the sum of their squares, and the noise of each variance over
-    that which these imply. It is measured between mocks, as neighbouring patches share pairs."""
+def _measured_dof(rows: np.ndarray) -> float:
+    """Of the sum of their squares. It is measured between mocks, as neighbours share pairs."""
     most = (len(rows) - 1 or 1) * rows.shape[1]
-    is_used = (rows != 0).any(axis=(0, 1)) & np.isfinite(rows).all(axis=(0, 1))
-    gain, rows = np.ones(len(is_used)), rows[..., is_used]
-    if not is_used.any():
-        return float(most), gain
-    # Centring ties the mocks together, which hides one of them from their scatter.
-    free = len(rows) - 2
-    if free < 2:
+    rows = rows[..., (rows != 0).any(axis=(0, 1)) & np.isfinite(rows).all(axis=(0, 1))]
+    if not rows.size:
+        return float(most)
+    if len(rows) < 4:
         rows = rows.reshape(-1, 1, rows.shape[-1])
-        free = max(len(rows) - 2, 1)
+    # Centring ties the mocks together, which hides some of their scatter.
+    free = max(len(rows) * (len(rows) - 2) / (len(rows) - 1), 1)
     total, size = _squares(rows), rows.shape[-1]
-    own = np.sum(rows**2, axis=1) / total.diagonal()
-    of_variances = own.var(axis=0, ddof=1) / free
-    dof = 2 / max(of_variances.mean(), 2 / most)
     if most > 2 * size and is_definite(total):
-        whiten = whitener(total)
-        grams = (each.T @ each if len(each) > size else each @ each.T for each in rows @ whiten.T)
+        whitened = rows @ whitener(total).T
+        grams = (each.T @ each if len(each) > size else each @ each.T for each in whitened)
         spread = (sum(np.sum(gram**2) for gram in grams) - len(rows) * size) / (len(rows) - 1)
         # Whitening by the estimate itself takes up as many degrees of freedom as there are bins.
-        dof = min(size * (size + 1) * free / spread - size, most)
-    dof = max(dof, 2)
-    gain[is_used] = np.sqrt(of_variances * dof / 2)
-    return float(f"{dof:.6g}"), gain
+        dof = size * (size + 1) * free / max(spread, 1e-12) - size
+    else:
+        variances = np.sum(rows**2, axis=1) / total.diagonal()
+        dof = 2 * free / max(variances.var(axis=0, ddof=1).mean(), 1e-12)
+    return float(f"{np.clip(dof, min(2, most), most):.6g}")

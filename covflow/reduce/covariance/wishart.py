@@ -50,6 +50,22 @@ class WishartSum:
     def mean(self) -> np.ndarray:
         return np.sum([term.weight * term.scale for term in self.terms], axis=0)
 
+    @property
+    def removed(self) -> np.ndarray:
+        """LC's c B."""
+        return self.pooled.mean - self.mean
+
+    @property
+    def dof(self) -> float:
+        """Of the first term, which is the scatter between the mocks or their patches."""
+        return self.terms[0].dof_per_mock * (self.n_mocks - 1)
+
+    def about(self, truth: np.ndarray) -> "WishartSum":
+        """The estimate if `truth` were its mean, with the same noise within each mock."""
+        first, *others = self.terms
+        rest = sum(term.weight * term.scale for term in others)
+        return WishartSum(self.n_mocks, (first._replace(scale=truth - rest), *others), self.has_b)
+
     def second_moment(self, contraction: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Σ_t w_t² contraction(S_t) / ν_t, for a contraction of S_ik S_jl + S_il S_jk."""
         first, *others = (
@@ -77,7 +93,7 @@ class WishartSum:
         """
         size, chi2 = len(precision), 0.0
         if len(self.terms) == 1:
-            return self.terms[0].dof_per_mock * (self.n_mocks - 1)
+            return self.dof
         for weight, scale, dof_per_mock in self.terms:
             dof = dof_per_mock * (self.n_mocks - 1)
             share = weight * np.vdot(precision, scale) / dof

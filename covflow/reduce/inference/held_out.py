@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator
-from typing import Literal, NamedTuple
+import functools
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from covflow.errors import InputError
-from covflow.reduce.covariance.contributions import Contributions, LeftOut
+from covflow.reduce.covariance.contributions import Contributions, LeftOut, folds
 from covflow.reduce.covariance.definite import correlation_matrix
 from covflow.reduce.covariance.lc import LC
 from covflow.reduce.covariance.method import Method
 from covflow.reduce.covariance.methods import method_named, method_of
+from covflow.reduce.covariance.patches import patch_contributions
+from covflow.reduce.covariance.probes import Probes, as_table
 from covflow.reduce.covariance.sample import SAMPLE
 from covflow.reduce.covariance.wishart import is_definite, matrix, mock_count, whitener
 from covflow.reduce.data_vector import Parents, has_subsets
@@ -27,7 +28,7 @@ from covflow.reduce.inference.precision import (
     precision_matrix,
 )
 
-_FOLDS, _FOLDS_OF_MANY, _MANY_MOCKS = 10, 4, 1000
+_OF_MOCKS_ALONE = ["not_definite", "largest_share"]
 _TYPICAL_FITS = 16
 _LEAST_VARIANCE = 0.01  # of the quoted one; that of few held-out LC mocks can come out below zero
 
@@ -50,7 +51,7 @@ def held_out_test(
 
         chi2 = tr(Ĉ⁻¹ Ĉ′) / bins            quoted_over_true = √(F⁻¹ / W Ĉ′ Wᵀ)
 
-    One mock is left out at a time, or a tenth of them for a fitted or repaired covariance.
+    One mock is left out at a time, or a tenth of them for a patch, fitted or repaired covariance.
 
     Parameters
     ----------
@@ -69,8 +70,11 @@ def held_out_test(
     -------
     Dataset
         `chi2`, and with derivatives `quoted_over_true` (parameter), which should be 1.
-        `typical_quoted_over_true` is its mean for fits of one smooth shape at a time. Each has an
-        `_error`, the noise of the test. `not_definite` is the share of Ĉ that had no inverse.
+        `probe_quoted_over_true` (probe) is the same for fits of the amplitudes and the dilation of
+        the mean ξ, and `typical_quoted_over_true` its mean for one smooth shape at a time. Each has
+        an `_error`, the noise of the test. Where `xi` has patches, they give each figure again as
+        `patch_*`, with far less noise. `not_definite` is the share of Ĉ that had no inverse, and
+        `largest_share` the most that one mock adds to the variance of any fit.
 
     Examples
     --------
@@ -105,27 +109,40 @@ def held_out_of(
     if len(mocks) < 4:
         raise InputError(f"A held-out test needs at least 4 mocks, and there are {len(mocks)}.")
 
-    if fit := method.refit(cov, xi, mocks):
-        fits = _Fits(table, _smooth_shapes(correlation_matrix(cov)[1]))
-        scale = math.sqrt(correction_factor(cov, correction, n_parameters))
-        trials = [
-            fits.of(mocks.split(held)[1], scale * whitener(rest))
-            for held in _folds(len(mocks))
-            if is_definite(rest := fit(held))
-        ]
-        if not trials:
-            raise InputError("Without some of its mocks this covariance has no inverse.")
+    errors = correlation_matrix(cov)[1]
+    probes = [as_table(shapes) for shapes in Probes.of(cov, errors).fits]
+    fits = _Fits(_smooth_shapes(errors), probes, table)
+    patches = _patches(cov, xi)
+    factor = correction_factor(cov, correction, n_parameters)
+    refit = method.refit(cov, xi)
+    if not refit and precision_matrix(cov, repair=repair).attrs["repair"] != "none":
+        refit = functools.partial(_repaired, cov, xi, repair)
+
+    if refit:
+        rests = [(held, refit(held) / factor) for held in folds(len(mocks))]
+        splits = [(held, whitener(rest)) for held, rest in rests if is_definite(rest)]
+        trials = [fits.of(mocks.only(held), whiten) for held, whiten in splits]
     else:
-        repaired = precision_matrix(cov, repair=repair).attrs["repair"] != "none"
-        fits = _Fits(table, _smooth_shapes(correlation_matrix(cov)[1]))
-        if repaired:
-            trials = list(_repaired_trials(cov, xi, mocks, fits, repair))
-        else:
-            trials = [_one_at_a_time(cov, mocks, fits, correction, n_parameters)]
-    whole = _Trials(*map(np.concatenate, zip(*trials, strict=True)))
-    return _summary(whole, mocks, table, xi.sizes["mock"]).assign_attrs(
+        # The noise of the whole mocks' estimate is next to independent of their patches.
+        splits = [(np.ones(len(mocks), bool), whitener(matrix(cov) / factor))]
+        trials = [_one_at_a_time(cov, mocks, fits, correction, n_parameters)]
+    result = fits.summary(trials, mocks, xi.sizes["mock"])
+    if patches:
+        trials = [fits.of(patches.only(held[patches.owners]), whiten) for held, whiten in splits]
+        of_patches = fits.summary(trials, patches, len(patches)).drop_vars(_OF_MOCKS_ALONE)
+        result = result.assign({f"patch_{name}": each for name, each in of_patches.items()})
+    return result.assign_attrs(
         {key: cov.attrs[key] for key in ("method", "n_mocks", "m") if key in cov.attrs}
     )
+
+
+def _patches(cov: xr.Dataset, xi: xr.Dataset) -> Contributions | None:
+    """None unless several of these mocks were cut, in every bin."""
+    try:
+        patches = patch_contributions(cov, xi)
+    except InputError:
+        return None
+    return patches if np.ptp(patches.owners) and np.isfinite(patches.rows).all() else None
 
 
 def _require_testable(method: Method) -> None:
@@ -134,7 +151,7 @@ def _require_testable(method: Method) -> None:
 
 
 class _Trials(NamedTuple):
-    """For each held-out mock and each figure: χ² per bin, the typical fit, then the parameters."""
+    """For each held-out mock and figure: χ² per bin, the typical fit, probes and parameters."""
 
     squares: np.ndarray  # (mock, row, figure): with the signs of the rows, the true variance
     common: np.ndarray  # (mock, figure): what is to be added to that
@@ -142,8 +159,9 @@ class _Trials(NamedTuple):
 
 
 class _Fits(NamedTuple):
-    derivatives: xr.DataArray | None
     shapes: np.ndarray  # (bin, shape), each fitted alone
+    probes: list[xr.DataArray]
+    derivatives: xr.DataArray | None
 
     def of(self, mocks: Contributions, whiten: np.ndarray, removed: float = 0.0) -> _Trials:
         """For the covariance that `whiten` turns into I, less `removed` times each mock's own."""
@@ -163,9 +181,8 @@ class _Fits(NamedTuple):
         squares = [left_out.squares() / size, np.mean((weighted * variances) ** 2, axis=-1)]
         common = [mocks.common.trace() / size, np.mean(np.sum(axes * (mocks.common @ axes), 0))]
         quoted = [ones, variances.mean(axis=-1)]
-        if self.derivatives is not None:
-            whitened = self.derivatives.copy(data=whiten @ self.derivatives.values)
-            axes, to_parameters = signal_axes(whitened)
+        for table in self.probes + ([] if self.derivatives is None else [self.derivatives]):
+            axes, to_parameters = signal_axes(table.copy(data=whiten @ table.values))
             along, updated, weighted = project(axes)
             solved = np.linalg.inv(np.eye(axes.shape[1]) + along.mT @ updated) @ to_parameters.T
             squares.append((weighted @ solved) ** 2)
@@ -174,6 +191,48 @@ class _Fits(NamedTuple):
             common.append(np.sum(weights * (mocks.common @ weights), axis=0))
         figures = np.dstack(squares), ones * np.hstack(common), np.hstack(quoted)
         return _Trials(*(values[left_out.is_definite] for values in figures))
+
+    def summary(self, trials: list[_Trials], mocks: Contributions, observations: int) -> xr.Dataset:
+        count, size = sum(len(each.quoted) for each in trials), len(mocks.common)
+        if count < max(len(mocks) / 2, 2):
+            raise InputError(
+                f"Without one of its {len(mocks):,} mocks this covariance of {size} bins has no "
+                "inverse, so none can be held out. Use more mocks, fewer bins or the fitted method."
+            )
+        squares, common, quoted = map(np.concatenate, zip(*trials, strict=True))
+        quoted = quoted.mean(axis=0)
+        added, subtracted = (
+            squares[:, rows].sum(axis=1) / quoted for rows in (mocks.signs > 0, mocks.signs < 0)
+        )
+        variance = np.mean(added - subtracted + common / quoted, axis=0)
+        # Few mocks may scatter too little by chance, so the noise is at least the Gaussian one.
+        modes = np.append([size, self.shapes.shape[1]], np.ones(len(quoted) - 2))
+        spread = added.std(axis=0, ddof=1) / added.mean(axis=0) / np.sqrt(count)
+        spread = np.maximum(spread, np.sqrt(2 / (modes * observations)))
+        of_subsets = subtracted.std(axis=0, ddof=1) / np.sqrt(count)
+        # For the errors, the noise is what it would be if they were right.
+        bias = max(variance[1], 1)
+        noise = np.hypot(spread * (1 + subtracted.mean(axis=0) / bias), of_subsets / bias)
+        ratios = variance.clip(min=_LEAST_VARIANCE) ** -0.5
+        result = xr.Dataset(
+            {
+                "chi2": variance[0],
+                "chi2_error": np.hypot(spread[0] * added[:, 0].mean(), of_subsets[0]),
+                "not_definite": 1 - count / len(mocks),
+                "largest_share": np.max(added.max(axis=0)[1:] / added.sum(axis=0)[1:]),
+            }
+        )
+        probes = [name for table in self.probes for name in table["parameter"].values]
+        figures: dict[str, Any] = {"typical_": ((), 1)}
+        figures["probe_"] = "probe", slice(2, 2 + len(probes))
+        result.coords["probe"] = np.array(probes, object)
+        if self.derivatives is not None:
+            figures[""] = "parameter", slice(2 + len(probes), None)
+            result.coords["parameter"] = self.derivatives["parameter"].values
+        for kind, (dims, places) in figures.items():
+            result[f"{kind}quoted_over_true"] = dims, ratios[places]
+            result[f"{kind}quoted_over_true_error"] = dims, (ratios * noise / 2)[places]
+        return result
 
 
 def _one_at_a_time(
@@ -189,63 +248,16 @@ def _one_at_a_time(
     return fits.of(mocks, whiten, removed=1 / (count - 2) / factor)
 
 
-def _repaired_trials(
-    cov: xr.Dataset, xi: xr.Dataset, mocks: Contributions, fits: _Fits, repair: Repair | None
-) -> Iterator[_Trials]:
+def _repaired(
+    cov: xr.Dataset, xi: xr.Dataset, repair: Repair | None, held: np.ndarray
+) -> np.ndarray:
     parents = Parents.of(xi)
-    for held in _folds(len(mocks)):
-        # Parents numbers the mocks by name only if they repeat.
-        rest = parents.rows(np.flatnonzero(~held)) if parents.are_repeated else ~held
-        estimate = method_of(cov).estimate(xi.isel(mock=rest), cov.attrs["m"])
-        precision = precision_matrix(estimate, repair=repair).values
-        yield fits.of(mocks.split(held)[1], np.linalg.cholesky(precision).T)
-
-
-def _folds(count: int) -> Iterator[np.ndarray]:
-    folds = _FOLDS_OF_MANY if count >= _MANY_MOCKS else min(_FOLDS, count)
-    return (np.arange(count) % folds == fold for fold in range(folds))
+    # Parents numbers the mocks by name only if they repeat.
+    rest = parents.rows(np.flatnonzero(~held)) if parents.are_repeated else ~held
+    estimate = method_of(cov).estimate(xi.isel(mock=rest), cov.attrs["m"])
+    return np.linalg.inv(precision_matrix(estimate, repair=repair).values)
 
 
 def _smooth_shapes(errors: np.ndarray) -> np.ndarray:
     phases = np.pi * (np.arange(len(errors)) + 0.5) / len(errors)
     return errors[:, None] * np.cos(np.outer(phases, np.arange(min(_TYPICAL_FITS, len(errors)))))
-
-
-def _summary(
-    trials: _Trials, mocks: Contributions, table: xr.DataArray | None, observations: int
-) -> xr.Dataset:
-    count, size = len(trials.quoted), len(mocks.common)
-    if count < max(len(mocks) / 2, 2):
-        raise InputError(
-            f"Without one of its {len(mocks):,} mocks this covariance of {size} bins has no "
-            "inverse, so none can be held out. Use more mocks, fewer bins or the fitted method."
-        )
-    quoted = trials.quoted.mean(axis=0)
-    added, subtracted = (
-        trials.squares[:, rows].sum(axis=1) / quoted for rows in (mocks.signs > 0, mocks.signs < 0)
-    )
-    variance = np.mean(added - subtracted + trials.common / quoted, axis=0)
-    # Few mocks may scatter too little by chance, so the noise is at least that of Gaussian ones.
-    modes = np.append([size, min(_TYPICAL_FITS, size)], np.ones(len(quoted) - 2))
-    spread = added.std(axis=0, ddof=1) / added.mean(axis=0) / np.sqrt(count)
-    spread = np.maximum(spread, np.sqrt(2 / (modes * observations)))
-    of_subsets = subtracted.std(axis=0, ddof=1) / np.sqrt(count)
-    # For the errors, the noise is what it would be if they were right.
-    bias = max(variance[1], 1)
-    noise = np.hypot(spread * (1 + subtracted.mean(axis=0) / bias), of_subsets / bias)
-    ratios = variance.clip(min=_LEAST_VARIANCE) ** -0.5
-    result = xr.Dataset(
-        {
-            "chi2": variance[0],
-            "chi2_error": np.hypot(spread[0] * added[:, 0].mean(), of_subsets[0]),
-            "typical_quoted_over_true": ratios[1],
-            "typical_quoted_over_true_error": ratios[1] * noise[1] / 2,
-            "not_definite": 1 - count / len(mocks),
-        }
-    )
-    if table is None:
-        return result
-    return result.assign(
-        quoted_over_true=("parameter", ratios[2:]),
-        quoted_over_true_error=("parameter", ratios[2:] * noise[2:] / 2),
-    ).assign_coords(parameter=table["parameter"].values)

@@ -128,6 +128,7 @@ def parameter_covariance(
 
     A fitted covariance has (1 − λ)² of that first-order noise. To this is added the error of its
     model, as far as the mocks show it, taken to be the same in all modes. It needs no `draws`.
+    What the model gets wrong in just these directions cannot be included; see `held_out_test`.
 
     Parameters
     ----------

@@ -19,6 +19,7 @@ import numpy as np
 import scipy
 import xarray as xr
 
+from covflow.catalogs.survey.patches import near_in_any
 from covflow.errors import InputError, Note, warn
 from covflow.pairs.bins import AXES, BIN_AXES, OF_PATCHES, TIED_SIGHTS
 from covflow.reduce.xi.blocks import for_each_block, run_here
@@ -33,6 +34,7 @@ PATCH_DIMS = {
     "xi_patch_across": ("cut_mock", "patch", "bin"),  # the part of X alone, with its whole weight
     # Differences between the random subsets, each with the noise of one subset.
     "xi_patch_noise": ("cut_mock", "patch", "contrast", "bin"),
+    "xi_patch_noise_across": ("cut_mock", "patch", "contrast", "bin"),
     "xi_jackknife": ("cut_mock", "patch", "bin"),
     "xi_jackknife_subset": ("cut_mock", "patch", "subset", "bin"),
     # Its galaxies over those of a mean mock, for each statistic in each region.
@@ -50,7 +52,7 @@ def cut_mocks(counts: xr.Dataset) -> xr.Dataset | None:
     """
     if "patch" not in counts.dims:
         return None
-    counts = _in_bins_of_patches(counts)
+    counts = _in_bins_of_patches(counts.drop_dims("patch2", errors="ignore"))
     terms = ["dd"] if "mesh1" in counts else [term for term in TERMS if term in counts]
     parts = [term + part for term in terms for part in ("", "_within", "_across")]
     names, norms = parts + [m for m in _MESHES if m in counts], [f"{part}_norm" for part in parts]
@@ -140,7 +142,9 @@ class Linearised:
         within, across, within_norm, across_norm = sums
         parts = within + across / math.sqrt(2) - 2 * within_norm - across_norm
         found |= {"xi_patch": parts[:, :, 0].copy(), "xi_patch_across": across[:, :, 0].copy()}
-        found |= {"xi_patch_noise": parts[:, :, 1:]} if contrasts else {}
+        if contrasts:
+            found["xi_patch_noise"] = parts[:, :, 1:]
+            found["xi_patch_noise_across"] = across[:, :, 1:].copy()
         own = (counts["dd_within_norm"] + counts["dd_across_norm"] / 2).values
         scale = np.sqrt(dd_norm * dd_norm.mean(axis=1, keepdims=True))
         found["patch_share"] = np.moveaxis(own / scale[..., None], 0, -1)
@@ -259,14 +263,16 @@ def join_patches(parts: Iterable[xr.Dataset]) -> dict[str, Any]:
     mocks = mocks[[mock in shared for mock in mocks.tolist()]]
     patches = np.unique(np.concatenate([xi["patch"].values for xi in parts]))
     joint: dict[str, Any] = {"cut_mock": mocks, "patch": patches}
+    joint |= near_in_any(parts, patches)
     for name, dims in PATCH_DIMS.items():
         like = next((xi[name] for xi in parts if name in xi), None)
         # A statistic with an analytic RR has no noise from randoms.
-        if like is None or (len(dims) == 3 and not all(name in xi for xi in parts)):
+        needed = "xi_jackknife" if "subset" in dims else "xi_patch" if len(dims) > 3 else name
+        if like is None or not all(needed in xi for xi in parts):
             continue
         pieces = []
         for xi in parts:
-            own = xi[name] if name in xi else xi[name.rpartition("_")[0]] * (dims[2] == "subset")
+            own = xi[name] if name in xi else xi[needed] * ("subset" in dims)
             own = own.sel(cut_mock=mocks).reindex(patch=patches)
             own = own.where(
                 own["patch"].isin(xi["patch"].values), own.mean("patch") * ("jackknife" in name)

@@ -14,7 +14,7 @@ from tests.notes import warns
 from tests.reduce.gaussian_mocks import fit_scatter
 from tests.synthetic import poisson_counts
 from validation.few_mocks import BOSS, Ensemble, boss_mocks
-from validation.gaussian_draws import Truth
+from validation.gaussian_draws import Truth, best_fit
 
 EDGES = np.linspace(30, 150, 11)
 TRUTH = Truth.of_multipoles(EDGES, (0, 2, 4))
@@ -61,7 +61,8 @@ def test_fewer_mocks_than_an_inverse_needs_give_nearly_the_best_errors(mocks, su
     assert not covflow.eigenvalue_check(own)["positive_definite"]
     assert covflow.eigenvalue_check(fitted)["positive_definite"]
     weight = fitted.attrs["shrinkage"]
-    np.testing.assert_allclose(fitted["cov"], weight * fitted["model"] + (1 - weight) * own["cov"])
+    shrunk = weight * fitted["model"] + (1 - weight) * own["cov"]
+    assert np.sum(np.abs(ratios(fitted["cov"], shrunk) - 1) > 1e-6) <= 5  # the directions of fits
     scatter, best = (
         fit_scatter(cov, TRUTH.cov, TRUTH.derivatives).diagonal()
         for cov in (fitted["cov"].values, TRUTH.cov)
@@ -128,6 +129,64 @@ def test_a_joint_statistic_shrinks_toward_the_blocks_of_its_parts():
     assert not model[:30, 30:].any()
     for block, xi in zip((model[:30, :30], model[30:, 30:]), parts.values(), strict=True):
         np.testing.assert_allclose(ratios(block, fitted_covariance(xi)["model"]), 1, atol=1e-3)
+
+
+def with_signal(truth, rng, mocks, scatter=0.0):
+    """Mocks about a mean whose quadrupole has a random amplitude, of so many Gaussian errors."""
+    xi, (s, ell) = truth.draw(rng, mocks), (truth.labels[name][1] for name in ("s", "ell"))
+    mean = 100 * np.sqrt(truth.cov.diagonal()) * (40 / s) ** (1 + ell / 4)
+    shapes = np.column_stack([mean * (ell == each) for each in np.unique(ell)])
+    error = np.sqrt(best_fit(truth.cov, shapes)[1][1, 1])
+    xi["xi"] += mean + rng.normal(0, scatter * error, (mocks, 1)) * shapes[:, 1]
+    return xi, shapes, error * np.hypot(1, scatter)
+
+
+def test_more_mocks_correct_an_error_that_the_model_gets_wrong():
+    xi, shapes, error = with_signal(TRUTH, np.random.default_rng(8), 400, scatter=1.0)
+    fitted = fitted_covariance(xi)
+    assert fitted.shrinkage_in_fits < 0.05
+    quoted = np.sqrt(best_fit(fitted["cov"].values, shapes)[1][1, 1])
+    assert quoted / error == pytest.approx(1, abs=3 / np.sqrt(800))
+
+
+@pytest.mark.parametrize("rho", [0.5, 0.95])
+def test_the_model_has_the_blocks_between_correlated_statistics(rho):
+    rng, monopole = np.random.default_rng(9), Truth.of_multipoles(np.linspace(30, 150, 21), (0,))
+    first = monopole.draw(rng, 25)
+    second = (rho * first + np.sqrt(1 - rho**2) * monopole.draw(rng, 25)).isel(bin=slice(2, None))
+    fitted = fitted_covariance(covflow.join_statistics({"before": first, "after": 0.7 * second}))
+    kept = np.r_[:20, 22:40]
+    truth = np.kron([[1, 0.7 * rho], [0.7 * rho, 0.49]], monopole.cov)[np.ix_(kept, kept)]
+    shared = np.vstack([monopole.derivatives, 0.7 * monopole.derivatives])[kept]
+    weights, quoted = best_fit(fitted["cov"].values, shared)
+    true = np.diag(weights @ truth @ weights.T)
+    np.testing.assert_allclose(np.sqrt(quoted.diagonal() / true), 1, atol=0.15)
+    assert fitted.cross_correlation == pytest.approx(rho, abs=0.15)
+
+
+def test_a_prior_with_the_wrong_gain_serves_any_statistic(tmp_path):
+    rng, s = np.random.default_rng(10), TRUTH.labels["s"][1]
+    xi = TRUTH.draw(rng, 25).rename(s="rp", s_low="rp_low", s_high="rp_high")
+    prior = 0.3 * TRUTH.cov * np.outer(s, s) ** 0.3
+    fitted = fitted_covariance(xi, prior=prior)
+    assert np.abs(ratios(fitted["model"], TRUTH.cov) - 1).max() < 0.5
+    assert ratios(fitted["cov"], TRUTH.cov).mean() == pytest.approx(1, abs=0.15)
+    np.savetxt(tmp_path / "theory.txt", prior, header="a matrix from theory")
+    results = covflow.analyse(xi, prior=tmp_path / "theory.txt")
+    np.testing.assert_allclose(results["cov"], fitted["cov"], rtol=1e-5)
+    assert results.verdict_code == "weak-test"
+    cheap = covflow.analyse(TRUTH.draw(rng, 1000), output=tmp_path / "cheap")
+    by_path = covflow.analyse(TRUTH.draw(rng, 25), prior=tmp_path / "cheap")
+    np.testing.assert_allclose(by_path["prior"], cheap["cov"])
+
+
+@pytest.mark.parametrize(
+    ("prior", "reason"),
+    [(np.eye(29), "shape"), (np.triu(np.ones((30, 30))), "symmetric"), (-np.eye(30), "definite")],
+)
+def test_a_prior_that_is_no_covariance_of_these_bins_is_refused(prior, reason):
+    with pytest.raises(InputError, match=reason):
+        fitted_covariance(XI, prior=prior)
 
 
 def test_observations_of_one_mock_count_as_one():

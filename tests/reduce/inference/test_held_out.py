@@ -1,10 +1,15 @@
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 
 import covflow
 from covflow import InputError, held_out_test
+from covflow.reduce.covariance.contributions import Contributions
 from covflow.reduce.covariance.lc import mocks_for_bins
+from covflow.reduce.covariance.sample import SAMPLE
 from covflow.reduce.covariance.wishart import Design
+from covflow.reduce.inference.held_out import held_out_of
 from covflow.reduce.inference.verdict import judge
 from validation.gaussian_draws import Truth, best_fit, verdict
 
@@ -116,11 +121,32 @@ def test_a_fitted_covariance_is_usable_unless_the_test_is_loose_or_the_model_wro
     rng = np.random.default_rng(6)
     turn = np.linalg.cholesky(TRUTH.cov) @ np.linalg.qr(rng.normal(size=(14, 14))).Q
     wrong = Truth(TRUTH.labels, turn * np.geomspace(0.1, 10, 14) @ turn.T, 0 * TRUTH.b)
-    for xi, usable, words in (
-        (TRUTH.draw(rng, 25), True, "The test checks chi2 to"),
-        (TRUTH.draw(rng, 10, 2), False, "too few to test it"),
-        (wrong.draw(rng, 25), False, "does not fit"),
-        (wrong.draw(rng, 500), True, "does not fit"),
+    monopole = Truth.of_multipoles(np.linspace(30, 150, 15), (0,))
+    outlier = TRUTH.draw(rng, 300)
+    outlier["xi"][0] = 9 * np.sqrt(best_fit(TRUTH.cov, BETA)[1][0, 0]) * BETA[:, 0]
+    for xi, codes, fits in (
+        (monopole.draw(rng, 25), {"validated"}, "a BAO fit"),
+        (TRUTH.draw(rng, 25), {"weak-test"}, "none"),
+        (TRUTH.draw(rng, 100), {"tested"}, "any fit"),
+        (monopole.draw(rng, 10, 2), {"weak-test"}, "none"),
+        (wrong.draw(rng, 25), {"wrong", "misfit"}, "none"),
+        (wrong.draw(rng, 500), {"tested"}, "any fit"),
+        (outlier, {"outlier"}, "none"),
     ):
         found = verdict(covflow.fitted_covariance(xi), xi, BETA)
-        assert (found.usable, words in str(found)) == (usable, True), found.reason
+        assert (found.code in codes, found.fits) == (True, fits), found.reason
+
+
+def test_a_fault_in_the_amplitude_is_found_without_derivatives():
+    rng, mean = np.random.default_rng(7), 1e3 * np.sqrt(TRUTH.cov.diagonal())
+    xi, error = TRUTH.draw(rng, 300), 1 / np.sqrt(mean @ np.linalg.solve(TRUTH.cov, mean))
+    cov = covflow.sample_covariance(xi + mean)
+    xi["xi"] += mean * rng.normal(1, error, (300, 1))
+    mocks = Contributions.of(covflow.sample_covariance(xi), xi)
+    with patch.multiple(
+        SAMPLE, contributions=lambda *_: mocks, refit=lambda *_: lambda held: TRUTH.cov
+    ):
+        test = held_out_of(cov, xi)
+    assert test["chi2"] == pytest.approx(1 + 1 / 14, abs=0.07)
+    found = test["probe_quoted_over_true"].sel(probe="the amplitude of all")
+    assert found == pytest.approx(np.sqrt(0.5), rel=3 / np.sqrt(600))
