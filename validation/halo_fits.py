@@ -68,7 +68,7 @@ class Judge:
                 order = rng.permutation(among)
             yield np.isin(np.arange(self.size), order[place * mocks : (place + 1) * mocks])
 
-    def trial(self, chosen: np.ndarray, method: str, *, patches: bool, judge: bool) -> Trial:
+    def trial(self, chosen: np.ndarray, method: str, *, patches: bool) -> Trial:
         xi, parameters = self.case.xi.isel(mock=chosen), self.slopes.shape[1]
         xi = xi if patches else whole(xi)
         cov = METHODS[method].estimate(xi, M)
@@ -84,7 +84,7 @@ class Judge:
             true / self.best,
             self._covered(cov, others, truth),
         )
-        is_usable = judge and verdict(cov, xi, self.case.derivatives, **choices).usable
+        is_usable = verdict(cov, xi, self.case.derivatives, **choices).usable
         return Trial(*(each[self.judged] for each in found), is_usable)
 
     def _covered(self, cov: xr.Dataset, others: xr.Dataset, truth: np.ndarray) -> np.ndarray:
@@ -107,7 +107,7 @@ class Judge:
             self.sets(mocks, among, count) if mocks <= min(among, 0.6 * self.size) else ()
         ):
             with contextlib.suppress(covflow.InputError):  # no model, or no inverse
-                found.append(self.trial(chosen, method, patches=patches, judge=mocks > 1))
+                found.append(self.trial(chosen, method, patches=patches))
         return found
 
 
@@ -146,15 +146,6 @@ def verdict_row(case: Case, method: str) -> list[str]:
     return [case.name, method, *cells]
 
 
-def one_catalogue_row(case: Case) -> list[str]:
-    """The variances of the bins, as one catalogue has too few patches for an inverse."""
-    truth = np.diag(covflow.sample_covariance(case.xi)["cov"])
-    singles = (case.xi.isel(mock=[mock]) for mock in range(case.xi.sizes["cut_mock"]))
-    counted = case.xi.attrs.get("m_a", 1) * case.xi.sizes.get("subset", 1)
-    found = np.mean([np.diag(covflow.patch_covariance(xi, counted)["cov"]) for xi in singles], 0)
-    return [case.name, span(np.quantile(found / truth, [0.16, 0.84]))]
-
-
 def real_cases(reference: Path) -> Iterator[Case]:
     xi = boss_mocks(reference / BOSS)
     table = bao_derivatives(xi)
@@ -174,7 +165,6 @@ def results(cases: list[Case]) -> str:
     tables = (
         markdown_table(["Case", "Mocks", *figures], (row for c in cases for row in method_rows(c))),
         markdown_table(["Table", "Method", "25 mocks", "100", "300"], verdicts),
-        markdown_table(["One catalogue", "Variance over true"], map(one_catalogue_row, cases)),
     )
     return "\n\n".join(["# Halo-model mocks", *tables]) + "\n"
 

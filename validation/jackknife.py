@@ -45,6 +45,10 @@ def main() -> None:
     ]
     print(f"{xi.sizes['mock']} mocks, {xi.sizes['cut_mock']} cut in {xi.sizes['patch']} patches")
     print(markdown_table(["s (Mpc/h)", *(f"ℓ = {ell}" for ell in ELLS)], rows))
+    alone = [covflow.patch_covariance(xi.sel(mock=[mock]), M) for mock in xi["cut_mock"].values]
+    ratios = np.mean([np.diag(each["cov"]) for each in alone], axis=0)
+    ratios /= np.diag(jackknife_covariance(xi, m=M)["cov"])
+    print(f"The patches of one catalogue give {ratios.min():.2f} to {ratios.max():.2f} of these.")
 
 
 if __name__ == "__main__":

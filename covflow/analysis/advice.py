@@ -95,10 +95,8 @@ def _better_test(
     as_bao = results.assign(derivatives=xr.DataArray(0, attrs={"model": "bao"}))
     if not (settings.fits_bao or settings.derivatives) and method.known_to_serve(as_bao):
         remedies.append(("use it for a BAO fit, which it is known to serve", {"fit": "bao"}))
-    return (
-        f"a tight test needs about {_rounded(max(needed, math.ceil(1.5 * mocks))):,} mocks.",
-        remedies,
-    )
+    needed = _rounded(max(needed, math.ceil(1.5 * mocks)))
+    return f"a tight test needs about {needed:,} mocks.", remedies
 
 
 def _count_patches(xi: xr.Dataset, has_counts: bool) -> str:

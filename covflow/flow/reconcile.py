@@ -10,7 +10,7 @@ import numpy as np
 
 from covflow.errors import InputError, Note, listing, warn
 from covflow.flow.tasks import DD, MockWork
-from covflow.measure.patching import kept_edges, needed_edges
+from covflow.measure.patching import needed_edges, wider_bins
 from covflow.measure.terms import stored_statistic
 from covflow.messages import say
 from covflow.settings import Settings
@@ -86,12 +86,7 @@ def _jackknife(workflow: Workflow, inputs: Inputs) -> schema.Jackknife | None:
     return schema.Jackknife(
         keys=keys.model_dump(exclude={"mocks"}, exclude_none=True),
         mocks=[mock.name for mock in inputs.mocks if mock.source in cut],
-        kept_edges={
-            name: kept
-            for name, projection in workflow.projections.items()
-            if workflow.reduce.needs_patches
-            and (kept := kept_edges(workflow.statistics[name].bins, projection))
-        },
+        kept_edges=wider_bins(workflow),
     )
 
 

@@ -14,6 +14,7 @@ from covflow.pairs.bins import AXES, Bins
 from covflow.pairs.indexed import directions
 from covflow.workflow.keys import USUAL_PATCHES
 from covflow.workflow.reduce_settings import Projection
+from covflow.workflow.workflow import Workflow
 
 MOST_POINTS = 200_000  # of the randoms, that are looked at
 _POINTS_PER_PATCH = 500
@@ -158,3 +159,10 @@ def kept_edges(bins: Bins, projection: Projection) -> dict[str, list[int]] | Non
                 break
         kept[axis], room = sorted(chosen), _MOST_CELLS // (len(chosen) - 1)
     return dict(reversed(kept.items()))
+
+
+def wider_bins(workflow: Workflow) -> dict[str, dict[str, list[int]]]:
+    """By statistic, the `kept_edges`. A jackknife that no method asked for keeps them all."""
+    projections = workflow.projections if workflow.reduce.needs_patches else {}
+    kept = {name: kept_edges(workflow.statistics[name].bins, p) for name, p in projections.items()}
+    return {name: edges for name, edges in kept.items() if edges}

@@ -3,6 +3,7 @@
 import math
 import os
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -23,6 +24,7 @@ from covflow.flow.plan.trial import SampledJob, Trial, run_trial
 from covflow.flow.reconcile import plan_changes
 from covflow.flow.tasks import DD, MockWork
 from covflow.measure.loaded import forget_catalogues
+from covflow.measure.patching import wider_bins
 from covflow.store.folder import Folder
 from covflow.store.lease import holder
 from covflow.store.ledger import Ledger
@@ -109,7 +111,17 @@ def plan_run(workflow: Workflow, output: Location | None = None) -> list[Forecas
     running = holder(Folder(workflow.run_folder(output)))
     first, *others = (_plan_store(each, checking_seconds, running) for each in stores)
     mocks = len({mock.source for mock in stores[0].inputs.mocks})
-    return [replace(first, advice=plan_advice(workflow, mocks)), *others]
+    advice = [*plan_advice(workflow, mocks), *_wider_patches(workflow)]
+    return [replace(first, advice=advice), *others]
+
+
+def _wider_patches(workflow: Workflow) -> Iterator[str]:
+    for name, kept in wider_bins(workflow).items():
+        bins = " by ".join(f"{len(edges) - 1} bins of {axis}" for axis, edges in kept.items())
+        yield (
+            f"The patches{f' of {name}' * (len(workflow.statistics) > 1)} are stored in {bins}. "
+            "A later reduction in narrower bins, or with other edges, must count them again."
+        )
 
 
 def totals(forecasts: list[Forecast]) -> list[str]:
