@@ -11,7 +11,7 @@ from tests.workflows import write_points, write_workflow
 def test_init_writes_a_workflow_that_runs_and_never_overwrites(tmp_path, command, run):
     assert command("init", tmp_path / "mine")[0] == 0
     path = tmp_path / "mine.toml"
-    path.write_text(path.read_text().replace("count = 500", "count = 5"))
+    path.write_text(path.read_text().replace("count = 50", "count = 5"))
     assert run(path, tmp_path / "out").is_complete
     status, text = command("init", path)
     assert (status, "exists already" in text) == (2, True)

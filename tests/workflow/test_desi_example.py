@@ -47,7 +47,7 @@ def test_the_whole_analysis(tmp_path, run):
     outcome = run(path)
     results, bins = outcome.covariance, load_workflow(path).statistics["z2"].bins
     assert outcome.is_complete
-    assert (results.attrs["method"], bins.theta_min) == ("fitted", 0.05)
+    assert (results.attrs["method"], bins.theta_min) == ("patches", 0.05)
     assert list(dict.fromkeys(results["statistic"].values)) == ["z1", "z2", "z3"]
     assert np.isfinite(results["observed"]).all()
     assert np.linalg.eigvalsh(results["cov"]).min() > 0
