@@ -4,14 +4,17 @@ import functools
 from collections.abc import Callable
 from dataclasses import replace
 
-from covflow.errors import warn
+from covflow.errors import Note, warn
 from covflow.flow.plan import preflight
 from covflow.flow.reconcile import plan_changes, shared_files
 from covflow.measure.inspection import Inspection, inspect_a_mock
 from covflow.measure.job import Job
+from covflow.store.folder import StorageError
 from covflow.store.ledger import Ledger
 from covflow.store.summaries import CatalogueFacts, gather_summaries
 from covflow.workflow.resolved import catalogues
+
+MOST_LOOSE_FILES = 2000  # in a store; file systems have quotas for their number
 
 
 class Part:
@@ -104,5 +107,15 @@ class Part:
     def finish(self) -> None:
         self.store.remove_partial_files()  # of workers that were lost on the way
         gather_summaries(self.store.run_folder)
-        if self.store.manifest.shard_shapes:
+        manifest = self.store.manifest
+        units = {False: 1, True: manifest.subsets}
+        files = len(manifest.mocks) * sum(units[each.per_subset] for each in manifest.variables())
+        if manifest.shard_shapes:
             self.store.pack()
+        elif files > MOST_LOOSE_FILES:
+            try:
+                self.store.pack()
+            except StorageError as error:  # the loose files are removed last, so nothing is lost
+                self.store.abandon_packing()
+                text = f"The store is left in about {files:,} files, as packing it failed: {error}"
+                warn(Note("not-packed", text, "Make room, and run `covflow pack`."))

@@ -154,6 +154,15 @@ class CountStore:
         for folder, names in spare:
             folder.remove(names)
 
+    def abandon_packing(self) -> None:
+        """Go back to the manifest on disk, and remove the shards that it does not know."""
+        stored = CountStore.open(self.folder.location).manifest
+        for path, array in self.arrays.items():
+            if path not in stored.shard_shapes:
+                array.remove_shards()
+        self.manifest = stored
+        self.save_manifest()
+
     def writer(self) -> "UnitWriter":
         manifest = self.manifest
         by_patch = frozenset(each.path for each in manifest.variables() if each.is_by_patch)

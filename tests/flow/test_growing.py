@@ -1,7 +1,9 @@
 """Second runs on a store: resuming, growing, and refusing what contradicts it."""
 
+import contextlib
 import os
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,9 +12,11 @@ import xarray as xr
 import covflow
 from covflow import InputError
 from covflow.analysis import outcome
-from covflow.store.folder import Folder
+from covflow.flow import part
+from covflow.store.folder import Folder, StorageError
 from covflow.store.lease import lease
 from covflow.store.runs import pack_store
+from tests.notes import warns
 from tests.workflows import contents, from_files, write_points, write_workflow
 
 FILES = {"mocks": from_files("m*.fits"), "randoms": {"files": "randoms.fits"}}
@@ -200,3 +204,24 @@ def test_a_reduction_that_outlasts_the_run_does_not_leave_partial_results(
     with lease(Folder(store.parent)):
         outcome.reduce_folder(store.parent)
     assert covflow.open_covariance(store.parent).attrs["n_mocks"] == 3
+
+
+def test_a_run_that_leaves_many_files_packs_them_unless_the_disk_is_full(
+    tmp_path, run, monkeypatch
+):
+    loose = covflow.open_counts(run(write_workflow(tmp_path, name="loose")).folder)
+    monkeypatch.setattr(part, "MOST_LOOSE_FILES", 10)
+    write = Folder.write
+
+    def without_room(self, key, *arguments, **options):
+        if key[0].isdigit() and self.location.endswith("rr"):
+            raise StorageError("the disk is full")
+        write(self, key, *arguments, **options)
+
+    for is_full in (True, False):
+        monkeypatch.setattr(Folder, "write", without_room if is_full else write)
+        with warns("not-packed") if is_full else contextlib.nullcontext():
+            folder = Path(run(write_workflow(tmp_path)).folder)
+        names = {path.name[0] for path in (folder / "counts.zarr/dd").iterdir()}
+        assert names == ({"c", "z"} if is_full else {"0", "z"})
+        xr.testing.assert_identical(covflow.open_counts(folder), loose)
