@@ -344,7 +344,10 @@ def standing_cluster(space: Namespace) -> None:
     """cluster.yaml, with the operator as a process. It comes last, as it installs that."""
     package = Path(importlib.util.find_spec("dask_kubernetes").origin).parent
     space.kubectl("create", "-f", next(package.glob("**/crds")))
-    space.kubectl("wait", "--for=condition=Established", "crd", "--all")
+    # `kubectl wait` fails on one that has no conditions yet.
+    states = "get", "crd", "-o", 'jsonpath={..conditions[?(@.type=="Established")].status}'
+    ready = ["True"] * len(space.things("crd"))
+    wait_for(lambda: space.kubectl(*states).split() == ready, "the operator's definitions")
     operator = "-m", "dask_kubernetes.operator.controller", "--all-namespaces"
     space.spawn("operator.log", sys.executable, "-m", "kopf", "run", *operator)
     keys = {
@@ -441,10 +444,10 @@ def tainted_node(space: Namespace) -> None:
 
 
 def too_little_memory(space: Namespace) -> None:
-    space.write_workflow(memory="200Mi", pod=None)
+    space.write_workflow(memory="120Mi", pod=None)
     driver = Outside(space)
     driver.wait(1)
-    says(driver, "Error: .*OOMKilled, memory limit 200Mi.*Raise cluster.memory")
+    says(driver, "Error: .*OOMKilled, memory limit 120Mi.*Raise cluster.memory")
     assert [*DATA.glob("covflow-logs/*/worker1.log")]
     space.check_empty()
 
