@@ -68,13 +68,19 @@ TIMEOUT, CAUSE_SECONDS = 300, 60
 JOB_KEPT_SECONDS = 20  # in place of the manifest's day
 _SWELL = f"""
 import os, socket, threading, time
+from covflow.measure.job import Job
 
-def swell():
-    while not os.path.exists("{DATA}/swell-" + socket.gethostname()):
-        time.sleep(0.1)
+def swell(*_):
     return [b"x" * 2**26 for _ in range(32)]
 
-threading.Thread(target=swell, daemon=True).start()
+def swell_on_demand():
+    while not os.path.exists("{DATA}/swell-" + socket.gethostname()):
+        time.sleep(0.1)
+    swell()
+
+threading.Thread(target=swell_on_demand, daemon=True).start()
+if os.path.exists("{DATA}/swell-always"):
+    Job.load = swell
 """
 
 
@@ -213,8 +219,8 @@ class Outside:
     def output(self) -> str:
         return (DATA / self._log).read_text()
 
-    def wait(self, status: int = 0) -> None:
-        assert self.process.wait(TIMEOUT) == status, self.output()
+    def wait(self, status: int = 0, seconds: float = TIMEOUT) -> None:
+        assert self.process.wait(seconds) == status, self.output()
         assert "Traceback" not in self.output(), self.output()
 
 
@@ -345,9 +351,8 @@ def standing_cluster(space: Namespace) -> None:
     package = Path(importlib.util.find_spec("dask_kubernetes").origin).parent
     space.kubectl("create", "-f", next(package.glob("**/crds")))
     # `kubectl wait` fails on one that has no conditions yet.
-    states = "get", "crd", "-o", 'jsonpath={..conditions[?(@.type=="Established")].status}'
-    ready = ["True"] * len(space.things("crd"))
-    wait_for(lambda: space.kubectl(*states).split() == ready, "the operator's definitions")
+    count, listing = len(space.things("crd")), ("get", "crd", "--output=json")
+    wait_for(lambda: space.kubectl(*listing).count("InitialNamesAccepted") == count, "definitions")
     operator = "-m", "dask_kubernetes.operator.controller", "--all-namespaces"
     space.spawn("operator.log", sys.executable, "-m", "kopf", "run", *operator)
     keys = {
@@ -444,10 +449,12 @@ def tainted_node(space: Namespace) -> None:
 
 
 def too_little_memory(space: Namespace) -> None:
-    space.write_workflow(memory="120Mi", pod=None)
+    """Every mock needs more than the limit. Under a tiny limit a worker would crawl, not die."""
+    space.write_workflow()
+    (DATA / "swell-always").touch()
     driver = Outside(space)
-    driver.wait(1)
-    says(driver, "Error: .*OOMKilled, memory limit 120Mi.*Raise cluster.memory")
+    driver.wait(1, 3 * TIMEOUT)
+    says(driver, "Error: .*OOMKilled, memory limit 1Gi.*Raise cluster.memory")
     assert [*DATA.glob("covflow-logs/*/worker1.log")]
     space.check_empty()
 

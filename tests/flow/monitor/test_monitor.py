@@ -234,8 +234,8 @@ def test_the_page_shows_a_stopped_worker_a_suspended_driver_and_ctrl_c(tmp_path,
         finally:
             if command.process.is_alive():
                 os.killpg(driver.pid, signal.SIGKILL)
+    sees(browser, "The run was interrupted")
     browser.screenshot("interrupted")
-    assert "The run was interrupted" in shown(browser)
     assert f"covflow status '{tmp_path}/my run'" in shown(browser)
     assert command.output.count("Counting") == command.output.count("Dashboard") == 1
 
