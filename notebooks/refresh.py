@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import io
+import re
 import sys
 import tempfile
 from pathlib import Path
@@ -12,6 +13,7 @@ from nbclient import NotebookClient
 from PIL import Image
 
 NOTEBOOKS = sorted(Path(__file__).parent.glob("*.ipynb"))
+_PICTURE = re.compile(r"(?<=data:image/png;base64,)[^\"]+")
 
 
 def digest(notebook: nbformat.NotebookNode) -> str:
@@ -47,13 +49,16 @@ def _shrink(output: nbformat.NotebookNode, folder: str) -> None:
         return
     data = {"text/plain": output.data["text/plain"].replace(folder, "")}
     if "image/png" in output.data:
-        image = Image.open(io.BytesIO(base64.b64decode(output.data["image/png"])))
-        small = io.BytesIO()
-        image.convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE).save(
-            small, "png", optimize=True
-        )
-        data["image/png"] = base64.b64encode(small.getvalue()).decode()
+        data["image/png"] = _smaller(output.data["image/png"])
+    if _PICTURE.search(page := output.data.get("text/html", "")):  # results, and not any Dataset
+        data["text/html"] = _PICTURE.sub(lambda found: _smaller(found[0]), page.replace(folder, ""))
     output.data = data
+
+
+def _smaller(png: str) -> str:
+    image, small = Image.open(io.BytesIO(base64.b64decode(png))), io.BytesIO()
+    image.convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE).save(small, "png", optimize=True)
+    return base64.b64encode(small.getvalue()).decode()
 
 
 if __name__ == "__main__":

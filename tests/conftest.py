@@ -91,12 +91,12 @@ def run(client, monkeypatch):
     """`covflow.run` without drawing the report, and with remarks returned but not raised."""
     from covflow.analysis import reduction
     from covflow.flow.run import execute
-    from covflow.workflow.workflow import load_workflow
+    from covflow.workflow.in_python import as_workflow
 
     monkeypatch.setattr(reduction, "render_report", lambda *_: "")
 
     def run_workflow(path, output=None, recount_changed=False):
-        return execute(load_workflow(path), client, output, recount_changed=recount_changed)
+        return execute(as_workflow(path, output), client, output, recount_changed=recount_changed)
 
     return run_workflow
 

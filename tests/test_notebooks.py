@@ -22,6 +22,7 @@ SMALLER = {
         "m = 10": "m = 2",
         "patches = 30": "patches = 4",
     },
+    "7-halo-model": {'"count": 100': '"count": 2'},
 }
 
 

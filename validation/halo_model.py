@@ -58,7 +58,7 @@ class HaloModel:
         size = masses[hosts, None] ** (1 / 3)
         outward = _unit(rng.normal(size=(len(hosts), 3)))
         points = haloes[hosts] + 0.55 * size * rng.random(size.shape) * outward  # isothermal
-        sight = np.array([0, 0, 1]) if los == "z" else _unit(points)
+        sight = np.eye(3)["xyz".index(los)] if los in ("x", "y", "z") else _unit(points)
         points += 2.0 * self.fingers_of_god * size * rng.normal(size=size.shape) * sight
         is_kept = rng.random(len(hosts)) < self.one_halo / MOST_SATELLITES
         return points[is_kept], hosts[is_kept]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from covflow.analysis.boxes import density_sources, measure_density
 from covflow.errors import InputError, Note, listening, listing
 from covflow.pairs.bins import SEPARATIONS
 from covflow.reduce.continuous.basis_bins import bin_basis
@@ -28,6 +29,7 @@ Noted = tuple[xr.Dataset, list[Note]]
 
 _NOT_OF_THE_BINS = ("estimator", "poisson_errors", "remove_bias")
 _CUTS = ("ells", *SEPARATIONS)
+ONE_BIN = xr.Dataset({"xi": (("mock", "bin"), np.empty((0, 1)))})  # the labels of a density
 
 
 @dataclass(frozen=True)
@@ -128,7 +130,13 @@ class Tabulated:
 class DataVector:
     """All the statistics of a reduction, end to end."""
 
-    def __init__(self, statistics: Statistics, triplets: xr.Dataset | None = None) -> None:
+    def __init__(
+        self, statistics: Statistics, triplets: xr.Dataset | None = None, *, density: bool = False
+    ) -> None:
+        attrs = {name: data.attrs if "dd" in data else {} for name, (data, _) in statistics.items()}
+        tracers = {name: tuple(each.get("tracers", ())) for name, each in attrs.items()}
+        in_box = all("box_volume" in each for each in attrs.values())
+        self.densities = density_sources(tracers, in_box=in_box) if density else {}
         if triplets is not None and len(statistics) > 1:
             raise InputError(
                 f"triplets describe one statistic, and there are {listing(statistics)}. "
@@ -154,16 +162,24 @@ class DataVector:
     def labels(self) -> Noted:
         found = {name: part.labels() for name, part in self.parts.items()}
         notes = [note for _, own in found.values() for note in own]
-        return join({name: labels for name, (labels, _) in found.items()}), notes
+        parts = {name: labels for name, (labels, _) in found.items()}
+        return join(parts | dict.fromkeys(self.densities, ONE_BIN)), notes
 
     def measure(self, *, for_lc: bool, jackknife: bool) -> tuple[dict[str, xr.Dataset], list[Note]]:
-        measured, notes = {}, []
+        measured, notes, jackknife = {}, [], jackknife and not self.densities
         for name, part in self.parts.items():
             measured[name], own = part.measure(for_lc=for_lc, jackknife=jackknife)
             # The diagnosis names the empty bins, for all the statistics together.
             own = [note for note in own if note.code not in ("undefined-xi", "undefined-subset")]
             notes += [note.about(name) for note in own] if len(self.parts) > 1 else own
-        return measured, notes
+        counts = {name: part.data for name, part in self.parts.items()}
+        return measured | self._densities(counts, measured), notes
+
+    def _densities(
+        self, counts: Mapping[str, xr.Dataset], measured: Mapping[str, xr.Dataset]
+    ) -> dict[str, xr.Dataset]:
+        known = {name: source for name, source in self.densities.items() if source in measured}
+        return {name: measure_density(counts[each], measured[each]) for name, each in known.items()}
 
     def measure_observed(
         self, observed: Mapping[str, xr.Dataset]
@@ -182,7 +198,7 @@ class DataVector:
             subject = f"Observed catalogue{f', {name}' * (len(self.parts) > 1)}"
             # Only LC looks at single subsets.
             notes += [note.about(subject) for note in own if note.code != "undefined-subset"]
-        return measured, notes
+        return measured | self._densities(observed, measured), notes
 
 
 def _labelled(coordinates: Mapping[str, np.ndarray]) -> xr.Dataset:

@@ -48,6 +48,12 @@ class Outcome:
     def __repr__(self) -> str:
         return self.summary
 
+    def _repr_html_(self) -> str | None:
+        from covflow.report.notebook import results_html  # matplotlib is slow to import
+
+        results = self.covariance
+        return None if results is None else results_html(results, self.summary.splitlines())
+
 
 @dataclass(frozen=True)
 class Request:

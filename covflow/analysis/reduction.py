@@ -11,7 +11,15 @@ import xarray as xr
 
 from covflow.analysis.advice import advise, advise_on_randoms
 from covflow.analysis.assessment import Assessment, choose_method, optional, scatter_method
-from covflow.analysis.data_vector import Counted, DataVector, Statistics, join, with_observed
+from covflow.analysis.boxes import box_volume, scaled
+from covflow.analysis.data_vector import (
+    ONE_BIN,
+    Counted,
+    DataVector,
+    Statistics,
+    join,
+    with_observed,
+)
 from covflow.analysis.fits import failed_observed, fit_all
 from covflow.analysis.named_files import NamedFiles
 from covflow.errors import InputError, Note, listening
@@ -23,10 +31,10 @@ from covflow.reduce.covariance.method import Method, Outline
 from covflow.reduce.covariance.methods import METHODS, empirical_estimate
 from covflow.reduce.covariance.sample import SAMPLE
 from covflow.reduce.covariance.wishart import Design
-from covflow.reduce.data_vector import Parents, check_covariance_size, has_subsets
+from covflow.reduce.data_vector import Parents, check_covariance_size, has_subsets, only_cut
 from covflow.reduce.inference.bao_derivatives import BaoModel, check_bao_bins
 from covflow.reduce.inference.verdict import judge, refusal
-from covflow.reduce.labels import MATRIX, bin_coords, is_lc
+from covflow.reduce.labels import DENSITY, MATRIX, bin_coords, is_lc
 from covflow.reduce.xi.cells import CELL_VARIABLES
 from covflow.reduce.xi.diagnostics import diagnosis, identical_mocks
 from covflow.report.findings import Findings, RunFacts
@@ -73,7 +81,8 @@ def check_reduction(
         counts.coords["component"] = range(components)
     labels, _ = Counted(counts, projection, bins.edges, files.triplets).labels()
     check_covariance_size(labels.sizes["bin"])
-    outline = Outline(labels, mocks, subsets, m_a, has_jackknife)
+    whole = join({"xi": labels, DENSITY: ONE_BIN}) if settings.density else labels
+    outline = Outline(whole, mocks, subsets, m_a, has_jackknife)
     if why := choose_method(settings, outline, files.prior).why_not(outline):
         raise InputError(why)
     if settings.fits_bao:
@@ -140,7 +149,7 @@ class _Reducer:
     ) -> None:
         self.statistics, self.settings, self.facts, self.notes = statistics, settings, facts, notes
         self.files = NamedFiles.read(settings, objects)
-        self.vector = DataVector(statistics, self.files.triplets)
+        self.vector = DataVector(statistics, self.files.triplets, density=settings.density)
         labels = self._noted(self.vector.labels())
         check_covariance_size(labels.sizes["bin"])
         self.derivatives = self.files.derivatives_on(labels)
@@ -148,6 +157,9 @@ class _Reducer:
 
         counted = [data for data, _ in statistics.values()]
         widest = max(counted, key=count_subsets)
+        self.volumes = {}
+        if settings.volume:
+            self.volumes = {"box_volume": box_volume(widest), "volume": settings.volume}
         subsets, m_a = count_subsets(widest), widest.attrs.get("m_a")
         has_patches = any("patch" in data.dims for data in (*counted, *observed.values()))
         outline = Outline(labels, widest.sizes.get("mock", 1), subsets, m_a, has_patches)
@@ -160,6 +172,11 @@ class _Reducer:
         self.has_mocks = not all(observed.get(n) is data for n, (data, _) in statistics.items())
         self.real = self._noted(self.vector.measure_observed(observed)) if self.has_mocks else parts
         self.xi = join(parts)
+        if settings.volume:
+            self.xi = scaled(self.xi, self.volumes["box_volume"] / settings.volume)
+        is_patched = settings.density and settings.needs_patches
+        if is_patched and len(Parents.of(only_cut(self.xi, "xi_patch"))) < 2:
+            raise InputError("the patches of one catalogue cannot show how its density varies.")
 
     def _noted(self, found: tuple[Any, list[Note]]) -> Any:
         self.notes += found[1]
@@ -167,7 +184,7 @@ class _Reducer:
 
     def findings(self) -> Findings:
         xi, settings, facts = self.xi, self.settings, self.facts
-        results = self._results()
+        results = self._results().assign_attrs(self.volumes)
         estimate = empirical_estimate(results)
         # Only LC looks at single subsets, so only there do their empty bins matter.
         uses_subsets = estimate is not None and is_lc(estimate)
@@ -191,7 +208,7 @@ class _Reducer:
             str(note): note for note in (*objections, *facts.input_notes, *of_bins, *self.notes)
         }
         bases = {
-            name if len(self.statistics) > 1 else "": projection.basis.build()
+            name if len(self.statistics) > 1 or settings.density else "": projection.basis.build()
             for name, (_, projection) in self.statistics.items()
             if projection.basis
         }
@@ -245,7 +262,7 @@ class _Reducer:
 
     def _jackknives(self, cov: xr.Dataset | None) -> dict[str, xr.Dataset]:
         """Of each ξ that was cut into patches, for the M of the covariance where LC reaches it."""
-        cut = {"observed": join(self.real)} if len(self.real) == len(self.statistics) else {}
+        cut = {"observed": join(self.real)} if self.real.keys() == self.statistics.keys() else {}
         cut |= {"mocks": self.xi} if self.has_mocks else {}
         m, found = self.settings.m, {}
         if cov is not None and self.method is not JACKKNIFE:
@@ -273,7 +290,8 @@ class _Reducer:
         xi = self.xi
         variables = {name: xi[name].variable for name in CELL_VARIABLES if name in xi}
         imported = {name: data.attrs.get("z_eff") for name, (data, _) in self.statistics.items()}
-        names = xi["statistic"].values if len(imported) > 1 else [*imported] * xi.sizes["bin"]
+        is_joint = len(imported) > 1 or self.settings.density
+        names = xi["statistic"].values if is_joint else [*imported] * xi.sizes["bin"]
         if shifted := [name for name, (data, _) in self.statistics.items() if "ss" in data]:
             variables["reconstructed"] = xr.Variable("bin", np.isin(names, shifted))
         if known := {name: z for name, z in (imported | dict(self.facts.redshifts)).items() if z}:

@@ -22,6 +22,7 @@ _FACTS = {
     "n_subsets": ("NSUBSETS", "random subsets for each mock"),
     "m_a": ("M_A", "points in a subset for each point in a mock"),
     "m": ("M", "randoms per galaxy that it describes"),
+    "volume": ("VOLUME", "(Mpc/h)^3 that the boxes were scaled to"),
     "regions": ("REGIONS", "those that were combined"),
     "statistics": ("STATS", "those of the run that it holds"),
     "imported": ("IMPORTED", "the files that it was made from"),

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from covflow.errors import Note, warn
+from covflow.files import resolve
 from covflow.flow.plan import preflight
 from covflow.flow.reconcile import plan_changes, shared_files
 from covflow.measure.inspection import Inspection, inspect_a_mock
@@ -23,7 +24,8 @@ class Part:
     def __init__(self, checked: preflight.CheckedStore, recount_changed: bool) -> None:
         workflow, inputs, folder, notes = checked
         self.ledger = ledger = Ledger.read(folder)
-        ledger.workflow_path, ledger.catalogues = workflow.path, dict(catalogues(workflow))
+        ledger.workflow_path = resolve(workflow.path)
+        ledger.catalogues = dict(catalogues(workflow))
         ledger.workflow_warnings = list(map(str, notes))
         self.region, self.title, self.mocks = workflow.ensemble.region, workflow.title, inputs.mocks
         self._checked, self._recount_changed = checked, recount_changed

@@ -55,6 +55,8 @@ def describe(workflow: Workflow, inputs: Inputs, ledger: Ledger) -> schema.Manif
             settings[prefix] = "given"  # even with no key set, it changes the counts
     if not workflow.ensemble.subsets:
         settings["randoms.subsets"] = 0
+    if workflow.ensemble.sights:
+        settings["the list bins.los"] = list(workflow.ensemble.sights)
 
     statistics = {}
     for name, statistic in workflow.statistics.items():
@@ -69,8 +71,8 @@ def describe(workflow: Workflow, inputs: Inputs, ledger: Ledger) -> schema.Manif
         statistics=statistics,
         settings=settings,
         inputs={key: fingerprint(paths, ledger.files).hex() for key, paths in shared.items()},
-        has_fingerprints=bool(inputs.mocks[0].paths()),
-        has_parents=workflow.ensemble.fibres is not None,
+        has_fingerprints=bool(inputs.mocks[0].paths() or inputs.mocks[0].functions),
+        has_parents=inputs.mocks[0].observation is not None,
         mocks=[mock.name for mock in inputs.mocks],
         subsets=workflow.ensemble.subsets,
         workflow=json.dumps(portable),
@@ -252,11 +254,11 @@ def plan_changes(
     if changed:
         if not recount_changed:
             raise InputError(
-                f"the files of these mocks have changed since they were counted: {listing(changed)}"
-                f" (such as {next(iter(changed.values()))}). Restore them, or run with "
-                "--recount-changed to replace their counts."
+                "the inputs of these mocks have changed since they were counted: "
+                f"{listing(changed)} (such as {next(iter(changed.values()))}). Restore them, or "
+                "run with --recount-changed to replace their counts."
             )
-        notes.append(f"Recounting the mocks whose files changed: {listing(changed)}.")
+        notes.append(f"Recounting the mocks whose inputs changed: {listing(changed)}.")
     replaced = [rows[name] for name in changed]
     done[replaced] = whole[replaced] = False
     afresh = {name for name, row in rows.items() if not whole[row].any()}
@@ -327,5 +329,5 @@ def _changed_mocks(
         if mock.name in unchecked and old == mock.fingerprint(ledger.files, with_links=False):
             refreshed[rows[mock.name]] = new
         else:
-            changed[mock.name] = mock.paths()[0]
+            changed[mock.name] = "their function" if mock.functions else mock.paths()[0]
     return changed, refreshed

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 from covflow.analysis.outcome import Outcome, reduce_stores
 from covflow.errors import InputError, Note, listening, warn
@@ -19,14 +20,15 @@ from covflow.store.lease import Lease, lease
 from covflow.store.outdated import mark_outdated
 from covflow.store.regions import OBSERVED, read_regions, write_regions
 from covflow.store.runs import Run
-from covflow.workflow.workflow import Workflow, load_workflow
+from covflow.workflow.in_python import as_workflow
+from covflow.workflow.workflow import Workflow
 
 if TYPE_CHECKING:
     from distributed import Client
 
 
 def run(
-    workflow: Location,
+    workflow: Location | Mapping[str, Any],
     client: Client | None = None,
     output: Location | None = None,
     *,
@@ -38,14 +40,15 @@ def run(
 
     Parameters
     ----------
-    workflow : str or path
-        The workflow file.
+    workflow : str, path or dict
+        The workflow file, or a dict with its keys. There `function` may be the function itself,
+        randoms and the observed catalogue a `Catalog` or positions, and `mask` a HEALPix map.
     client : distributed.Client, optional
         The cluster to count on; by default the one that the workflow's [cluster] describes.
     output : str or path, optional
         The run's folder or URL; by default the workflow's `output`, or else runs/<workflow>.
     recount_changed : bool
-        Replace the counts of mocks whose files have changed, which are otherwise refused.
+        Replace the counts of mocks whose files or function changed, which are otherwise refused.
 
     Returns
     -------
@@ -53,7 +56,8 @@ def run(
         It has `folder`, `is_complete`, `failures` (the cause, by mock), `covariance` (as
         `open_covariance` gives it), `warnings` and `summary`.
     """
-    outcome = execute(load_workflow(workflow), client, output, recount_changed=recount_changed)
+    checked = as_workflow(workflow, output)
+    outcome = execute(checked, client, output, recount_changed=recount_changed)
     for name, cause in outcome.failures.items():
         warn(Note("mock-failed", f"Mock {name} failed: {cause}"))
     warn(*outcome.notes)

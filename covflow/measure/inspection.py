@@ -52,7 +52,7 @@ def inspect_a_mock(
         try:
             with listening(notes.append):
                 mock = job.load(files)
-                job.check_weights(mock)
+                job.check(files, mock)
                 notes += mismatches(job, files, mock)
         except TooFewRandoms:
             raise

@@ -138,8 +138,9 @@ class Job:
                 self._index(mock, tracer, name)
         return mock
 
-    def check_weights(self, mock: LoadedMock) -> None:
+    def check(self, files: MockFiles, mock: LoadedMock) -> None:
         """Raise what the first count would, of bitwise weights or of a basis, without counting."""
+        MockMaker(self.ensemble, self.randoms).check_functions(files)
         for name, statistic in self.statistics.items():
             counter = self.counters[name]
             sides = [mock.galaxies[tracer].indexed(counter) for tracer in statistic.tracers]

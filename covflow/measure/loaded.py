@@ -143,9 +143,9 @@ class _OwnerCache:
         self._made = {}
 
 
-SHARED_RANDOMS, PARENTS = _OwnerCache(), _OwnerCache()
+SHARED_RANDOMS, PARENTS, FUNCTIONS = _OwnerCache(), _OwnerCache(), _OwnerCache()
 
 
 def forget_catalogues() -> None:
-    SHARED_RANDOMS.forget()
-    PARENTS.forget()
+    for cache in (SHARED_RANDOMS, PARENTS, FUNCTIONS):
+        cache.forget()

@@ -60,6 +60,7 @@ def stored_statistic(
     tracers = [ensemble.tracers[name] for name in statistic.tracers]
     sources = [keys for t in tracers for keys in (t.mocks, t.randoms, t.shifted) if keys]
     is_weighted = ensemble.fibres or upweights or any(k.weight or k.bitweights for k in sources)
+    is_weighted = is_weighted or any(t.mocks.function for t in tracers)  # as its points may be
     notes = {"weighted": float(bool(is_weighted))}
     if ensemble.randoms.dilution:
         notes["dilution"] = ensemble.randoms.dilution

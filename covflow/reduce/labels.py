@@ -11,6 +11,13 @@ from covflow.errors import InputError, listing
 from covflow.pairs.bins import BIN_AXES, SEPARATIONS
 
 MATRIX = ("bin", "bin2")
+# The statistics that count galaxies and not pairs. No name of the user's has a space.
+DENSITY, NUMBER = "number density", "galaxy count"
+
+
+def density_bins(dataset: xr.Dataset) -> np.ndarray:
+    names = dataset["statistic"].values if "statistic" in dataset.coords else ()
+    return np.flatnonzero([str(name).startswith((DENSITY, NUMBER)) for name in names])
 
 
 def bin_coords(dataset: xr.Dataset) -> dict[str, tuple[str, np.ndarray]]:
@@ -48,6 +55,8 @@ def bin_labels(dataset: xr.Dataset) -> list[str]:
         parts = [_interval(description, axis) for axis in ("ell", *BIN_AXES) if axis in description]
         prefix = f"{description['statistic']}: " if "statistic" in description else ""
         labels.append(prefix + (" ".join(parts) or f"bin {row}"))
+    for row in density_bins(dataset):
+        labels[row] = str(dataset["statistic"].values[row])
     return labels
 
 

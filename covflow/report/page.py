@@ -15,7 +15,7 @@ import xarray as xr
 
 from covflow.reduce.covariance.methods import empirical_estimate
 from covflow.reduce.covariance.misfit import REJECTED_BELOW
-from covflow.reduce.labels import curves, is_lc
+from covflow.reduce.labels import curves, density_bins, is_lc
 from covflow.report.findings import Findings
 from covflow.report.summary import (
     analyses,
@@ -75,7 +75,12 @@ Plot = tuple[str, str, Callable]  # the title, the caption, and what draws on th
 
 
 def _drawn(plots: Iterable[Plot]) -> list[Picture]:
-    return [Picture(title, caption, _draw(plot)) for title, caption, plot in plots]
+    return [Picture(title, caption, draw(plot)) for title, caption, plot in plots]
+
+
+def plotted_statistics(cov: xr.Dataset) -> list[str]:
+    densities = density_bins(cov)
+    return list(dict.fromkeys(c.statistic for c in curves(cov) if c.rows[0] not in densities))
 
 
 def _data_plots(found: Findings) -> Iterator[Plot]:
@@ -92,7 +97,7 @@ def _data_plots(found: Findings) -> Iterator[Plot]:
         shown = "Points are the observed catalogue, and lines the mean of the mocks."
     if "cov" in cov:
         shown += " Error bars, drawn for up to seven curves, are those of one catalogue."
-    for name in dict.fromkeys(curve.statistic for curve in curves(cov)):
+    for name in plotted_statistics(cov):
         if name in found.bases:
             band = "ξ from the mean amplitudes of the mocks; a band is the error of one."
             yield "Correlation function", band, partial(_plot_curve, found, name)
@@ -225,7 +230,7 @@ def _plot_curve(found: Findings, statistic: str, ax: Any) -> None:
         plot_continuous_xi(observed, basis, ax, label="observed")
 
 
-def _draw(plot: Callable) -> str:
+def draw(plot: Callable) -> str:
     import matplotlib.style
     from matplotlib.figure import Figure
 

@@ -11,7 +11,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from covflow.pairs.bins import BIN_AXES
-from covflow.reduce.labels import curves
+from covflow.reduce.labels import curves, density_bins
 
 # Okabe and Ito's colours, which stay distinct with every common kind of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -96,7 +96,8 @@ def label_bins(ax: Axes, dataset: xr.Dataset, which: Literal["x", "y"] = "x") ->
     is_upright = which == "y" or runs[-1].stop / len(runs) < 7 * em
     gap = (1.25 if is_upright else 3.6) * em
     ticks: dict[int, str] = {}
-    for run in runs:
+    separations = [run for run in runs if run.start not in density_bins(dataset)] or runs
+    for run in separations:
         values = np.arange(run.stop) if run.axis == "bin" else dataset[run.axis].values
         values = values[run.start : run.stop]
         firsts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
@@ -105,7 +106,7 @@ def label_bins(ax: Axes, dataset: xr.Dataset, which: Literal["x", "y"] = "x") ->
             if run.start + row - max(ticks, default=-gap) >= 0.9 * gap:
                 ticks[run.start + row] = f"{values[row]:.4g}"
     axis.set_ticks(list(ticks), list(ticks.values()), rotation=90 * (is_upright and which == "x"))
-    axis.set_label_text(", ".join(dict.fromkeys(AXIS_LABELS[run.axis] for run in runs)))
+    axis.set_label_text(", ".join(dict.fromkeys(AXIS_LABELS[run.axis] for run in separations)))
     for run in runs[1:]:
         (ax.axvline if which == "x" else ax.axhline)(run.start - 0.5, color=GREY, linewidth=0.7)
     if which == "x" and len(runs) > 1:

@@ -11,7 +11,7 @@ from covflow.reduce.covariance.methods import empirical_estimate, method_of
 from covflow.reduce.covariance.misfit import REJECTED_BELOW
 from covflow.reduce.inference.bao_derivatives import alphas_among
 from covflow.reduce.inference.least_squares import CONVERGED, failed_mocks
-from covflow.reduce.labels import Curve, curves
+from covflow.reduce.labels import Curve, curves, density_bins
 from covflow.reduce.xi.estimators import LANDY_SZALAY
 from covflow.report.findings import Findings, RunFacts
 from covflow.store.variables import part_of
@@ -34,7 +34,7 @@ def summarise(found: Findings) -> list[str]:
 
 def analyses(found: Findings) -> list[str]:
     results = found.results
-    lines = [*_inverse(results), *_model(results), *_accuracy(results)]
+    lines = [*_of_boxes(results), *_inverse(results), *_model(results), *_accuracy(results)]
     lines += [*_inflation(results), *_saving(results), *_randoms(results), *_jackknife(results)]
     lines += _observed(found)
     if test := part_of(results, "comparison"):
@@ -68,6 +68,8 @@ def what_was_made(found: Findings) -> str:
     line += method.source(results)
     if empirical_estimate(results) is None and (jackknife := part_of(results, "jackknife")):
         line += f" of {_cut_catalogues(jackknife)}"
+    if "parent" in results.coords:
+        line += f" ({results.sizes['mock']:,} observations)"
     if "m" in attrs:
         subsets = f"{attrs['n_subsets']} random subset{'s' if attrs['n_subsets'] > 1 else ''}"
         line += f" with {subsets} of size {attrs['m_a']:g}, for M = {attrs['m']:g}"
@@ -103,7 +105,9 @@ def describe_statistic(dataset: xr.Dataset) -> str:
     for name, members in by_statistic.items():
         first = members[0]
         kind = {"s": "xi(s)", "rp": "w_p(r_p)", "theta": "w(theta)", "bin": "xi"}[first.axis]
-        if "component" in dataset.coords and dataset["component"].values[first.rows[0]] >= 0:
+        if first.rows[0] in density_bins(dataset):
+            kind = "n"
+        elif "component" in dataset.coords and dataset["component"].values[first.rows[0]] >= 0:
             kind = "basis amplitudes"
         elif first.ell is not None:
             kind = f"multipoles {listing(dict.fromkeys(curve.ell for curve in members))}"
@@ -115,6 +119,20 @@ def describe_statistic(dataset: xr.Dataset) -> str:
     return " and ".join(
         f"{', '.join(names)} ({kind})" if any(names) else kind for kind, names in by_kind.items()
     )
+
+
+def _of_boxes(results: xr.Dataset) -> list[str]:
+    lines, attrs = [], results.attrs
+    if "volume" in attrs:
+        lines.append(
+            f"Scaled from boxes of {attrs['box_volume']:.3g} to a volume of {attrs['volume']:.3g} "
+            "(Mpc/h)³. That leaves out a survey's edges, and all modes larger than a box."
+        )
+    for row in density_bins(results) if "cov" in results else ():
+        mean, variance = results["mean"].values[row], results["cov"].values[row, row]
+        name = results["statistic"].values[row]
+        lines.append(f"The {name} is {mean:.5g}, and varies by {variance**0.5 / mean:.2%}.")
+    return lines
 
 
 def _inverse(results: xr.Dataset) -> list[str]:

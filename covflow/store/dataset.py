@@ -105,6 +105,10 @@ def counts_dataset(store: CountStore, name: str, progress: Progress) -> xr.Datas
     if statistic.subset_terms:
         coordinates["subset"] = np.arange(store.subsets)
     attributes = statistic.attributes() | {"format_version": FORMAT_VERSION}
+    if "imported from" not in manifest.settings:
+        attributes["tracers"] = manifest.tracers(name)
+    if box := manifest.settings.get("geometry.box"):
+        attributes["box_volume"] = math.prod(box)
     if has_patches and manifest.patches:
         attributes["patches"] = manifest.patches.digest
         if (is_near := manifest.patches.is_near(manifest.period)) is not None:

@@ -214,7 +214,7 @@ def _write_store(path: Path, results: xr.Dataset) -> None:
 def _how_made(results: xr.Dataset) -> str:
     symbols = {"method": "method", "n_mocks": "N", "n_subsets": "K", "m_a": "M_a", "m": "M"}
     symbols |= {"estimator": "estimator", "observed_m": "observed M"}
-    symbols |= {"n_observations": "observations (not independent)"}
+    symbols |= {"n_observations": "observations (not independent)", "volume": "scaled to volume"}
     symbols |= {key: key for key in ("regions", "statistics", "imported")}
     return ", ".join(
         f"{symbol} = {results.attrs[key]}"

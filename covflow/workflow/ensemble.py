@@ -40,6 +40,7 @@ class Ensemble:
     properties: frozenset[str]  # that a basis of pairs asks of every point
     region: str | None = None
     patch_column: str | None = None  # that every file is read for
+    sights: tuple[str, ...] = ()  # the axes along which each box is seen, if they are several
 
     def stream(self, *labels: str | int) -> np.random.Generator:
         region = [f"region {self.region}"] if self.region else []
@@ -124,6 +125,13 @@ def _within(keys: Files, table: str, low: float, high: float) -> Files:
     )
 
 
+def _is_alike_along(axes: tuple[str, ...], geometry: Geometry | None) -> bool:
+    if not (geometry and geometry.box):
+        return False
+    sides = zip(AXES, geometry.box, geometry.origin or (0, 0, 0), strict=True)
+    return len({(*side, axis in geometry.periodic) for axis, *side in sides if axis in axes}) == 1
+
+
 def refuse_conflicts(
     ensemble: Ensemble,
     statistics: dict[str, Statistic],
@@ -144,11 +152,23 @@ def refuse_conflicts(
     bins = [each.bins for each in statistics.values()]
     sights = {each.los if each.los in AXES else "radial" for each in bins if len(each.dims) == 2}
     has_drawn_points = any(not (t.mocks.files and t.randoms.files) for t in tracers)
-    is_angular = all(b.dims == ("theta",) for b in bins) and all(t.mocks.files for t in tracers)
+    is_built_in = any(tracer.mocks.generator for tracer in tracers)
+    is_angular = all(each.dims == ("theta",) for each in bins) and not is_built_in
     lacks_depth = ensemble.geometry and not ensemble.geometry.has_depth
+    can_move = all(
+        each.generator or each.velocity or (each.function and "los" in each.function.options)
+        for each in (tracer.mocks for tracer in tracers)
+    )
     conflicts = {
+        "a los of several axes needs a box in [geometry] that is alike along each of them": (
+            ensemble.sights and not _is_alike_along(ensemble.sights, ensemble.geometry)
+        ),
+        "a los of several axes needs mocks that can be moved along each: files with a velocity, "
+        "or a function that takes (name, rng, los)": ensemble.sights and not can_move,
+        "a los of several axes cannot go with fibres, parent or shifted": ensemble.sights
+        and (fibres or has_parent or ensemble.shifted),
         "geometry: give a box, or the depth of a footprint as distance, redshift, nz or "
-        "nz_from_mock. Only catalogues from files, with bins in theta, need none": lacks_depth
+        "nz_from_mock. Only your own catalogues, with bins in theta, need none": lacks_depth
         and not is_angular,
         "lognormal tracers follow one field only if they have the same cell and mesh_box. Set "
         "those in [mocks]": len({(each.cell, each.mesh_box) for each in lognormal}) > 1,

@@ -37,7 +37,8 @@ class MockFiles:
     galaxies: dict[str, Paths] = field(default_factory=dict)
     randoms: dict[str, Paths] = field(default_factory=dict)  # shifted ones too
     parents: dict[str, Paths] = field(default_factory=dict)
-    observation: int | None = None  # where fibres are assigned to it
+    observation: int | str | None = None  # its assignment of fibres, or its line of sight
+    functions: dict[str, str] = field(default_factory=dict)  # the digests of those that make it
 
     @property
     def name(self) -> str:
@@ -55,7 +56,7 @@ class MockFiles:
         for path in (each for own in self.paths() for each in (own, *linked_files(own))):
             with contextlib.suppress(OSError):  # reading it says what is wrong
                 found[path] = file_stamp(path)
-        return found
+        return found | {f"the function of {name}": each for name, each in self.functions.items()}
 
     def fingerprint(self, known: dict[str, FileRecord], *, with_links: bool = True) -> bytes:
         """A digest of each catalogue's files, so that moving one to another tracer shows too."""
@@ -66,6 +67,7 @@ class MockFiles:
             }
             for table in (self.galaxies, self.randoms, self.parents)
         ]
+        digests += [self.functions, {"": self.source}] if self.functions else []
         text = json.dumps(digests, sort_keys=True)
         return hashlib.sha256(text.encode()).digest()[:FINGERPRINT_BYTES]
 
@@ -125,15 +127,20 @@ def find_inputs(workflow: Workflow) -> Inputs:
     def files_of(name: str, tables: dict[str, dict[str, Paths]]) -> dict[str, Paths]:
         return {key: found[name] for key, found in tables.items() if found[name]}
 
-    observations = (
-        range(workflow.ensemble.fibres.observations) if workflow.ensemble.fibres else [None]
-    )
+    ensemble = workflow.ensemble
+    observations = range(ensemble.fibres.observations) if ensemble.fibres else ensemble.sights
+    digests = {n: t.mocks.function.digest for n, t in ensemble.tracers.items() if t.mocks.function}
     mocks = [
         MockFiles(
-            name, files_of(name, galaxies), files_of(name, own), files_of(name, parents), number
+            name,
+            files_of(name, galaxies),
+            files_of(name, own),
+            files_of(name, parents),
+            each,
+            digests,
         )
         for name in names
-        for number in observations
+        for each in observations or [None]
     ]
     return Inputs(mocks, shared)
 

@@ -17,6 +17,7 @@ from covflow.pairs.pair_basis import PairBasis
 from covflow.pairs.upweights import AngularWeights
 from covflow.settings import Count, Edges, Integer, MuEdges, Number, Positive, Settings
 from covflow.workflow.inheritance import Table
+from covflow.workflow.mock_function import MockFunction
 from covflow.workflow.user_code import digest_of_values, import_afresh, import_function
 
 MOST_SUBSETS, MOST_PATCHES = 10_000, 10_000
@@ -48,11 +49,18 @@ class Mocks(Files, Generator):
     convention: Literal["bianchi-percival", "desi"] | None = None
     realisations: Count | None = None
     redshift_bins: Edges = ()
+    # It is known by the fingerprint of each mock, and so is not among the store's settings.
+    function: pydantic.InstanceOf[MockFunction] | None = Field(None, exclude=True)
 
     @pydantic.model_validator(mode="after")
     def _files_or_generator(self) -> Self:
-        if bool(self.files) == bool(self.generator):
-            raise ValueError('give either files = "mocks/*.fits" or generator = "lognormal"')
+        if sum(map(bool, (self.files, self.generator, self.function))) != 1:
+            raise ValueError(
+                'give either files = "mocks/*.fits", function = "hod.py:make" or generator = '
+                '"lognormal"'
+            )
+        if bool(self.files) == bool(self.count):
+            raise ValueError("a function or generator needs count, and files go without it")
         if (self.convention or self.realisations) and not self.bitweights:
             raise ValueError("convention and realisations describe bitweights, which is not set")
         edges = self.redshift_bins

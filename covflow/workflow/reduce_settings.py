@@ -165,6 +165,12 @@ class ReduceSettings(Projection):
     method: Literal["patches", "lc", "sample", "fitted", "jackknife"] | None = Field(
         None, description="patches (the safest), lc, sample, fitted or jackknife; by default LC."
     )
+    density: pydantic.StrictBool = Field(
+        False, description="true: the number density of each tracer joins the data vector."
+    )
+    volume: Positive | None = Field(
+        None, description="Scale the covariance of boxes to a survey of this volume, in (Mpc/h)³."
+    )
     gain_m: tuple[Positive, ...] = Field(
         (10.0, 20.0, 50.0, 100.0), description="Values of M, besides m, in the table of LC's gain."
     )
@@ -218,6 +224,8 @@ class ReduceSettings(Projection):
             raise ValueError('fit = "bao" takes the place of derivatives; give one of the two')
         if self.fits_bao and self.n_parameters:
             raise ValueError('fit = "bao" has its own number of parameters; leave n_parameters out')
+        if self.fits_bao and self.density:
+            raise ValueError('fit = "bao" has no model of the density; leave out one of the two')
         for key in ("spectrum", "shared_alpha"):
             if getattr(self, key) and not self.fits_bao:
                 raise ValueError(f'{key} needs fit = "bao"')

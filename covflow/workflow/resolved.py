@@ -21,6 +21,8 @@ def catalogues(workflow: Workflow) -> Iterator[tuple[str, str]]:
             label = label if name == MAIN else f"{name} {label}"
             if keys and keys.files:
                 yield label, _described(keys)
+            elif table == "mocks" and keys.function:
+                yield label, f"{keys.count:,} made by the function {keys.function.name}"
             elif table == "mocks":
                 yield label, f"{keys.count:,} built-in {keys.generator} mocks"
             elif table == "randoms":
@@ -48,7 +50,7 @@ def surprises(workflow: Workflow) -> Iterator[Note]:
                 "`covflow plan` shows what each reads.",
             )
     written = workflow.written
-    los = (written.get("bins") or {}).get("los", "midpoint")
+    los = str((written.get("bins") or {}).get("los", "midpoint"))
     for name, statistic in workflow.statistics.items():
         own = written.get("statistics", {}).get(name, {}).get("bins")
         if own and "los" not in own and len(statistic.bins.dims) == 2 and los.lower() != "midpoint":

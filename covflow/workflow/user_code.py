@@ -13,7 +13,7 @@ import numpy as np
 
 from covflow.catalogs.filecache import once_per_file
 from covflow.errors import InputError
-from covflow.files import is_url
+from covflow.files import folder_of, is_url
 
 _MODULE = "covflow_basis"
 
@@ -33,8 +33,10 @@ def import_function(path: str, name: str, values: str | None = None) -> Callable
 def import_afresh(path: str, name: str) -> Callable[..., Any]:
     specification = importlib.util.spec_from_file_location(_MODULE, path)
     if is_url(path) or specification is None or specification.loader is None:
-        raise InputError(f"{path}: the file of a basis must be on a local or shared disk.")
-    module = importlib.util.module_from_spec(specification)
+        raise InputError(f"{path}: the file of a function must be on a local or shared disk.")
+    # As if the file were run: dataclasses find its module, and it can import the files beside it.
+    module = sys.modules[_MODULE] = importlib.util.module_from_spec(specification)
+    sys.path += {folder_of(path)} - set(sys.path)
     try:
         specification.loader.exec_module(module)
         return getattr(module, name)
@@ -63,12 +65,12 @@ def _values(item: Any, names: tuple[str, ...], seen: set[int]) -> Iterator[bytes
     elif isinstance(item, tuple | list):
         for each in item:
             yield from _values(each, names, seen)
-    elif id(item) not in seen and _is_the_users(item):
+    elif id(item) not in seen and is_the_users(item):
         seen.add(id(item))
         if isinstance(item, types.ModuleType):
             parts = [vars(item)[name] for name in names if name in vars(item)]
         else:
-            names, constants = _used_by(item.__code__)
+            names, constants = used_by(item.__code__)
             parts = [item.__globals__[name] for name in names if name in item.__globals__]
             parts += [cell.cell_contents for cell in item.__closure__ or ()]
             parts += item.__defaults__ or ()
@@ -78,18 +80,22 @@ def _values(item: Any, names: tuple[str, ...], seen: set[int]) -> Iterator[bytes
         seen.discard(id(item))
 
 
-def _is_the_users(item: Any) -> bool:
+def is_the_users(item: Any) -> bool:
     if isinstance(item, types.FunctionType):
         path = item.__code__.co_filename
     elif not (isinstance(item, types.ModuleType) and (path := getattr(item, "__file__", ""))):
         return False
     name = item.__name__ if isinstance(item, types.ModuleType) else item.__module__ or ""
-    is_library = "-packages" in path or name.partition(".")[0] in sys.stdlib_module_names
-    return not is_library and name.partition(".")[0] != "covflow"
+    return not is_library(name, path)
 
 
-def _used_by(code: types.CodeType) -> tuple[tuple[str, ...], list[Any]]:
-    inner = [_used_by(each) for each in code.co_consts if isinstance(each, types.CodeType)]
+def is_library(module: str, path: str) -> bool:
+    package = module.partition(".")[0]
+    return "-packages" in path or package in sys.stdlib_module_names or package == "covflow"
+
+
+def used_by(code: types.CodeType) -> tuple[tuple[str, ...], list[Any]]:
+    inner = [used_by(each) for each in code.co_consts if isinstance(each, types.CodeType)]
     names = {*code.co_names, *(name for own, _ in inner for name in own)}
     return tuple(sorted(names)), [*code.co_consts, *(constants for _, constants in inner)]
 

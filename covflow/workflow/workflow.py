@@ -49,6 +49,7 @@ from covflow.workflow.keys import (
     Upweights,
     shared_source,
 )
+from covflow.workflow.mock_function import MockFunction
 from covflow.workflow.observed import (
     in_place_of_mocks,
     observed_keys,
@@ -56,6 +57,9 @@ from covflow.workflow.observed import (
 )
 from covflow.workflow.reduce_settings import Projection, ReduceSettings
 from covflow.workflow.regions import check_distinct, check_names, for_region
+from covflow.workflow.sights import moving_along, with_one_sight
+
+IN_PYTHON = "workflow"  # the path of one that is a dict, as if it were in the current folder
 
 # Names become folders in the store, beside those of its arrays.
 _NAME = re.compile(r"(?!(?:mock|fingerprint|main)$)[A-Za-z][A-Za-z0-9_-]{0,63}")
@@ -127,7 +131,7 @@ class Workflow:
 
     @property
     def folder(self) -> str:
-        return folder_of(self.path)
+        return folder_of(resolve(self.path))
 
     @functools.cached_property
     def basis_values(self) -> dict[str, str]:
@@ -148,7 +152,8 @@ def parse_workflow(written: Table, path: Location) -> Workflow:
     try:
         names = FileKeys.parse({"regions": written.get("regions", ())}).regions
         check_names(names)
-        found = [_with_observed(written, resolve(path), name) for name in names or [None]]
+        place = IN_PYTHON if path == IN_PYTHON else resolve(path)
+        found = [_with_observed(written, place, name) for name in names or [None]]
         for first, second in itertools.combinations(found, 2):
             check_distinct(first.ensemble, second.ensemble, "observed." * first.is_observed)
             if first.observed and second.observed:
@@ -173,7 +178,8 @@ def _with_observed(written: Table, path: str, region: str | None) -> Workflow:
             alone, _ = _parse(laid_over(tables, {"randoms": {"subsets": subsets}}), path, region)
         return replace(alone, written=written, is_observed=True)
 
-    workflow, samples = _parse(tables, path, region)
+    tables, sights = with_one_sight(tables)
+    workflow, samples = _parse(tables, path, region, sights)
     workflow = replace(workflow, written=written)
     try:
         if keys := observed_keys(tables, samples, workflow.reduce.m):
@@ -196,9 +202,12 @@ def _with_observed(written: Table, path: str, region: str | None) -> Workflow:
     return workflow
 
 
-def _parse(written: Table, path: str, region: str | None) -> tuple[Workflow, dict[str, Tracer]]:
+def _parse(
+    written: Table, path: str, region: str | None, sights: tuple[str, ...] = ()
+) -> tuple[Workflow, dict[str, Tracer]]:
     """The workflow, and its tracers before they are split in redshift."""
-    keys = with_absolute_paths(FileKeys.parse(written), folder_of(path))
+    folder = folder_of(resolve(path))
+    keys = with_absolute_paths(FileKeys.parse(written), folder)
     for name in (*keys.tracers, *keys.statistics):
         if not _NAME.fullmatch(name):
             raise InputError(
@@ -211,14 +220,14 @@ def _parse(written: Table, path: str, region: str | None) -> tuple[Workflow, dic
     elif jackknife and has_observed(written) and not jackknife.mocks:
         jackknife = None
     samples = {
-        name: _tracer(written, keys, name, folder_of(path))
+        name: _tracer(written, keys, name, folder, sights)
         for name in sorted(keys.tracers) or [MAIN]
     }
     split = {name: split_in_redshift(name, each, keys.geometry) for name, each in samples.items()}
     tracers = {name: each for bins in split.values() for name, each in bins.items()}
     if len(tracers) < sum(map(len, split.values())):
         raise InputError("a tracer has the name of another's redshift bin. Rename it.")
-    statistics = _statistics(keys, list(tracers), folder_of(path))
+    statistics = _statistics(keys, list(tracers), folder)
     los = max((each.bins for each in statistics.values()), key=lambda bins: len(bins.dims)).los
     bases = [each.basis for each in statistics.values() if each.basis]
     ensemble = Ensemble(
@@ -231,6 +240,7 @@ def _parse(written: Table, path: str, region: str | None) -> tuple[Workflow, dic
         properties=frozenset(name for basis in bases for name in basis.properties),
         region=region,
         patch_column=jackknife.column if jackknife else None,
+        sights=sights,
     )
     refuse_conflicts(ensemble, statistics, keys.upweights, jackknife)
     workflow = Workflow(
@@ -248,7 +258,9 @@ def _parse(written: Table, path: str, region: str | None) -> tuple[Workflow, dic
     return workflow, samples
 
 
-def _tracer(written: Table, keys: FileKeys, name: str, folder: str) -> Tracer:
+def _tracer(
+    written: Table, keys: FileKeys, name: str, folder: str, sights: tuple[str, ...]
+) -> Tracer:
     """[mocks] and its companions, with the keys of [tracers.NAME] laid over them."""
     own = dict(keys.tracers.get(name, {}))
     prefix = f"tracers.{name}." if keys.tracers else ""
@@ -259,7 +271,10 @@ def _tracer(written: Table, keys: FileKeys, name: str, folder: str) -> Tracer:
         if override and table == "randoms" and keys.randoms.get("shared"):
             raise InputError(f"{prefix}randoms cannot go with randoms.shared.")
     given = {table: written_for(written, name, table) for table in COMPANIONS}
-    mocks = Mocks.parse(laid_over(keys.mocks, own), prefix[:-1] or "mocks")
+    own = moving_along(laid_over(keys.mocks, own), sights)
+    if "function" in own:
+        own["function"] = MockFunction.of(own["function"], folder)
+    mocks = Mocks.parse(own, prefix[:-1] or "mocks")
     mocks = with_absolute_paths(mocks, folder)
 
     has_no_edges = bool(keys.geometry and all(keys.geometry.period or [None]))

@@ -1,5 +1,7 @@
 """Small catalogues for the snippets of the manual."""
 
+import types
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -17,3 +19,13 @@ def write_survey(path, size, seed):
     Path(path).parent.mkdir(exist_ok=True)
     columns = {"RA": ra, "DEC": dec, "Z": z, "WEIGHT": 1 + z, "WEIGHT_FKP": 1 - z}
     Table(columns).write(path)
+
+
+def with_few_mocks():
+    """covflow, but its `run` makes only two mocks of a dict."""
+
+    def run(keys, **options):
+        with warnings.catch_warnings(action="ignore", category=covflow.CovflowWarning):
+            return covflow.run(keys | {"mocks": keys["mocks"] | {"count": 2}}, **options)
+
+    return types.SimpleNamespace(run=run, Catalog=covflow.Catalog)

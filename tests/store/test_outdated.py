@@ -89,7 +89,7 @@ def test_a_file_that_the_basis_reads_is_part_of_the_workflow(tmp_path, run, monk
     basis = {"function": "basis.py:function", "size": 2, "s": [10, 40]}
     workflow = write_workflow(tmp_path, bins=None, reduce=None, basis=basis)
     # The store is described before anything is counted, which spares this test a kernel.
-    monkeypatch.setattr("covflow.measure.job.Job.check_weights", lambda *_: None)
+    monkeypatch.setattr("covflow.measure.job.Job.check", lambda *_: None)
     monkeypatch.setattr(Graph, "run", lambda *_: None)
     run(workflow)
     run(workflow)

@@ -1,6 +1,8 @@
 """The example workflows as they are shipped, on small files in each survey's layout."""
 
+import runpy
 import shutil
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +14,7 @@ from astropy_healpix import HEALPix
 from scipy import stats
 
 import covflow
+from covflow.catalogs.seeding import random_stream
 from covflow.measure.job import Job
 from covflow.workflow.inputs import find_inputs
 from covflow.workflow.workflow import load_workflow
@@ -124,10 +127,41 @@ def assert_counted(counts, data, subsets, bins):
 
 
 def test_every_example_is_run():
-    assert sorted(path.stem for path in EXAMPLES.iterdir()) == [
-        "desi",
-        *(each.__name__ for each in LAYOUTS),
-    ]
+    others = {"angular", "desi", "halo_boxes"}
+    assert {path.stem for path in EXAMPLES.glob("*.toml")} == others | {f.__name__ for f in LAYOUTS}
+
+
+def test_the_halo_example(tmp_path, run):
+    rng = np.random.default_rng(3)
+    (tmp_path / "haloes").mkdir()
+    for name in range(2):
+        position, velocity = rng.uniform(0, 500, (2, 900, 3))
+        mass = 10 ** rng.uniform(13, 14.6, 900)
+        np.savez(tmp_path / f"haloes/{name}.npz", mass=mass, position=position, velocity=velocity)
+    keys = tomllib.loads((EXAMPLES / "halo_boxes.toml").read_text())
+    path = write_workflow(tmp_path, keys, mocks={"count": 2})
+    make = runpy.run_path(shutil.copy(EXAMPLES / "hod.py", tmp_path))["make"]
+    cov = run(path).covariance
+    size = len(make("1", random_stream(1, "1", "function"), "x"))
+    np.testing.assert_allclose(
+        covflow.open_counts(tmp_path / "runs/work", "wp")["dd_norm"][3:], size * (size - 1) / 2
+    )
+    assert (cov.sizes["bin"], cov.attrs["volume"]) == (8 + 2 * 6 + 1, 1e9)
+
+
+def test_the_angular_example(tmp_path, run):
+    rng = np.random.default_rng(4)
+    (tmp_path / "mocks").mkdir()
+    mask = Table({"W": np.arange(12 * 16**2) < 4})
+    fits.BinTableHDU(mask, fits.Header({"ORDERING": "RING"})).writeto(tmp_path / "mask.fits")
+    for name in ("mocks/a", "mocks/b", "galaxies"):
+        ra, dec = HEALPix(16).healpix_to_lonlat(rng.integers(4, size=400), *rng.random((2, 400)))
+        table = Table({"RA": ra.deg, "DEC": dec.deg, "ZPHOT": rng.uniform(0.2, 0.8, 400)})
+        table.write(tmp_path / f"{name}.fits")
+    cov = run(shutil.copy(EXAMPLES / "angular.toml", tmp_path), tmp_path / "out").covariance
+    assert list(dict.fromkeys(cov["statistic"].values)) == ["far", "near", "far_x_near"]
+    # Unclustered points, with over a thousand pairs in the widest bins.
+    assert abs(cov["observed"][9::10]).max() < 4 / np.sqrt(1000)
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)

@@ -48,9 +48,8 @@ class Generator(Settings):
 
     @model_validator(mode="after")
     def _refuse_unused_generator_keys(self) -> Self:
-        for key in ("count", "density"):
-            if self.generator is None and getattr(self, key) is not None:
-                raise ValueError(f'{key} needs generator = "poisson" or "lognormal"')
+        if self.density and not self.generator:
+            raise ValueError('density needs generator = "poisson" or "lognormal"')
         for key in _LOGNORMAL_KEYS:
             changed = getattr(self, key) != Generator.model_fields[key].default
             if changed and self.generator != "lognormal":

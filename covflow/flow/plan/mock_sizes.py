@@ -74,7 +74,10 @@ def inspect_mocks(ensemble: Ensemble, mocks: list[MockFiles]) -> MockSizes:
         for column, has_rows in zip(columns, have_rows, strict=True)
     ]
     is_exact = all(have_rows) and not any(
-        tracer.mocks.generator == "lognormal" or keys.select or keys.slab.ranges()
+        tracer.mocks.generator == "lognormal"
+        or tracer.mocks.function
+        or keys.select
+        or keys.slab.ranges()
         for tracer in ensemble.tracers.values()
         for keys in (tracer.mocks, tracer.randoms)
     )

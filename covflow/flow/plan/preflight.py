@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
+from covflow.analysis.boxes import density_sources
 from covflow.analysis.reduction import check_data_vector, check_reduction
 from covflow.catalogs.loading import check_file
 from covflow.catalogs.mocks.subsets import subset_size
@@ -150,6 +151,11 @@ def _check_reduce_table(workflow: Workflow, mocks: int) -> None:
                     each and each.jackknife for each in (workflow, workflow.observed)
                 ),
             )
+        if settings.density:
+            tracers = {name: each.tracers for name, each in workflow.statistics.items()}
+            size += len(density_sources(tracers, in_box=True))
+        if settings.volume and not (workflow.ensemble.geometry and workflow.ensemble.geometry.box):
+            raise InputError("volume needs the size of the mocks, as box in [geometry].")
         check_data_vector(settings, size)
     except InputError as error:
         raise InputError(f"{workflow.path}: reduce: {error}") from None
@@ -180,4 +186,4 @@ def fits_in_driver(job: Job, mock: MockFiles) -> bool:
     for tracer in ensemble.tracers.values():
         if tracer.mocks.generator and ensemble.geometry:
             size += 256 * tracer.mocks.mean_size(ensemble.geometry, ensemble.cosmology)
-    return size < _SMALL_INPUT_BYTES
+    return size < _SMALL_INPUT_BYTES and not mock.functions

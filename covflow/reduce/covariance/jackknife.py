@@ -11,7 +11,7 @@ from covflow.reduce.covariance.method import Method, Outline, StudentT
 from covflow.reduce.covariance.sample import counted_m, how_counted
 from covflow.reduce.covariance.wishart import WishartSum
 from covflow.reduce.data_vector import only_cut, patch_values, values_of
-from covflow.reduce.labels import MATRIX, bin_coords, is_lc, name_bins
+from covflow.reduce.labels import MATRIX, bin_coords, density_bins, is_lc, name_bins
 
 
 def jackknife_covariance(xi: xr.Dataset, m: float | None = None) -> xr.Dataset:
@@ -57,6 +57,8 @@ class JackknifeMethod(Method):
     why_no_test = "a jackknife cannot be tested on the catalogue that made it"
 
     def why_not(self, outline: Outline) -> str | None:
+        if len(density_bins(outline.labels)):
+            return "a jackknife cannot show how the density varies. Choose another method."
         if outline.has_patches:
             return None
         return (

@@ -13,6 +13,7 @@ from covflow.reduce.covariance.method import Method, Outline, StudentT, wishart_
 from covflow.reduce.covariance.wishart import (
     Repeats,
     WishartSum,
+    is_definite,
     matrix,
     mock_count,
     mocks_for_chi2,
@@ -69,6 +70,12 @@ class Sample(Method):
 
     def likelihood(self, cov: xr.Dataset, precision: np.ndarray, n_parameters: int) -> StudentT:
         return wishart_likelihood(self.noise(cov), precision, n_parameters)
+
+    def as_sample_of(self, cov: xr.Dataset) -> int:
+        """Observations of one mock count for as much as they steady the inverse."""
+        if not (Repeats.of(cov) and is_definite(matrix(cov))):
+            return mock_count(cov)
+        return 1 + round(self.noise(cov).effective_dof(np.linalg.inv(matrix(cov))))
 
     def mocks_to_pass(self, cov: xr.Dataset) -> int:
         return mocks_for_chi2(np.zeros(cov.sizes["bin"]))

@@ -117,7 +117,8 @@ def sample_corrections(cov: xr.Dataset, *, n_parameters: int) -> xr.Dataset:
     Parameters
     ----------
     cov
-        A sample covariance of at least p + 5 mocks.
+        A sample covariance of at least p + 5 mocks. With several observations of each, n is the
+        number of independent mocks whose inverse would be as biased.
     n_parameters
         q.
 
@@ -198,12 +199,6 @@ def _sample_size(cov: xr.Dataset, subject: str, spare: int) -> tuple[int, int]:
         raise InputError(
             f"{subject} holds only for a sample covariance, which follows a Wishart distribution. "
             f"{why} Leave the correction out."
-        )
-    if "n_observations" in cov.attrs:
-        raise InputError(
-            f"{subject} holds only for a covariance of independent mocks, which follows a Wishart "
-            "distribution. This one has several observations of each mock, and is the sum of two "
-            "such matrices. Use parameter_covariance for the effect of its noise on a fit."
         )
     require_usable(cov)
     n_mocks, n_bins = method_of(cov).as_sample_of(cov), cov.sizes["bin"]

@@ -200,7 +200,7 @@ def test_settings_survive_being_stored():
 @pytest.mark.parametrize(
     ("keys", "geometry", "message"),
     [
-        ({"generator": None}, {"box": 500}, "count needs generator"),
+        ({"generator": None}, {"box": 500}, "density needs generator"),
         ({"generator": "poisson", "bias": 2}, {"box": 500}, 'bias needs generator = "lognormal"'),
         ({"count": None}, {"box": 500}, "needs count"),
         ({"count": 10**9}, {"box": 500}, "count: should be less"),

@@ -107,17 +107,20 @@ def test_convergence_and_efficiency_take_mocks_whole():
     np.testing.assert_allclose(table["chi2_2"] / 19, predicted)
 
 
-def test_wishart_corrections_and_a_single_parent_are_refused():
+@pytest.mark.parametrize("correlation", [0.3, 0.7])
+def test_the_hartlap_factor_allows_for_the_correlation_of_observations(correlation):
+    """Taken as 30 mocks or as 90, χ² would be off by over 10%."""
+    rng, size, chi2 = np.random.default_rng(7), 12, []
+    parts = correlation * np.eye(size), (1 - correlation) * np.eye(size), 1e-12 * np.eye(size)
+    for _ in range(200):
+        cov = covflow.sample_covariance(observed_xi(rng, [3] * 30, *parts))
+        chi2.append(np.trace(covflow.precision_matrix(cov, correction="hartlap")) / size)
+    # The mean has a noise of 0.7%, and the effective number of mocks is right to 1 / bins.
+    assert np.mean(chi2) == pytest.approx(1, abs=0.04)
+
+
+def test_a_single_parent_is_refused():
     xi = observed_xi(np.random.default_rng(5), [3] * 20, *matrices(2))
-    cov = covflow.sample_covariance(xi)
-    np.testing.assert_allclose(covflow.precision_matrix(cov), np.linalg.inv(cov["cov"]))
-    for corrected in (
-        lambda: covflow.precision_matrix(cov, correction="hartlap"),
-        lambda: covflow.sample_corrections(cov, n_parameters=1),
-        lambda: covflow.sellentin_heavens(cov, [0, 0]),
-    ):
-        with pytest.raises(InputError, match="several observations of each mock"):
-            corrected()
     with pytest.raises(InputError, match="all 3 rows are observations of one"):
         covflow.sample_covariance(xi.isel(mock=xi["parent"] == "0"))
 
