@@ -8,11 +8,12 @@ import xarray as xr
 from covflow.errors import InputError, listing
 from covflow.reduce.labels import DENSITY, NUMBER
 from covflow.reduce.xi.blocks import run_here
+from covflow.reduce.xi.patch_parts import PATCH_DIMS
 from covflow.store.schema import MAIN
 
 _ABOUT_THE_MEAN = ("xi", "xi_subset", "xi_jackknife", "xi_jackknife_subset")
 # The power of an error bar that each of the other variables goes as.
-_POWERS = dict.fromkeys(("xi_patch", "xi_patch_across", "xi_patch_noise"), 1)
+_POWERS = {name: 1 for name in PATCH_DIMS if name.startswith("xi_patch")}
 _POWERS |= {"poisson_error": 1, "shared_noise": 1}
 _POWERS |= {"predicted_B": 2, "rr_curvature": 2, "shot_noise": 2}
 

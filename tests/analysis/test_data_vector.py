@@ -25,7 +25,7 @@ def reduce(tmp_path, monkeypatch):
     from matplotlib.figure import Figure
 
     def draw(found, *_):
-        for title, _, plot in page._plots(found):
+        for title, _, plot in (*page._data_plots(found), *page._plots(found)):
             if title in ("Correlation function", "A and B"):
                 reduce.axes.append(Figure().add_subplot())
                 plot(reduce.axes[-1])
