@@ -63,7 +63,8 @@ def _points_in_common(randoms: RandomSupply, mock: LoadedMock) -> Iterator[Note]
     for first, second in itertools.combinations(pools, 2):
         ours, theirs = places(first), places(second)
         share = len(np.intersect1d(ours, theirs)) / min(len(ours), len(theirs))
-        if share > _MOST_IN_COMMON:
+        is_meant = randoms.ensemble.rows_of(first) == randoms.ensemble.rows_of(second)
+        if share > _MOST_IN_COMMON and not is_meant:
             yield Note(
                 "shared-random-points",
                 f"Random subsets of {first} and {second} have {share:.0%} of their points in "

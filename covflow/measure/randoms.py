@@ -105,15 +105,20 @@ class RandomSupply:
                 )
                 continue
             drawn.append(set(names))
-            sizes = [self._subset_size(mock, pool) for pool in names]
+            own = {pool: self._subset_size(mock, pool) for pool in names}
+            owners = {pool: self.ensemble.rows_of(pool) for pool in names}
+            sizes = {
+                o: max(own[pool] for pool in names if owners[pool] == o) for o in owners.values()
+            }
             rng = self.ensemble.stream(mock.name, "rows", names[0].removesuffix(SHIFTED))
             total = len(self.pool(mock, names[0]))
             try:
-                rows = disjoint_rows(total, sum(sizes), self.ensemble.subsets, rng)
+                rows = disjoint_rows(total, sum(sizes.values()), self.ensemble.subsets, rng)
             except InputError as error:
                 kind = InputError if names[0] in files.randoms else TooFewRandoms
                 raise kind(f"{listing(paths, 3)}, for mock {mock.name}: {error}") from None
-            mock.random_rows.update(zip(names, np.hsplit(rows, np.cumsum(sizes)[:-1]), strict=True))
+            parts = dict(zip(sizes, np.hsplit(rows, np.cumsum([*sizes.values()])), strict=False))
+            mock.random_rows.update({pool: parts[owners[pool]][:, : own[pool]] for pool in names})
 
     def _are_displaced_copies(
         self, mock: LoadedMock, pools: list[str], drawn: list[set[str]]

@@ -41,6 +41,18 @@ class Ensemble:
     region: str | None = None
     patch_column: str | None = None  # that every file is read for
     sights: tuple[str, ...] = ()  # the axes along which each box is seen, if they are several
+    crossed: frozenset[str] = frozenset()  # the tracers that are in a cross-correlation
+
+    def rows_of(self, pool: str) -> str:
+        """Whose rows of a random file it takes: after reconstruction, those that served before.
+
+        Surveys do the same, and the noise of the randoms then cancels between the two.
+        """
+        if pool not in self.shifted - self.crossed:
+            return pool
+        before = self.tracers.keys() - self.shifted - self.crossed
+        randoms = self.tracers[pool].randoms
+        return min((name for name in before if self.tracers[name].randoms == randoms), default=pool)
 
     def stream(self, *labels: str | int) -> np.random.Generator:
         region = [f"region {self.region}"] if self.region else []

@@ -241,6 +241,7 @@ def _parse(
         region=region,
         patch_column=jackknife.column if jackknife else None,
         sights=sights,
+        crossed=frozenset(t for s in statistics.values() if s.tracers[1:] for t in s.tracers),
     )
     refuse_conflicts(ensemble, statistics, keys.upweights, jackknife)
     workflow = Workflow(

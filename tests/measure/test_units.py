@@ -62,6 +62,20 @@ def test_one_tracer_may_be_reconstructed_and_another_not(tmp_path, run, subsets_
         load_workflow(write_workflow(tmp_path, **keys, observed=observed))
 
 
+def test_a_sample_keeps_its_randoms_through_reconstruction(tmp_path, run, subsets_drawn):
+    randoms = write_points(tmp_path / "randoms.fits", 420, 0)
+    for name, size in (("pre", 200), ("post", 210)):
+        write_points(tmp_path / f"{name}0.fits", size, size)
+    Table(randoms + 0.5, names=list("xyz")).write(tmp_path / "s0.fits")
+    tracers = {name: {"files": f"{name}{{mock}}.fits"} for name in ("pre", "post")}
+    tracers["post"]["shifted"] = {"files": "s{mock}.fits"}
+    keys = {"mocks": None, "tracers": tracers, "randoms": {"files": "randoms.fits"}}
+    run(write_workflow(tmp_path, **keys, statistics={name: {"tracers": name} for name in tracers}))
+    pre, post, shifted = (subsets_drawn["0", p, 1].positions for p in (*tracers, "post.shifted"))
+    np.testing.assert_array_equal(post[:200], pre)
+    np.testing.assert_array_equal(shifted, post + 0.5)
+
+
 def test_dilution_thins_only_rr(tmp_path, run, subsets_drawn):
     outcome = run(write_workflow(tmp_path, randoms={"size": 4, "dilution": 0.25}))
     unit, subset = first_unit(outcome), subsets_drawn["0", "main", 1]
