@@ -167,7 +167,8 @@ def _plots(found: Findings) -> Iterator[Plot]:
         ),
         (
             "Jackknife patches",
-            "Some of the randoms, coloured by patch. Colours repeat.",
+            "Some of the randoms, coloured by patch. Colours repeat, and mix where one patch lies "
+            "behind another.",
             lambda points, ax: checks.plot_patches(points, facts.patches_on_sky, ax),
             facts.patch_points or None,
         ),

@@ -44,10 +44,7 @@ class Ensemble:
     crossed: frozenset[str] = frozenset()  # the tracers that are in a cross-correlation
 
     def rows_of(self, pool: str) -> str:
-        """Whose rows of a random file it takes: after reconstruction, those that served before.
-
-        Surveys do the same, and the noise of the randoms then cancels between the two.
-        """
+        """Whose rows of a random file it takes: after reconstruction, those that served before."""
         if pool not in self.shifted - self.crossed:
             return pool
         before = self.tracers.keys() - self.shifted - self.crossed
