@@ -18,7 +18,7 @@ from covflow.workflow.inheritance import (
 from covflow.workflow.keys import PLACEHOLDER, Files, Randoms, Tracer, shared_source
 
 
-def observed_keys(written: Table, tracers: dict[str, Tracer], m: float) -> Table | None:
+def observed_keys(written: Table, tracers: dict[str, Tracer], m: float, seed: int) -> Table | None:
     """The tables of that workflow, or None if `written` has no real catalogue."""
     if not has_observed(written):
         return None
@@ -28,7 +28,7 @@ def observed_keys(written: Table, tracers: dict[str, Tracer], m: float) -> Table
     dropped = ("observed", "fibres", "mocks", *COMPANIONS)
     keys = {key: value for key, value in written.items() if key not in dropped}
     if any("generator" in each for each in own.values()):
-        keys["seed"] = written.get("seed", 1) + 1  # or it would be the first mock again
+        keys["seed"] = seed + 1  # or it would be the first mock again
     if MAIN in own:
         companions = {table: own[MAIN].pop(table) for table in COMPANIONS}
         return keys | companions | {"mocks": own[MAIN], "randoms": companions["randoms"] | common}

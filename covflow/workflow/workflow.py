@@ -182,7 +182,7 @@ def _with_observed(written: Table, path: str, region: str | None) -> Workflow:
     workflow, samples = _parse(tables, path, region, sights)
     workflow = replace(workflow, written=written)
     try:
-        if keys := observed_keys(tables, samples, workflow.reduce.m):
+        if keys := observed_keys(tables, samples, workflow.reduce.m, workflow.ensemble.seed):
             own, _ = _parse(keys, path, region)
             if list(own.statistics) != list(workflow.statistics):
                 raise InputError("redshift_bins must be as many as those of the mocks.")

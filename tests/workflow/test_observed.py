@@ -59,7 +59,7 @@ def test_what_cannot_be_inherited_is_refused(tmp_path, own, changes, message):
 
 
 def test_a_built_in_one_is_like_the_mocks_and_is_none_of_them(tmp_path):
-    workflow = load_workflow(write_workflow(tmp_path, observed={"generator": "poisson"}))
+    workflow = load_workflow(write_workflow(tmp_path, seed="7", observed={"generator": "poisson"}))
     mocks, real = workflow.ensemble, workflow.observed.ensemble
     assert real.tracers["main"].mocks == mocks.tracers["main"].mocks.model_copy(update={"count": 1})
     assert real.stream("0", "points").random() != mocks.stream("0", "points").random()
