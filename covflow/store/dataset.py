@@ -84,8 +84,8 @@ def counts_dataset(store: CountStore, name: str, progress: Progress) -> xr.Datas
     done = progress.done[list(rows.values()), : 1 + store.subsets]
     is_cut = manifest.is_cut()[list(rows.values())]
     has_patches = bool(manifest.patches and is_cut.any())
-    bytes_per_mock = 8 * math.prod(statistic.sizes().values()) * max(store.subsets, 1)
-    block = min(max(_BLOCK_BYTES // bytes_per_mock, 1), 1024)
+    subsets = max(store.subsets, 1)
+    block = min(max(_BLOCK_BYTES // (8 * math.prod(statistic.sizes().values()) * subsets), 1), 1024)
 
     variables = statistic.constants()
     for variable in manifest.variables():
@@ -93,8 +93,10 @@ def counts_dataset(store: CountStore, name: str, progress: Progress) -> xr.Datas
             written = done & is_cut[:, None] if variable.is_by_patch else done
             units = _Units(arrays[variable.path], rows, written)
             chunks = (block, *units.shape[1:])
-            if variable.is_by_patch:  # large, and so read a unit at a time
-                chunks = (*[1] * (1 + variable.per_subset), *variable.unit_sizes.values())
+            if variable.is_by_patch:  # often so large that it is read a unit at a time
+                fitting = _BLOCK_BYTES // (8 * math.prod(units.shape[1:]))
+                one = *[1] * (1 + variable.per_subset), *variable.unit_sizes.values()
+                chunks = (min(fitting, block), *units.shape[1:]) if fitting else one
             lazy = dask.array.from_array(units, chunks, name=False, fancy=False, meta=np.ndarray)
             variables[variable.name] = variable.dims, lazy
     coordinates = statistic.coordinates() | {"mock": np.array(list(rows), object)}

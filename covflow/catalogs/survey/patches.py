@@ -215,12 +215,12 @@ class Patches(pydantic.BaseModel):
         low = np.floor(place * cells).clip(0, cells - 1)
         # Few digits compress well, and the shares of a point still add up to 1.
         upper = np.round((place * cells - low) * 16) / 16
-        first, mesh = np.ravel_multi_index((patch, *low.astype(int).T), shape), np.zeros(shape)
-        for corner in itertools.product((0, 1), repeat=3):
-            shares = np.where(corner, upper, 1 - upper).prod(axis=1)
-            node = first + np.ravel_multi_index((0, *corner), shape)
-            mesh += np.bincount(node, weights * shares, mesh.size).reshape(shape)
-        return mesh.reshape(self.count, -1)
+        shares = weights[None]
+        for axis in range(3):
+            shares = np.concatenate([shares * (1 - upper[:, axis]), shares * upper[:, axis]])
+        corners = np.ravel_multi_index((0, *np.indices((2, 2, 2)).reshape(3, -1)[::-1]), shape)
+        nodes = np.ravel_multi_index((patch, *low.astype(int).T), shape) + corners[:, None]
+        return np.bincount(nodes.ravel(), shares.ravel(), math.prod(shape)).reshape(self.count, -1)
 
 
 def near_in_any(parts: Sequence[Any], patches: np.ndarray) -> dict[str, Any]:

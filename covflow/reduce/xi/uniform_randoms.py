@@ -14,7 +14,7 @@ import scipy
 
 from covflow.pairs.bins import BIN_AXES
 
-_SAMPLES = 2**18  # of the separation, over all cells and before reflections
+_SAMPLES = 2**16  # of the separation, over all cells and before reflections
 _FEWEST_SAMPLES = 64  # in a cell
 # Multiples of these fill a cube more evenly than random numbers do.
 _STEPS = 1.2207440846057595 ** -np.arange(1.0, 4)
