@@ -26,7 +26,7 @@ from covflow.reduce.data_vector import has_subsets
 from covflow.reduce.inference.bao_derivatives import FEWEST_BINS
 from covflow.reduce.inference.held_out import held_out_of
 from covflow.reduce.inference.precision import precision_matrix
-from covflow.reduce.inference.verdict import Verdict, judge
+from covflow.reduce.inference.verdict import TIGHT_BY_PATCH, Verdict, judge
 from covflow.reduce.labels import curves
 from covflow.report.findings import Advice, RunFacts
 from covflow.store.variables import add_part
@@ -84,10 +84,14 @@ def _better_test(
     mocks, method = results.attrs["n_mocks"], method_of(results)
     if verdict.code == "outlier":
         return "look at the mocks that stand out. If they are sound, use more mocks.", []
-    if verdict.code == "rare-objects":
-        return f"cut about {4 * results.attrs.get('n_cut', mocks):,} mocks into patches.", []
-    if verdict.code != "weak-test" or not method.is_approximate or mocks < method.fewest_mocks:
+    is_loose = verdict.code in ("weak-test", "rare-objects")
+    if not (is_loose and method.is_approximate and mocks >= method.fewest_mocks):
         return None
+    if "held_out_patch_chi2" in results:
+        errors = results["held_out_patch_probe_quoted_over_true_error"].values
+        more = max((errors.max(initial=0) / TIGHT_BY_PATCH) ** 2 / _MARGIN, 2)
+        needed = _rounded(math.ceil(more * xi.sizes["cut_mock"]))
+        return f"a tight test needs about {needed:,} mocks that are cut into patches.", []
     ratios = [results[f"held_out_probe_quoted_over_true{end}"] for end in ("_error", "")]
     noise = float((ratios[0] / ratios[1]).median()) if ratios[0].size else (2 * mocks) ** -0.5
     needed = math.ceil(mocks * (noise / (_MARGIN**0.5 * method.tight_test(results))) ** 2)

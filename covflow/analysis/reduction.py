@@ -220,7 +220,7 @@ class _Reducer:
         of_mocks: dict[str, xr.Variable] = {}
         if self.method not in (self.scatter, JACKKNIFE):
             with self._unless_inherited("method", "No model was fitted."):
-                cov = self.method.estimate(xi, settings.m)
+                cov = self.method.estimate(xi, None if self._is_as_counted(cov) else settings.m)
                 of_mocks = self._as_counted(cov)
         jackknives = self._jackknives(cov)
         compared = _beside(jackknives, cov)
@@ -267,14 +267,16 @@ class _Reducer:
         m, found = self.settings.m, {}
         if cov is not None and self.method is not JACKKNIFE:
             m = cov.attrs.get("m", m)
-        # A few subsets of one catalogue do not reach another M: variances may come out negative.
-        is_as_counted = cov is None and "m" not in self.settings.model_fields_set
         for name, xi in cut.items():
             if "xi_jackknife" in xi:
                 with optional(f"jackknife of the {name}", self.notes):
-                    reached = m if has_subsets(xi) and not is_as_counted else None
+                    reached = m if has_subsets(xi) and not self._is_as_counted(cov) else None
                     found[name] = JACKKNIFE.estimate(xi, reached)
         return found
+
+    def _is_as_counted(self, of_mocks: xr.Dataset | None) -> bool:
+        """A few subsets of one catalogue do not reach another M: variances may be negative."""
+        return of_mocks is None and "m" not in self.settings.model_fields_set
 
     def _beside_the_mean(self, results: xr.Dataset) -> dict[str, Any]:
         xi, variables = self.xi, {}

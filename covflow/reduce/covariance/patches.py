@@ -58,7 +58,7 @@ def patch_covariance(xi: xr.Dataset, m: float | None = None) -> xr.Dataset:
         What `correlation` gives for counts in patches, with `xi_patch` (cut_mock, patch, bin).
     m
         The randoms per galaxy, by default 50, reached as in `lc_covariance`. Without two random
-        subsets the result is for the randoms that were counted.
+        subsets, and by default for one catalogue, the result is for the randoms that were counted.
 
     Returns
     -------
@@ -221,7 +221,8 @@ def patch_contributions(cov: xr.Dataset, xi: xr.Dataset) -> Contributions:
 def _design(xi: xr.Dataset, m: float | None) -> Design | None:
     if not (has_subsets(xi) and "xi_patch_noise" in xi):
         return None
-    return design_for(xi, "xi_subset", DEFAULT_M if m is None else m)
+    design = design_for(xi, "xi_subset", DEFAULT_M if m is None else m)
+    return replace(design, m=design.pooled) if m is None and len(Parents.of(xi)) == 1 else design
 
 
 @dataclass(frozen=True)

@@ -204,8 +204,9 @@ def _sample_size(cov: xr.Dataset, subject: str, spare: int) -> tuple[int, int]:
     n_mocks, n_bins = method_of(cov).as_sample_of(cov), cov.sizes["bin"]
     if n_mocks <= n_bins + spare:
         raise InputError(
-            f"{subject} needs at least {n_bins + spare + 1:,} mocks for {n_bins} bins, and there "
-            f"are {n_mocks:,}. Add mocks, or use fewer or wider bins."
+            f"{subject} needs at least {n_bins + spare + 1:,} mocks for {n_bins} bins, and "
+            f"{'these patches are worth' if 'dof' in cov.attrs else 'there are'} {n_mocks:,}. Add "
+            "mocks, or use fewer or wider bins."
         )
     return n_mocks, n_bins
 

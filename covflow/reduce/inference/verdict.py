@@ -19,7 +19,7 @@ _MOST_BIAS = 0.15
 _MOST_EXCESS = 0.25  # of an error over that from patches, which miss a little of it
 _LOOSEST_CHI2, _LOOSEST_ERROR = 0.15, 1 / 3
 _TIGHT_AT_WORST = 0.12  # the noise of the test of any one error bar
-_TIGHT_BY_PATCH = 0.06  # beyond it, a few patches rule the variance
+TIGHT_BY_PATCH = 0.06
 _HEAVY_TAIL = 2  # the noise of one error over the least
 _RULING_SHARE = 0.2  # of a variance, from one mock
 _FEWEST_MOCKS, _MANY_PATCHES = 10, 100
@@ -99,6 +99,16 @@ class _Errors(NamedTuple):
             f"{ratio * self.noise[index]:.2f} of the true one"
         )
 
+    def ruled_by_few(self) -> str | None:
+        """Which variance is much noisier than the others, as it is where rare objects decide it."""
+        index = self.noise.argmax()
+        if self.noise[index] <= max(_HEAVY_TAIL * self.of_one_fit.min(), TOLERANCE / 2):
+            return None
+        return (
+            f"a few patches rule the variance of {self.names[index]}, so its error is known only "
+            f"to {self.noise[index]:.0%}"
+        )
+
     def departures(self, mocks: int) -> np.ndarray:
         """From 1, over the most that the noise of a test on so many mocks can explain."""
         sigmas = _sigmas(mocks, len(self.names))
@@ -166,16 +176,13 @@ class _Test:
         each, worst = float(np.median(errors.of_one_fit)), errors.of_one_fit.max()
         checks = f"chi2 to {self.noise:.0%} and each error bar to about {each:.0%}"
         is_tight = each <= self.method.tight_test(self.results) and worst <= _TIGHT_AT_WORST
-        if patches and patches.of_one_fit.max() <= _TIGHT_BY_PATCH and self.mocks >= _FEWEST_MOCKS:
+        if patches and patches.of_one_fit.max() <= TIGHT_BY_PATCH and self.mocks >= _FEWEST_MOCKS:
             checks += f", and their patches check it to {np.median(patches.of_one_fit):.0%}"
             is_tight = True
         elif patches and not is_tight and self.method.is_approximate:
-            index = 1 + patches.of_one_fit.argmax()
-            return _unknown(
-                "rare-objects" if self.mocks >= _FEWEST_MOCKS else "weak-test",
-                f"a few patches rule the variance of {patches.names[index]}, so its error is known "
-                f"only to {patches.noise[index]:.0%}",
-            )
+            if rare := patches.ruled_by_few():
+                return _unknown("rare-objects", rare)
+            checks += f", and their patches one error bar to {patches.of_one_fit.max():.0%}"
         if is_tight:
             why = f"The mocks check {checks}, which is tight enough for {ANY_FIT}."
             return self._passed("tested", ANY_FIT, why)
@@ -210,14 +217,9 @@ def rare_objects(results: xr.Dataset) -> list[Note]:
     """A note if the tails of the patches are so heavy that an error is probably too small."""
     if "held_out_patch_chi2" not in results:
         return []
-    errors = _Errors.of(results, "held_out_patch")
-    index = errors.noise.argmax()
-    if errors.noise[index] <= max(_HEAVY_TAIL * errors.of_one_fit.min(), TOLERANCE / 2):
+    if not (cause := _Errors.of(results, "held_out_patch").ruled_by_few()):
         return []
-    text = (
-        f"A few patches rule the variance of {errors.names[index]}, so its error is known only to "
-        f"{errors.noise[index]:.0%}. It is probably too small, as rarer objects have not been seen."
-    )
+    text = f"A{cause[1:]}. It is probably too small, as rarer objects have not been seen."
     return [Note("rare-objects", text, "Cut more mocks into patches.")]
 
 
