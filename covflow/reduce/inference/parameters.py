@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 import scipy
@@ -300,12 +301,15 @@ class _LinearFit:
     @functools.cached_property
     def limits(self) -> MockLimits:
         """They err on the safe side where mocks are observed several times."""
-        pooled = self.estimate.pooled.mean
-        if not self.estimate.has_b:
-            return mock_limits(np.zeros(len(pooled)), 1)
-        # With C = I, the eigenvalues of D are 1 / (1 − r).
-        shares = 1 - 1 / np.linalg.eigvalsh(pooled).clip(min=1)
-        return mock_limits(shares, int(self.estimate.terms[-1].dof_per_mock) + 1)
+        pooled, (first, *_) = self.estimate.pooled.mean, self.estimate.terms
+        shares, subsets = np.zeros(len(pooled)), 1
+        if self.estimate.has_b:
+            # With C = I, the eigenvalues of D are 1 / (1 − r).
+            shares = 1 - 1 / np.linalg.eigvalsh(pooled).clip(min=1)
+            subsets = max(int(self.estimate.terms[-1].dof_per_mock / first.dof_per_mock), 1) + 1
+        edge, *counts = astuple(mock_limits(shares, subsets))
+        worth = first.dof_per_mock  # of each mock, which is far above 1 for its patches
+        return MockLimits(edge / worth, *(math.ceil(count / worth) for count in counts))
 
     def first_order_excess(self) -> np.ndarray:
         axes = np.eye(self.n_spare + len(self.to_parameters))[:, self.n_spare :]
