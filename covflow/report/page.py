@@ -166,7 +166,7 @@ def _plots(found: Findings) -> Iterator[Plot]:
             jackknife if compared else None,
         ),
         (
-            "Jackknife patches",
+            "Patches",
             "Some of the randoms, coloured by patch. Colours repeat, and mix where one patch lies "
             "behind another.",
             lambda points, ax: checks.plot_patches(points, facts.patches_on_sky, ax),
@@ -303,12 +303,11 @@ def _parameters(results: xr.Dataset) -> PageTable:
         columns["inflation"] = [
             f"{each - 1:.1%}" for each in results["parameters_inflation"].values
         ]
+    for title, source in (("quoted over true error", ""), ("the same by patch", "patch_")):
+        if (name := f"held_out_{source}quoted_over_true") in results:
+            pairs = zip(results[name].values, results[f"{name}_error"].values, strict=True)
+            columns[title] = [f"{ratio:.2f} ± {error:.2f}" for ratio, error in pairs]
     if "held_out_quoted_over_true" in results:
-        ratios, errors = (
-            results[f"held_out_quoted_over_true{end}"].values for end in ("", "_error")
-        )
-        pairs = zip(ratios, errors, strict=True)
-        columns["quoted over true error"] = [f"{ratio:.2f} ± {error:.2f}" for ratio, error in pairs]
         note += " The true error is the scatter of such fits to held-out mocks."
     if bao_parameters(results):
         note += (

@@ -24,7 +24,7 @@ from tests.workflows import write_workflow
 
 # What cannot run here, by how it begins, with the file and the test or line that covers it.
 SLURM, KUBERNETES = "tests/cluster/test_slurm.py", "tests/cluster/test_kubernetes.py"
-MANIFESTS = KUBERNETES, "def test_the_manifests_commands_give_the_local_store"
+ON_A_CLUSTER = "validation/kubernetes.py"
 NOT_RUN = {
     "import h5py\nimport lsstypes": ("tests/exchange/test_desi.py", "def test_desilike_has_our"),
     "make demo": ("Makefile", "covflow run workflows/demo.toml"),
@@ -35,9 +35,9 @@ NOT_RUN = {
     ".ci/run": (".ci/run", "make test"),
     "pip install": ("Makefile", "pip install"),
     "sbatch": (SLURM, "def test_one_allocation_gives_the_local_store"),
-    "podman build": MANIFESTS,  # only the commands that the image runs; it is never built
-    "openssl req": MANIFESTS,
-    "cd deploy/kubernetes": MANIFESTS,
+    "podman build": (ON_A_CLUSTER, "def build_image"),
+    "openssl req": (ON_A_CLUSTER, "def standing_cluster"),
+    "cd deploy/kubernetes": (ON_A_CLUSTER, "def job_again"),
     "kubectl": (KUBERNETES, "def test_objects_fit_their_schemas"),
 }
 DEMO = {
