@@ -20,7 +20,6 @@ SMALLER = {
     "6-survey": {
         "MOCKS, DENSITY, CELL = 25, 6e-5, 14": "MOCKS, DENSITY, CELL = 10, 6e-6, 40",
         "m = 10": "m = 2",
-        "patches = 30": "patches = 4",
     },
     "7-halo-model": {'"count": 100': '"count": 2'},
 }
