@@ -71,7 +71,6 @@ def advise(
         settings,
         method,
         can_rebin=can_rebin,
-        can_correct="n_observations" not in estimate.attrs,
     )
     need = _what_is_needed(results, shortage) + _count_patches(xi, can_rebin)
     return _advice(need, shortage.remedies(), facts)
@@ -238,7 +237,6 @@ class TooFewMocks:
     settings: ReduceSettings
     method: Method  # with no model
     can_rebin: bool = True
-    can_correct: bool = True
 
     @property
     def asked(self) -> Method | None:
@@ -250,14 +248,15 @@ class TooFewMocks:
 
     def remedies(self) -> Iterator[Remedy]:
         settings, size = self.settings, self.bins.sizes["bin"]
+        outline = Outline(self.bins, self.mocks)
         if "xi_patch" in self.bins and self.asked not in (PATCHES, FITTED):
             yield "use the patches, which need far fewer mocks", {"method": PATCHES.name}
-        elif self.asked is not FITTED and not FITTED.why_not(Outline(self.bins, self.mocks)):
+        elif not (self.asked is FITTED or settings.density or FITTED.why_not(outline)):
             yield "fit a smooth model to the mocks, which needs far fewer", {"method": FITTED.name}
         if self.method.is_approximate:
             return
         is_plain = not self.method.why_no_correction and settings.correction != "percival2022"
-        if is_plain and self.can_correct and self.mocks >= size + _SPARE_MOCKS:
+        if is_plain and self.mocks >= size + _SPARE_MOCKS:
             keys = self._without_model
             keys["correction"], what = "percival2022", "widen the errors to allow for the noise"
             if not (settings.fits_bao or settings.derivatives or settings.n_parameters):

@@ -54,11 +54,7 @@ def measure_density(counts: xr.Dataset, xi: xr.Dataset) -> xr.Dataset:
     shares = xi["patch_share"]
     of_cut = numbers[xi.indexes["mock"].get_indexer(xi["cut_mock"].values), None]
     parts = (shares / shares.sum("patch") * of_cut).sum("sample").expand_dims("bin", -1)
-    # A box with more galaxies is not like a patch with more, as its largest modes cancel. So the
-    # patches are also regressed on the density of their whole mock, scaled to vary as a share does.
-    whole = parts.sum("patch").rename(bin="sample") / (total.std() or 1)
-    whole = (whole * shares.std("cut_mock").mean()).broadcast_like(shares["patch"])
-    return found.assign(xi_patch=parts, xi_patch_across=0 * parts, patch_share=whole)
+    return found.assign(xi_patch=parts, xi_patch_across=0 * parts, patch_share=shares)
 
 
 def box_volume(counts: xr.Dataset) -> float:

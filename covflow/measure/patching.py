@@ -23,7 +23,7 @@ _GALAXIES_PER_PATCH = 20
 # A patch holds a sphere of this share of the largest separation. Smaller ones miss more of the
 # correlation between them.
 _LEAST_RADIUS = 0.35
-_MOST_CELLS = 2500  # of the counts of one patch
+_MOST_CELLS = 2500  # of the counts of one patch, if there are no more patches than usual
 _MOST_ACROSS = 20  # bins of mu or pi of one sign; that loses 2% of the variance of l = 4
 
 
@@ -138,7 +138,7 @@ def needed_edges(bins: Bins, projection: Projection) -> dict[str, set[int]]:
     return needed
 
 
-def kept_edges(bins: Bins, projection: Projection) -> dict[str, list[int]] | None:
+def kept_edges(bins: Bins, projection: Projection, patches: int = 0) -> dict[str, list[int]] | None:
     """The indices of fewer edges, that still serve `projection`; None if all can be kept.
 
     >>> bins = Bins(s=np.arange(201), mu=np.linspace(-1, 1, 201))
@@ -146,9 +146,10 @@ def kept_edges(bins: Bins, projection: Projection) -> dict[str, list[int]] | Non
     >>> kept["s"][:3], len(kept["mu"]) - 1
     ([0, 5, 10], 40)
     """
-    if math.prod(bins.shape) <= _MOST_CELLS:
+    cells = _MOST_CELLS * USUAL_PATCHES // max(patches, USUAL_PATCHES)
+    if math.prod(bins.shape) <= cells:
         return None
-    needed, room, kept = needed_edges(bins, projection), _MOST_CELLS, {}
+    needed, room, kept = needed_edges(bins, projection), cells, {}
     for axis, edges in reversed(bins.edges.items()):
         if axis != bins.dims[0]:
             room = _MOST_ACROSS * (2 if edges[0] < 0 else 1)
@@ -157,12 +158,17 @@ def kept_edges(bins: Bins, projection: Projection) -> dict[str, list[int]] | Non
             chosen = needed[axis] | set(range(start % step, len(edges), step))
             if len(chosen) - 1 <= max(room, len(needed[axis])):
                 break
-        kept[axis], room = sorted(chosen), _MOST_CELLS // (len(chosen) - 1)
+        kept[axis], room = sorted(chosen), cells // (len(chosen) - 1)
     return dict(reversed(kept.items()))
 
 
 def wider_bins(workflow: Workflow) -> dict[str, dict[str, list[int]]]:
     """By statistic, the `kept_edges`. A jackknife that no method asked for keeps them all."""
-    projections = workflow.projections if workflow.reduce.needs_patches else {}
-    kept = {name: kept_edges(workflow.statistics[name].bins, p) for name, p in projections.items()}
+    if not (workflow.reduce.needs_patches and (keys := workflow.jackknife)):
+        return {}
+    patches = (keys.patches or 0) * (keys.shells or 1)
+    kept = {
+        name: kept_edges(workflow.statistics[name].bins, projection, patches)
+        for name, projection in workflow.projections.items()
+    }
     return {name: edges for name, edges in kept.items() if edges}

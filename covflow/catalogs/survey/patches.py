@@ -17,6 +17,7 @@ PATCH = " patch"  # the property that holds the labels of a column; no user's na
 _FEWEST_POINTS = 5  # in a patch, on average
 _STARTING_POINTS = 30  # for each patch
 _ROUNDS = 50
+_MOST_MEANS = 300  # k-means takes a minute for 1,000
 _MOST_UNEQUAL = 4  # the largest cell of k-means over the smallest
 _POINTS_PER_MESH_CELL = 2
 _MESH_CELLS = (4, 12)  # the fewest and the most along a patch
@@ -45,9 +46,11 @@ class Patches(pydantic.BaseModel):
 
     @classmethod
     def on_sky(cls, randoms: Catalog, count: int, rng: np.random.Generator) -> Self:
-        """k-means of the directions of the randoms, unless that gives very unequal cells."""
+        """k-means of the directions of the randoms, unless that is slow or very unequal."""
         from scipy.cluster.vq import kmeans2
 
+        if count > _MOST_MEANS:
+            return cls.by_halving(randoms, count, is_angular=True)
         _require_enough(randoms, count)
         directions = _directions(randoms)
         # The cost of choosing the starts grows as the square of their number, so few points do.

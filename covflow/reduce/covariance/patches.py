@@ -30,7 +30,7 @@ from covflow.reduce.covariance.wishart import (
     whitener,
 )
 from covflow.reduce.data_vector import Parents, has_subsets, only_cut, patch_values, values_of
-from covflow.reduce.labels import MATRIX, bin_coords, is_lc
+from covflow.reduce.labels import MATRIX, bin_coords, density_bins, is_lc
 from covflow.reduce.xi.shared_file import missed_covariance
 
 _LEAST_CONTRAST = 0.03  # of a mixture of the samples' densities, that is regressed on
@@ -266,6 +266,13 @@ class PatchScatter:
         # A patch's density also moves its neighbours' half of the pairs that cross.
         response = slope + (1 - math.sqrt(0.5)) * to_slope @ across.reshape(-1, size)
         density = shares.reshape(len(parents), -1, patches, len(slope)).sum(axis=2) @ response
+        if len(densities := density_bins(cut)):
+            # A box with more galaxies is not like a patch with more, as its largest modes cancel.
+            # So what goes with the density itself is measured between the whole mocks.
+            whole = rows_of_mocks(values_of(cut, "xi", ("mock", "bin"))[:, None], parents)
+            n = whole[..., densities].reshape(-1, len(densities))
+            missed = np.linalg.lstsq(n / n.std(axis=0), (whole - density).reshape(-1, size))[0]
+            density = density + (n / n.std(axis=0) @ missed).reshape(density.shape)
         crossing = optional("xi_patch_noise_across", *contrasts.shape[2:])
         return cls(
             parts - shares @ slope,

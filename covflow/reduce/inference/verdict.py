@@ -177,7 +177,7 @@ class _Test:
         checks = f"chi2 to {self.noise:.0%} and each error bar to about {each:.0%}"
         is_tight = each <= self.method.tight_test(self.results) and worst <= _TIGHT_AT_WORST
         if patches and patches.of_one_fit.max() <= TIGHT_BY_PATCH and self.mocks >= _FEWEST_MOCKS:
-            checks += f", and their patches check it to {np.median(patches.of_one_fit):.0%}"
+            checks += f", and their patches each to {max(patches.of_one_fit.max(), 0.01):.0%}"
             is_tight = True
         elif patches and not is_tight and self.method.is_approximate:
             if rare := patches.ruled_by_few():
