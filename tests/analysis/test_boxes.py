@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy
 import xarray as xr
 
 import covflow
@@ -61,11 +62,14 @@ def test_the_density_joins_without_changing_the_rest(method, outcome):
 
 
 def test_patches_find_how_xi_varies_with_the_density(run, tmp_path):
-    """The twins make ξ go as 1 / n. Over 320 patches the slope has a noise of 5%."""
+    """The twins make ξ go as 1 / n. That slope is measured between the whole mocks."""
     more = {"reduce": {"method": "patches", "density": True}, "jackknife": {"patches": 27}}
     joint = run(keys() | more, tmp_path).covariance
     cov, mean = joint["cov"].values, joint["mean"].values
-    assert cov[0, -1] / cov[-1, -1] * mean[-1] / mean[0] == pytest.approx(-1, abs=0.15)
+    fit = scipy.stats.linregress(*(joint["xi"].values / mean).T[[-1, 0]])
+    slope = cov[0, -1] / cov[-1, -1] * mean[-1] / mean[0]
+    assert slope == pytest.approx(fit.slope, abs=fit.stderr)
+    assert slope == pytest.approx(-1, abs=3 * fit.stderr)
 
 
 @pytest.mark.parametrize("method", ["patches", "jackknife"])

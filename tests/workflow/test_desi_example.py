@@ -35,13 +35,12 @@ def write_desi(folder, mocks, size, data_files):
 def test_the_whole_analysis(tmp_path, run):
     written = write_desi(tmp_path, mocks=10, size=900, data_files=2)
     shipped = tomllib.loads((EXAMPLES / "desi.toml").read_text())
-    # Only what the few points cannot fill is changed: the bins, the patches and M.
+    # Only what the few points cannot fill is changed: the bins and M.
     edges = {"start": 20, "stop": 140, "step": 20}
     path = write_workflow(
         tmp_path,
         shipped,
         bins={"s": edges | {"start": 0}, "mu": 1},
-        jackknife={"patches": 4},
         reduce={"m": 3, "s": edges, "ells": [0]},
     )
     outcome = run(path)
@@ -60,6 +59,6 @@ def test_the_whole_analysis(tmp_path, run):
         weights = table["WEIGHT"] * table["WEIGHT_FKP"]
         points = on_sky(table["RA"], table["DEC"], table["Z"], 0.3152, weights)
         np.testing.assert_allclose(counts["dd"], double_loop(points, None, bins), rtol=1e-9)
-        assert counts.sizes.get("patch") == (4 if folder else None)
+        assert counts.sizes["patch"] > 3 * 10
     parts = counts["dd_within"].sum("patch") + counts["dd_across"].sum("patch") / 2
     np.testing.assert_allclose(parts, counts["dd"])

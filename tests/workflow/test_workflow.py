@@ -32,7 +32,7 @@ from tests.workflows import from_files, write_points, write_workflow
         ({"statistics": {"x": {"tracers": ["lrg"]}}}, "no tracer 'lrg'"),
         ({"mocks": from_files("nothing/*.fits")}, "no file matches"),
         ({"mocks": from_files("m*.fits") | {"weight": "WIEGHT"}}, r"m1\.fits.*WIEGHT"),
-        ({"mocks": from_files("m*.fits") | {"select": "x < 0"}}, "none of the 100 rows"),
+        ({"mocks": from_files("m*.fits") | {"select": "x < 0"}}, "none of the 50 rows"),
         ({"mocks": from_files("m*.fits"), "randoms": {"files": "r.fits"}}, "need 200 randoms"),
         ({"mocks": from_files("*.fits"), "randoms": {"files": "r.fits"}}, "both as a mock and"),
     ],
