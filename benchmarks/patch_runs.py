@@ -1,6 +1,6 @@
 """Whole runs with patches beside runs without, and the CPU time to an answer beside FCFC.
 
-    python benchmarks/patch_runs.py cost [--quick]
+    python benchmarks/patch_runs.py cost [--rounds N] [--quick]
     python benchmarks/patch_runs.py store [--quick]
     python benchmarks/patch_runs.py answer [--fcfc FOLDER] [--quick]
 
@@ -87,9 +87,10 @@ def cost(folder, options):
         one = {"files": "mock_0.npy"} if keys is sky else {"count": 1}
         for each in () if options.quick else (keys, by_patch(keys)):
             run(folder, each | {"mocks": keys["mocks"] | one})  # which compiles
-        plain = run(folder, keys)
-        times = {count or "chosen": run(folder, by_patch(keys, count)) for count in patches}
-        ratios = (f"{seconds / plain:.2f} ({count})" for count, seconds in times.items())
+        ways = {"plain": keys} | {count or "chosen": by_patch(keys, count) for count in patches}
+        rounds = [[run(folder, each) for each in ways.values()] for _ in range(options.rounds)]
+        plain, *times = np.min(rounds, axis=0)  # a busy host only ever adds time
+        ratios = (f"{t / plain:.2f} ({way})" for way, t in zip([*ways][1:], times, strict=True))
         print(f"| {title} | {plain:.1f} | {', '.join(ratios)} |", flush=True)
 
 
@@ -128,6 +129,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("benchmark", choices=benchmarks)
     parser.add_argument("--fcfc", help="a build of FCFC with SIMD, in double precision")
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--quick", action="store_true", help="tiny mocks, to see that it runs")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:

@@ -38,6 +38,8 @@ FIRST = [
     "tests/cluster/test_nodes.py",
     "tests/flow/test_run.py",
     "tests/flow/test_s3.py",
+    "tests/flow/test_past.py",
+    "tests/flow/test_growing.py",
     "tests/test_notebooks.py",
     "tests/manual/test_docs.py",
     "tests/cluster/test_sites.py",
