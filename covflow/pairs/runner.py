@@ -19,8 +19,8 @@ from covflow.pairs.kernel.tallies import (
     counts_whole_pairs,
     planes_of,
 )
-from covflow.pairs.kernel.tiles import SCREEN, Candidates, Found, Screen, Tile
-from covflow.pairs.kernel.traversal import PADDED_TILE, Scratch, count_leaves
+from covflow.pairs.kernel.tiles import RIM, SCREEN, Candidates, Found, Screen, Tile
+from covflow.pairs.kernel.traversal import Scratch, count_leaves
 from covflow.pairs.kernel.tree import Tree
 from covflow.pairs.sweeps import Sweep
 
@@ -40,16 +40,16 @@ class Runner(threading.local):
         copies, self.is_whole = shape[-2], counts_whole_pairs(tally)
         self.histogram = aligned(math.prod(shape), np.uint32 if self.is_whole else np.float64)
 
-        words = aligned(21 * PADDED_TILE, np.uint32).reshape(21, -1)
-        tile = Tile._make([*words[:5].view(np.float32), words[5]])
-        slots, partners = words[6:10].reshape(2, -1)  # a doubtful pair may be entered twice
-        sifted = Candidates._make([*words[10:15].view(np.float32), partners])
-        coordinates = tuple(words[15:19].view(np.float32))
+        # A tile has two parts, and a doubtful pair may be entered twice.
+        words, ends = aligned(17 * 2 * RIM, np.uint32).reshape(17, -1), np.zeros(2, np.int64)
+        tile, (slots, partners) = Tile._make([*words[:5].view(np.float32), words[5]]), words[6:8]
+        sifted = Candidates._make([*words[8:11].view(np.float32), *tile[3:5], partners])
+        coordinates = tuple(words[11:15].view(np.float32))
         layout = np.int32(copies - 1), np.int32(sweep.slots)
-        found = Found(slots, partners, words[19], words[20], *layout)
+        found = Found(slots, partners, words[15], words[16], *layout)
 
         has_users_code = hasattr(tally, "make_room")  # which is not kept on disk
-        room = tally.make_room(PADDED_TILE, copies) if has_users_code else None
+        room = tally.make_room(RIM, copies) if has_users_code else None
         self.tally_settings = (
             tally,
             Hits(slots, partners, self.histogram, room, self.offsets, self.coarse),
@@ -57,10 +57,11 @@ class Runner(threading.local):
         self.shells = _shells_for(sweep, tally, self.offsets)
         scratch = Scratch(
             tile,
+            ends,
             sweep.needs,
             found,
             SHELLS.plug(self.shells) if self.shells else NO_PLUG,
-            SCREEN.plug(Screen(sweep.measure, sweep.cut, tile, sifted, coordinates, found)),
+            SCREEN.plug(Screen(sweep.measure, sweep.cut, tile, ends, sifted, coordinates, found)),
             TALLY.plug(self.tally_settings, cache=not has_users_code),
             sweep.first_recounted,
         )

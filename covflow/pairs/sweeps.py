@@ -159,7 +159,8 @@ def _sweep(
         screen_edges = _screen_edges(inner, signs)
         keeps_sign = signs in ([1], [-1])
         sign_mask = np.int32(-1 if keeps_sign else 2**31 - 1)
-        sight = AxisSight(sign_mask) if t == exact.ALONG_AXIS else RadialSight(sign_mask, t)
+        radial = RadialSight(sign_mask, t, None if t == 0.5 else 1)
+        sight = AxisSight(sign_mask) if t == exact.ALONG_AXIS else radial
         if bins.dims[1] == "mu":
             misses_some = screen_edges[0] > (-1 if keeps_sign else 0) or screen_edges[-1] < 1
             measure = SMuMeasure(

@@ -7,7 +7,8 @@ There is one traversal, for every binning and weighting:
 2. For each leaf of first points, the leaves within reach are listed. If the bins are wide, most of
    those are counted whole, by `shells.py`.
 3. The points of the others are copied into tiles, as float32 offsets from the middle of the leaf.
-4. For each first point, a vector pass keeps the points of the tile that are within reach. Two more
+   Those that the whole leaf can reach are the tile's core, and the rest are its rim.
+4. For each first point, a vector pass keeps the core, and what is within reach of the rim. Two more
    find the bin of each pair, together with a bound on its rounding error.
 5. The pairs whose bound touches an edge or the angular cut, about one in a thousand, are binned
    again in float64. This is why float32 costs no exactness.

@@ -11,7 +11,7 @@ import numpy as np
 from covflow.pairs.kernel.lanes import Lanes
 
 ROUNDING = 2.0**-24  # the relative error of one float32 operation
-_TO_INTEGER = 1.5 * 2**23  # adding this leaves the nearest integer in the low bits
+_TO_INTEGER = 1.5 * 2**23  # a float32 near this has a whole number in its low bits
 _TO_INTEGER_BITS, _ONE_BITS = np.array([_TO_INTEGER, 1], np.float32).view(np.int32).tolist()
 _MOST_CELLS = 1 << 16
 _LOG2_SERIES = (
@@ -24,24 +24,39 @@ _LOG2_ERROR = 2e-5
 
 class Located(NamedTuple):
     number: Lanes
-    is_inside: Lanes
-    is_certain: Lanes  # false wherever the value or its error is NaN
+    origin: Lanes  # the number of the first bin, which is cheapest to take off at the very end
+    is_hit: Lanes  # surely in that bin; false wherever the value or its error is NaN
+    is_miss: Lanes  # surely in no bin
 
 
 class EvenAxis(NamedTuple):
-    """Bins of one width, found by arithmetic."""
+    """Bins of one width, found by arithmetic.
+
+    The edges are put on the whole numbers from a power of two upwards. A float32 there is a number
+    in fixed point, whose high bits are the bin and whose low bits the place within it.
+    """
 
     size: Any
     scale: Any
-    offset: Any  # puts the middle of bin k at k
-    clearance: Any  # half a bin, less the errors of this arithmetic
+    offset: Any  # includes a margin for the errors of this arithmetic
+    clearance: Any  # the first edge, plus twice that margin
+    first: Any  # the place of the first edge
+    last: Any
+    fraction_bits: Any
+    to_first_bin: Any  # a mask that clears the bin's number
 
-    def locate(self, value: Lanes, error: Lanes) -> Located:
-        position = value * self.scale + self.offset
-        shifted = position + _TO_INTEGER
-        index = shifted.bits() - _TO_INTEGER_BITS
-        from_middle = abs(position - (shifted - _TO_INTEGER))
-        return Located(index, index < self.size, from_middle < self.clearance - error * self.scale)
+    def locate(self, value: Lanes, error: Lanes, *, may_miss: bool = True) -> Located:
+        """The highest place that the value can have must be twice its error past an edge."""
+        highest = value * self.scale + (error * self.scale + self.offset)
+        clearance = error * (2 * self.scale) + self.clearance
+        # What is outside the bins is moved onto an edge, where it is no hit.
+        place = (highest.at_least(self.first).at_most(self.last) if may_miss else highest).bits()
+        return Located(
+            place >> self.fraction_bits,
+            self.first.bits() >> self.fraction_bits,
+            clearance < (place & self.to_first_bin).bits(),
+            (highest < self.first) | (self.last - self.first < highest - clearance),
+        )
 
 
 class LogAxis(NamedTuple):
@@ -76,13 +91,15 @@ class UnevenAxis(NamedTuple):
     cell_width: Any  # the least width of a cell, relative to the value in it
     table: Any  # per cell, the edge's float32 bits and, in the high half, its number
 
-    def locate(self, value: Lanes, error: Lanes) -> Located:
+    def locate(self, value: Lanes, error: Lanes, *, may_miss: bool = True) -> Located:
         key = (value + self.offset).at_least(self.lowest).at_most(self.highest)
         entry = self.table[(key.bits() >> self.shift) - self.first_cell]
         beyond_edge = value - entry.int32().bits()
         index = (entry >> 32).int32() - (beyond_edge.bits() >> 31)
         is_certain = (error < abs(beyond_edge)) & (error < key * self.cell_width)
-        return Located(index, index < self.size, is_certain)
+        is_inside = index < self.size
+        is_hit = is_certain & is_inside if may_miss else is_certain
+        return Located(index, self.size.like(0), is_hit, is_certain & ~is_inside)
 
 
 def prepared(axis: Any, value: Lanes, error: Lanes) -> tuple[Lanes, Lanes]:
@@ -105,11 +122,14 @@ def _even_axis(edges: np.ndarray, value_error: float) -> EvenAxis | None:
     strays = (edges - edges[0]) * scale - np.arange(count + 1)
     unevenness, offset = np.ptp(strays) / 2, -edges[0] * scale - (strays.min() + strays.max()) / 2
     # Edges may be a little uneven, as log angles are in chords: that only widens the doubt.
-    if unevenness + value_error * scale > 2e-3:
+    if unevenness + value_error * scale > 2e-3 or count >= 2**22:
         return None
-    rounding = ROUNDING * (3 * np.abs(edges).max() * scale + 2 * count + 4)
-    clearance = 0.5 - unevenness - value_error * scale - rounding
-    return EvenAxis(np.int32(count), *map(np.float32, (scale, offset - 0.5, clearance)))
+    first, fraction_bits = 2 ** count.bit_length(), 23 - count.bit_length()
+    rounding = ROUNDING * (4 * np.abs(edges).max() * scale + 3 * first)
+    margin = unevenness + value_error * scale + rounding
+    places = scale, first + offset + margin, first + 2 * margin, first, first + count
+    bits = fraction_bits, np.float32(first).view(np.int32) | 2**fraction_bits - 1
+    return EvenAxis(np.int32(count), *map(np.float32, places), *map(np.int32, bits))
 
 
 def _uneven_axis(edges: np.ndarray) -> UnevenAxis:

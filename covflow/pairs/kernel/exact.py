@@ -71,6 +71,9 @@ def bin_of(value: float, edges: np.ndarray) -> int:
     if not edges[0] <= value < edges[-1]:
         return -1
     low, count = 0, len(edges) - 1
+    guess = min(max(int((value - edges[0]) / (edges[-1] - edges[0]) * count), 0), count - 1)
+    if edges[guess] <= value < edges[guess + 1]:  # as it nearly always is if the bins are even
+        return guess
     while count > 1:
         half = count >> 1
         low += half * (edges[low + half] <= value)

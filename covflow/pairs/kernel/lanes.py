@@ -79,6 +79,7 @@ class Lanes:
     __truediv__ = _operator("fdiv", "udiv")
     __rtruediv__ = _operator("fdiv", "udiv", reflected=True)
     __and__ = _operator("", "and_")
+    __or__ = _operator("", "or_")
     __rshift__ = _operator("", "lshr")
 
     def __invert__(self) -> "Lanes":
@@ -143,8 +144,8 @@ class Lanes:
         return self.wrap(self.builder.zext(self.value, self._typed(I64)))
 
     def bits(self) -> "Lanes":
-        """float32 reinterpreted as int32, or the reverse."""
-        other = self._typed(I32 if self.is_float else F32)
+        """Floats reinterpreted as integers of their size, or the reverse."""
+        other = self._typed({F32: I32, I32: F32, F64: I64}[self.element])
         return self.wrap(self.builder.bitcast(self.value, other))
 
     def lane_numbers(self) -> "Lanes":

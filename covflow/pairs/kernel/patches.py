@@ -6,15 +6,18 @@ second point's patch. When a group is done, each histogram is added to the sums 
 """
 
 import functools
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from covflow.jit import inline, jit
+from covflow.pairs.kernel.lanes import Lanes, Memory, vector_routine
 from covflow.pairs.kernel.traversal import count_leaves, describe_block
 from covflow.pairs.kernel.tree import Tree, nearby_leaves
 
 WITHIN, ACROSS = range(2)
+_STRETCH = 32  # slots that are looked at together
 
 
 class Group(NamedTuple):
@@ -80,22 +83,47 @@ def _list_patches(first: Tree, second: Tree, patch: int, settings: Any, listed: 
 def _hand_out(histogram: np.ndarray, group: Group, ends: tuple[int, int], sums: np.ndarray) -> None:
     """Move the histogram of two patches to the sums of both."""
     if len(group.coarse_slots):
-        for slot in range(len(histogram)):
-            group.coarse[group.coarse_slots[slot]] += histogram[slot]
-        _move(histogram, group.fine)
+        start, stop = _next_filled(histogram, 0)
+        while start < stop:
+            for slot in range(start, stop):
+                group.coarse[group.coarse_slots[slot]] += histogram[slot]
+            _move(histogram, group.fine, start, stop)
+            start, stop = _next_filled(histogram, np.int64(stop))
         histogram = group.coarse
     if ends[0] == ends[1]:
-        _move(histogram, sums[WITHIN, ends[0]])
+        _move(histogram, sums[WITHIN, ends[0]], np.uint64(0), np.uint64(sums.shape[2]))
         return
     own, other = sums[ACROSS, ends[0]], sums[ACROSS, ends[1]]
-    for slot in range(len(own)):
-        value, histogram[slot] = histogram[slot], 0
-        own[slot] += value
-        other[slot] += value
+    histogram = histogram[: len(own)]
+    start, stop = _next_filled(histogram, 0)
+    while start < stop:
+        for slot in range(start, stop):
+            value, histogram[slot] = histogram[slot], 0
+            own[slot] += value
+            other[slot] += value
+        start, stop = _next_filled(histogram, np.int64(stop))
 
 
 @inline
-def _move(source: np.ndarray, target: np.ndarray) -> None:
-    for slot in range(len(target)):
+def _next_filled(histogram: np.ndarray, start: int) -> tuple[Any, Any]:
+    """The next run of slots that are not all 0. Most patches meet only in the outer bins."""
+    last = len(histogram) - _STRETCH
+    while start <= last and not _is_filled(histogram, start):
+        start += _STRETCH
+    stop = start
+    while stop <= last and _is_filled(histogram, stop):
+        stop += _STRETCH
+    return np.uint64(start), np.uint64(stop if stop <= last else len(histogram))
+
+
+@vector_routine
+def _is_filled(histogram: Memory, start: Lanes) -> Lanes:
+    parts = [histogram.load(start + lane, 4).bits() for lane in range(0, _STRETCH, 4)]
+    return (parts[0].like(0) < functools.reduce(operator.or_, parts)).any().int64()
+
+
+@inline
+def _move(source: np.ndarray, target: np.ndarray, start: Any, stop: Any) -> None:
+    for slot in range(start, stop):
         target[slot] += source[slot]
         source[slot] = 0

@@ -77,21 +77,27 @@ class RadialSight(NamedTuple):
 
     sign_mask: Any
     t: Any
+    is_lopsided: Any  # 1, or None for the midpoint
 
-    def projection(self, pair: Pair) -> tuple[Lanes, Lanes]:
-        """d·l and |l|², with l scaled to at most 1."""
+    def projection(self, pair: Pair, factor: float = 1) -> tuple[Lanes, Lanes]:
+        """d·l and `factor` |l|², with l scaled to at most 1."""
         scale, t = pair.block.depth_scale, self.t
-        along = pair.second_depth - pair.first_depth + ((t - 0.5) * scale).single() * pair.s2
-        centre = pair.block.distance * scale
-        start = (centre * centre).single() + (2 * scale * (1 - t)).single() * pair.first_depth
-        length2 = start + (2 * scale * t).single() * pair.second_depth
-        return along, length2 - (t * (1 - t) * scale * scale).single() * pair.s2
+        along = pair.second_depth - pair.first_depth
+        if self.is_lopsided:
+            along += ((t - 0.5) * scale).single() * pair.s2
+        centre, slope = pair.block.distance * scale, 2 * factor * scale
+        start = (factor * centre * centre).single() + (slope * (1 - t)).single() * pair.first_depth
+        length2 = start + (slope * t).single() * pair.second_depth
+        return along, length2 - (factor * t * (1 - t) * scale * scale).single() * pair.s2
 
     def s_mu(self, pair: Pair) -> tuple[Lanes, Lanes, Lanes]:
-        along, length2 = self.projection(pair)
+        # Multiplications are what limits this pass. With 4 |l|², Newton's step needs no halving.
+        along, length2 = self.projection(pair, 4)
         s, product = pair.s2.sqrt(), pair.s2 * length2
         rough = product.rough_inverse_sqrt()
-        return s, along * product.inverse_sqrt(), (pair.error(s, 8, 36) * s) * (rough * rough)
+        squared = rough * rough
+        mu = (along * rough) * (3 + 2**-22 - product * squared)
+        return s, mu, (pair.error(s, 4 * 8, 4 * 36) * s) * squared
 
     def rp_pi(self, pair: Pair) -> tuple[Lanes, Lanes, Lanes, Lanes]:
         along, length2 = self.projection(pair)
@@ -142,8 +148,8 @@ class SMuMeasure(NamedTuple):
 
     def locate(self, _: Pair, s: Lanes, s_error: Lanes, mu: Lanes, mu_error: Lanes) -> Located:
         outer = self.s_axis.locate(s, s_error)
-        both = _nested(outer, self.mu_axis, self.sight, mu, mu_error)
-        return both if self.misses_some_mu else both._replace(is_inside=outer.is_inside)
+        mu, may_miss = _folded(mu, self.sight), bool(self.misses_some_mu)
+        return _nested(outer, self.mu_axis.locate(mu, mu_error, may_miss=may_miss), self.mu_axis)
 
 
 class RpPiMeasure(NamedTuple):
@@ -168,7 +174,8 @@ class RpPiMeasure(NamedTuple):
         return *prepared(self.rp_axis, rp, rp_error), *inner
 
     def locate(self, _: Pair, rp: Lanes, rp_error: Lanes, pi: Lanes, pi_error: Lanes) -> Located:
-        return _nested(self.rp_axis.locate(rp, rp_error), self.pi_axis, self.sight, pi, pi_error)
+        inner = self.pi_axis.locate(_folded(pi, self.sight), pi_error)
+        return _nested(self.rp_axis.locate(rp, rp_error), inner, self.pi_axis)
 
 
 class AngularCut(NamedTuple):
@@ -193,10 +200,14 @@ class AngularCut(NamedTuple):
         return high < across2, across2 < low
 
 
-def _nested(outer: Located, axis: Any, sight: Any, value: Lanes, error: Lanes) -> Located:
-    inner = axis.locate((value.bits() & sight.sign_mask).bits(), error)
+def _folded(value: Lanes, sight: Any) -> Lanes:
+    return (value.bits() & sight.sign_mask).bits()
+
+
+def _nested(outer: Located, inner: Located, inner_axis: Any) -> Located:
     return Located(
-        outer.number * axis.size + inner.number,
-        outer.is_inside & inner.is_inside,
-        outer.is_certain & inner.is_certain,
+        outer.number * inner_axis.size + inner.number,
+        outer.origin * inner_axis.size + inner.origin,
+        outer.is_hit & inner.is_hit,
+        outer.is_miss | inner.is_miss,
     )

@@ -1,8 +1,8 @@
 """The vector passes.
 
-`gather` fills a tile with the points near a block. For each point of the block, `sift` keeps those
-within reach, `measure` finds their coordinates and `classify` their bins. As one loop, these would
-be a chain of results too long for the processor to work on several vectors at once.
+`gather` fills a tile with the points near a block. For each point of the block, `take` and `sift`
+list those within reach, `measure` finds their coordinates and `classify` their bins. As one loop,
+these would be a chain of results too long for the processor to work on several vectors at once.
 """
 
 from typing import Any, NamedTuple
@@ -13,10 +13,17 @@ from numba import types
 from covflow.pairs.kernel.lanes import WIDTH, Lanes, vector_routine
 from covflow.pairs.kernel.plugs import Socket
 from covflow.pairs.kernel.screen import AxisSight, FirstLeaf, Pair, RpPiMeasure
+from covflow.pairs.kernel.tree import LEAF
+
+TILE = 4096
+RIM = TILE + 2 * LEAF + WIDTH  # where a tile's second part starts
 
 
 class Tile(NamedTuple):
-    """Points near a block, side by side in float32."""
+    """Points near a block, side by side in float32.
+
+    The first part is the core, which every point of the block can reach. Only the rim is sifted.
+    """
 
     x: Any
     y: Any
@@ -62,7 +69,8 @@ class Screen(NamedTuple):
     measure: Any
     cut: Any  # None, or an AngularCut
     tile: Tile
-    sifted: Candidates  # those within reach, side by side
+    ends: Any  # of its core and of its rim
+    sifted: Candidates  # those within reach; `depth` and `height` are the tile's own arrays
     coordinates: Any  # four arrays, for what `measure` hands on to `classify`
     found: Found
 
@@ -88,11 +96,12 @@ def _distance(position: Any, block: FirstLeaf) -> Lanes:
 
 
 @vector_routine
-def gather(
-    tree: Any, rows: Any, centre: Any, block: FirstLeaf, needs: Needs, tile: Tile, filled: Lanes
-) -> Lanes:
-    """Append to `tile` the points that can pair with the block, of the first vector of `rows`."""
-    start, stop = rows
+def gather(tree: Any, rows: Any, centre: Any, block: FirstLeaf, core: Lanes, scratch: Any) -> Lanes:
+    """Append to the tile the points that can pair with the block, of the first vector of `rows`.
+
+    `core` is the squared distance from the block's centre up to which they go to the core.
+    """
+    (start, stop), needs, tile = rows, scratch.needs, scratch.tile
     position = [column.load(start) for column in (tree.x, tree.y, tree.z)]
     offsets = _offsets(position, centre, block)
     point = [offset.single() for offset in offsets]
@@ -113,14 +122,23 @@ def gather(
         return is_near & (length2 - along * along < radius * radius + 1e-5 * sphere * sphere)
 
     keep = is_near.changed_if(needs.cone, is_in_cone) & (row < stop.int32())
+    is_core = length2 < core.single()
+    parts, ends = (keep & is_core, keep & ~is_core), [scratch.ends[start.like(n)] for n in (0, 1)]
+
+    def append(column: Any, values: Lanes) -> None:
+        for end, part in zip(ends, parts, strict=True):
+            column.append(end, values, part)
+
     for column, coordinate in zip((tile.x, tile.y, tile.z), point, strict=True):
-        column.append(filled, coordinate, keep)
+        append(column, coordinate)
     with needs.depth.if_set():
-        tile.depth.append(filled, _depth(offsets, block), keep)
+        append(tile.depth, _depth(offsets, block))
     with needs.height.if_set():
-        tile.height.append(filled, (_distance(position, block) - block.distance).single(), keep)
-    tile.row.append(filled, row, keep)
-    return filled + keep.count()
+        append(tile.height, (_distance(position, block) - block.distance).single())
+    append(tile.row, row)
+    for number, (end, part) in enumerate(zip(ends, parts, strict=True)):
+        scratch.ends[start.like(number)] = end + part.count()
+    return start
 
 
 def _from_tile(tile: Tile, block: FirstLeaf, position: Any, start: Lanes) -> Candidates:
@@ -146,7 +164,7 @@ def _sifted_columns(screen: Screen) -> list[str]:
 
 @vector_routine
 def sift(screen: Screen, block: FirstLeaf, position: Any, start: Lanes, kept: Lanes) -> Lanes:
-    """Keep those of one vector of the tile that are within reach; return their new number."""
+    """Keep those of one vector of the rim that are within reach; return their new number."""
     candidates = _from_tile(screen.tile, block, position, start)
     is_near = _is_near(candidates, block)
     if isinstance(screen.measure, RpPiMeasure):
@@ -154,6 +172,16 @@ def sift(screen: Screen, block: FirstLeaf, position: Any, start: Lanes, kept: La
     for name in _sifted_columns(screen):
         getattr(screen.sifted, name).append(kept, getattr(candidates, name), is_near)
     return kept + is_near.count()
+
+
+@vector_routine
+def take(screen: Screen, block: FirstLeaf, position: Any, start: Lanes) -> Lanes:
+    """Keep the whole of one vector of the core."""
+    candidates = _from_tile(screen.tile, block, position, start)
+    for name in _sifted_columns(screen):
+        if name not in ("depth", "height"):  # which are in place already
+            getattr(screen.sifted, name)[start] = getattr(candidates, name)
+    return start
 
 
 def _sifted(screen: Screen, start: Lanes) -> Candidates:
@@ -187,16 +215,16 @@ def _judge(screen: Screen, block: FirstLeaf, position: Any, start: Lanes) -> Bin
     candidates, found = _sifted(screen, start), screen.found
     pair = _pair(candidates, block, position)
     noted = zip(screen.coordinates, screen.measure.coordinates(pair), strict=False)
-    index, is_inside, is_certain = screen.measure.locate(
+    number, origin, is_hit, is_miss = screen.measure.locate(
         pair, *(column.load(start) if values.is_vector else values for column, values in noted)
     )
-    may_count = _is_near(candidates, block)
+    may_count = _is_near(candidates, block) & ~is_miss
     if screen.cut:
         stays, goes = screen.cut.test(pair, _distance(position, block), candidates.height)
-        is_certain, may_count = is_certain & stays, may_count & ~goes
-    slots = index + (index.lane_numbers() & found.copy_mask) * found.copy_stride
-    # The padding, at infinity, is never certain.
-    return Binned(slots, candidates.row, is_certain & is_inside, may_count & ~is_certain)
+        is_hit, may_count = is_hit & stays, may_count & ~goes
+    slots = number + ((number.lane_numbers() & found.copy_mask) * found.copy_stride - origin)
+    # The padding, at infinity, is never a hit.
+    return Binned(slots, candidates.row, is_hit, may_count & ~is_hit)
 
 
 @vector_routine
@@ -223,9 +251,12 @@ def mend(screen: Screen, block: FirstLeaf, position: Any, start: Lanes, hits: La
     return hits - WIDTH + is_hit.count()
 
 
-def _classify_tile(settings: Any, block: FirstLeaf, position: Any, filled: int) -> int:
-    screen, kept, flaws = settings[0], 0, 0
-    for start in range(0, filled, WIDTH):
+def _classify_tile(settings: Any, block: FirstLeaf, position: Any) -> int:
+    screen, flaws = settings[0], 0
+    kept = screen.ends[0]
+    for start in range(0, kept, WIDTH):
+        take(screen, block, position, start)
+    for start in range(RIM, screen.ends[1], WIDTH):
         kept = sift(screen, block, position, start, kept)
     for lane in range(WIDTH):
         padding = np.uint64(kept + lane)
@@ -233,9 +264,10 @@ def _classify_tile(settings: Any, block: FirstLeaf, position: Any, filled: int) 
     for start in range(0, kept, WIDTH):
         measure(screen, block, position, start)
     for start in range(0, kept, WIDTH):
-        # A branch here would stall, so the flawed vectors are put off.
-        screen.found.flawed[np.uint64(flaws)] = start
-        flaws += classify(screen, block, position, start)
+        # Without the branch, the store's address would be known late, which costs a tenth more.
+        if classify(screen, block, position, start):
+            screen.found.flawed[np.uint64(flaws)] = start
+            flaws += 1
     hits = -(-kept // WIDTH) * WIDTH
     for flaw in range(flaws - 1, -1, -1):
         hits = mend(screen, block, position, np.int64(screen.found.flawed[np.uint64(flaw)]), hits)
@@ -247,4 +279,4 @@ _FIELDS = [
     _VECTOR if name in ("centre", "half", "direction") else types.float64
     for name in FirstLeaf._fields
 ]
-SCREEN = Socket(_classify_tile, types.NamedTuple(_FIELDS, FirstLeaf), _VECTOR, types.int64)
+SCREEN = Socket(_classify_tile, types.NamedTuple(_FIELDS, FirstLeaf), _VECTOR)

@@ -17,11 +17,9 @@ from covflow.pairs.kernel.plugs import Plug
 from covflow.pairs.kernel.screen import FirstLeaf
 from covflow.pairs.kernel.shells import SHELLS
 from covflow.pairs.kernel.tallies import TALLY
-from covflow.pairs.kernel.tiles import SCREEN, Found, Needs, Tile, gather
+from covflow.pairs.kernel.tiles import RIM, SCREEN, TILE, Found, Needs, Tile, gather
 from covflow.pairs.kernel.tree import LEAF, Tree, leaf_rows, nearby_leaves
 
-TILE = 1024
-PADDED_TILE = TILE + 2 * LEAF + WIDTH
 _MARGIN = 1e-5  # far above float32's rounding, so that culling never loses a pair
 _FLUSH_AFTER = 2**31  # pairs; a 32-bit histogram cannot have overflowed before then
 _count_shells, _classify, _enter = SHELLS.call, SCREEN.call, TALLY.call
@@ -41,6 +39,7 @@ class Scratch(NamedTuple):
     """One thread's buffers, and the pieces that work on them."""
 
     tile: Tile
+    ends: np.ndarray  # of its core and of its rim
     needs: Needs
     found: Found
     shells: Plug  # NO_PLUG unless the bins and the weights suit it
@@ -69,11 +68,13 @@ def count_leaves(
     32-bit integers, and else empty. It is moved to `totals`, which the shells add to as well.
     Returns the number of pairs that were not in doubt.
     """
-    tile, found, pairs, entered = scratch.tile, scratch.found, 0, 0
+    tile, ends, found, pairs, entered = scratch.tile, scratch.ends, scratch.found, 0, 0
     for number in range(len(leaves)):
         leaf = leaves[number]
         block, half = describe_block(first, first.leaf_nodes[leaf], search, binning.t)
         partners = max(among[0], leaf if is_auto else 0), among[1]
+        # The bins of r_p and pi fill only a part of the sphere.
+        core = 0.0 if scratch.needs.cone else max(block.reach - block.radius, 0.0) ** 2
         for image in range(len(search.shifts)):
             shift = (search.shifts[image, 0], search.shifts[image, 1], search.shifts[image, 2])
             centre = _minus(block.centre, shift)
@@ -85,27 +86,27 @@ def count_leaves(
                 nearby = _count_shells(scratch.shells, arguments)
             taken = 0
             while taken < nearby:
-                filled = 0
-                while taken < nearby and filled <= TILE - LEAF:
+                ends[0], ends[1] = 0, RIM
+                while taken < nearby and ends[0] + ends[1] - RIM <= TILE - LEAF:
                     start, stop = leaf_rows(second, near[taken])
+                    within = 0.0 if is_auto and near[taken] == leaf else core
                     while start < stop:
-                        rows = start, stop
-                        filled = gather(second, rows, centre, block, scratch.needs, tile, filled)
+                        gather(second, (start, stop), centre, block, within, scratch)
                         start += WIDTH
                     taken += 1
-                if not filled:
+                if ends[0] + ends[1] == RIM:
                     break
                 for lane in range(WIDTH):
-                    tile.x[filled + lane] = np.inf
+                    tile.x[ends[1] + lane] = np.inf
 
-                hidden = 0
+                hidden = RIM
                 for row in range(*leaf_rows(first, leaf)):
-                    # An auto count pairs a point only with those after it.
-                    while is_auto and hidden < filled and tile.row[hidden] <= row:
+                    # An auto count pairs a point only with those after it. Its leaf leads the rim.
+                    while is_auto and hidden < ends[1] and tile.row[hidden] <= row:
                         tile.x[hidden] = np.inf
                         hidden += 1
                     position = _position(first, row)
-                    hits = _classify(scratch.screen, (block, position, filled))
+                    hits = _classify(scratch.screen, (block, position))
                     pairs += hits
                     for doubt in range(found.doubts[0]):
                         partner = found.doubts[doubt + 1]
