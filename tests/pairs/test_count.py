@@ -1,5 +1,6 @@
 """Every mode of `count_pairs` against the double loop."""
 
+import math
 import os
 import subprocess
 import sys
@@ -12,6 +13,7 @@ from hypothesis import strategies as st
 from covflow import Bins, Catalog, count_pairs
 from covflow.pairs.kernel import axes, traversal
 from covflow.pairs.kernel.shells import Shells
+from covflow.pairs.kernel.tiles import TILE
 from covflow.pairs.kernel.tree import LEAF, build_tree
 from covflow.pairs.periodic import pair_fractions
 from tests.oracle import double_loop
@@ -186,10 +188,37 @@ def test_analytic_pair_fractions_match_uniform_points(bins):
 @pytest.mark.parametrize("los", ["z", "midpoint"])
 def test_tiles_that_are_full_of_hits_or_of_doubts(los):
     """Signed bins enter a doubtful pair twice, which is the most that the buffers must hold."""
-    positions = np.random.default_rng(6).random((1100, 3)) + 50
+    positions = np.random.default_rng(6).random((2 * TILE + 100, 3)) + 50
     bins = Bins(s=np.linspace(0, 10, 6), mu=np.linspace(-1, 1, 5), los=los)
-    assert_exact(Catalog(positions), None, bins)
-    assert_exact(Catalog(positions * 0 + 50), None, bins)
+    assert_exact(Catalog(positions[:40]), Catalog(positions), bins)
+    twins = Catalog(np.full((TILE + 100, 3), 50.0))
+    expected = double_loop(twins[:2], None, bins) * math.comb(len(twins), 2)
+    np.testing.assert_array_equal(count_pairs(twins, bins=bins), expected)
+
+
+@pytest.mark.parametrize("theta_min", [None, 2])
+@pytest.mark.parametrize("reach", [30, 60, 200])
+def test_tiles_that_are_all_rim_or_partly_or_all_core(reach, theta_min):
+    """The leaves of the first points have a radius of about 35."""
+    rng = np.random.default_rng(10)
+    first = Catalog(rng.random((70, 3)) * [40, 40, 80] + 100, rng.random(70))
+    second = Catalog(rng.random((3 * TILE, 3)) * 100 + 80, rng.random(3 * TILE))
+    bins = Bins(s=np.linspace(0, reach, 21), mu=np.linspace(0, 1, 11), theta_min=theta_min)
+    assert_exact(first, second, bins)
+
+
+@pytest.mark.parametrize("count", [1, 2, 127, 128, 255, 4096])
+@pytest.mark.parametrize("low", [0, 25])
+def test_even_bins_that_fill_or_overflow_a_power_of_two(count, low):
+    """Fixed point has the least room there. Above 0, most pairs are far below the first edge."""
+    rng = np.random.default_rng(count)
+    edges = np.linspace(low, 30, count + 1)
+    s = rng.choice([*edges[[0, -1]], *rng.choice(edges, 4)], 3000)
+    s = np.append(s + rng.normal(size=3000) * 10 ** rng.uniform(-9, -3, 3000), rng.random(500) * 35)
+    directions = rng.normal(size=(len(s), 3)) * 10 ** rng.uniform(-5, 0, (len(s), 3))
+    others = Catalog(s[:, None] * directions / np.linalg.norm(directions, axis=1, keepdims=True))
+    mu = np.linspace(-1, 1, min(count, 255) + 1)
+    assert_exact(Catalog([[0, 0, 0], [9, 2, 4]]), others, Bins(s=edges, mu=mu, los="z"))
 
 
 def test_the_logarithm_is_within_its_stated_error():
