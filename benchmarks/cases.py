@@ -49,9 +49,8 @@ def cut_sky(seed, size, degrees=30):
     return Catalog.from_sky(ra, np.degrees(np.arcsin(sines)), distance, rng.uniform(0.5, 1.5, size))
 
 
-def cases(quick=False):
-    """`quick` keeps 40% of the slab's and of the cut sky's area, at the same density."""
-    area = 0.4 if quick else 1
+def cases(area=1):
+    """`area` is the share of the slab and of the cut sky that is kept, at the same density."""
     part = {"size": round(area * SLAB_POINTS), "box": SLAB * [1, area**0.5, area**0.5]}
     wide, dense = (
         [cut_sky(seed, round(area * size), 30 * area**0.5) for seed in (4, 5)]
@@ -69,8 +68,10 @@ def cases(quick=False):
     }
     found |= {f"slab {name}": slab(bins, **part) for name, bins in kinds.items()}
     found |= {f"slab {name}, weighted": slab(bins, True, **part) for name, bins in kinds.items()}
-    found["periodic (s, mu)"] = Case(uniform(3, 200_000, 1000), None, kinds["(s, mu) axis"], 1000)
-    if folder := os.environ.get("COVFLOW_REFERENCE"):
+    found["periodic (s, mu)"] = Case(
+        uniform(3, round(area * 200_000), 1000), None, kinds["(s, mu) axis"], 1000
+    )
+    if area == 1 and (folder := os.environ.get("COVFLOW_REFERENCE")):
         mr19 = Path(folder, "mr19")
         galaxies = covflow.read_catalog(
             mr19 / "Mr19_mock_northonly.rdcz.2016.dat",

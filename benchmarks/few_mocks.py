@@ -5,6 +5,7 @@
 The last row is to be set beside the whole reduction that reduce_scaling.py times.
 """
 
+import argparse
 import time
 from collections.abc import Callable
 from functools import partial
@@ -12,11 +13,13 @@ from functools import partial
 import numpy as np
 
 import covflow
+from benchmarks.timing import parse
 from covflow.reduce.inference.held_out import held_out_of
 from validation.gaussian_draws import Truth
 
 # Mocks, subsets and the width of the bins of ℓ = 0, 2 and 4 from 20 to 200 Mpc/h.
 CASES = ((25, 0, 4), (1000, 2, 4), (5000, 2, 1))
+QUICK_CASES = ((200, 2, 30),)
 
 
 def seconds(call: Callable[[], object], repeats: int = 1) -> float:
@@ -27,10 +30,11 @@ def seconds(call: Callable[[], object], repeats: int = 1) -> float:
 
 
 def main() -> None:
+    options = parse(argparse.ArgumentParser(description=__doc__.splitlines()[0]))
     rng = np.random.default_rng(0)
     print("| Mocks | Bins | Fit | Held out: fitted | sample | LC | Likelihood (ms) |")
     print("| --- | --- | --- | --- | --- | --- | --- |", flush=True)
-    for mocks, subsets, width in CASES:
+    for mocks, subsets, width in QUICK_CASES if options.quick else CASES:
         truth = Truth.of_multipoles(np.arange(20.0, 201, width), (0, 2, 4))
         xi, derivatives = truth.draw(rng, mocks, subsets), truth.derivatives
         fitted = covflow.fitted_covariance(xi)

@@ -4,11 +4,11 @@ python benchmarks/fibres.py [--scale 0.01] [--rounds 3]
 """
 
 import argparse
-import statistics
+from functools import partial
 
 import numpy as np
 from cases import MU, SLAB_POINTS, S, slab, uniform
-from peers import timed
+from timing import median_seconds, parse, timed
 
 from covflow import Bins, Catalog, count_pairs
 from covflow.catalogs.fibres import assign_fibres
@@ -28,12 +28,9 @@ def time_counts(scale, rounds):
         words = np.random.default_rng(0).integers(2**64, size=(2, len(weighted), 2), dtype="u8")
         catalogs = weighted, Catalog(weighted.positions, weighted.weights, words[0] | words[1])
         pairs = count_pairs(Catalog(weighted.positions), bins=bins).sum().item()
-        # The first round, which compiles the kernels, is left out.
-        times = [
-            [timed(count_pairs, catalog, bins=bins)[0] for catalog in catalogs]
-            for _ in range(rounds + 1)
-        ]
-        plain, bitwise = map(statistics.median, zip(*times[1:], strict=True))
+        counts = [partial(count_pairs, catalog, bins=bins) for catalog in catalogs]
+        median_seconds(counts, 1)  # which compiles the kernels
+        plain, bitwise = median_seconds(counts, rounds)
         print(f"| {name} | {pairs:.3g} | {plain:.2f} s | {bitwise:.2f} s | {bitwise / plain:.2f} |")
 
 
@@ -53,7 +50,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", type=float, default=1, help="multiplies the numbers of points")
     parser.add_argument("--rounds", type=int, default=3)
-    options = parser.parse_args()
+    options = parse(parser, scale=0.003, rounds=1)
     time_counts(options.scale, options.rounds)
     time_selections(options.scale)
 

@@ -23,6 +23,7 @@ import dask
 import numpy as np
 import psutil
 from distributed import Security, Worker
+from timing import parse, table
 
 from covflow.cluster import machine, sizing, workers
 from covflow.cluster.connect import supplied_client
@@ -186,13 +187,11 @@ def main() -> None:
     parser.add_argument("--workers", type=int, default=300)
     parser.add_argument("--seconds", type=float, default=2, help="of each task")
     parser.add_argument("--tasks-each", type=int, default=30, help="for each worker")
-    options = parser.parse_args()
+    options = parse(parser, workers=2, seconds=0.05, tasks_each=10)
     limit_open_files()
     with tempfile.TemporaryDirectory() as folder:
         rows = measure(Path(folder), options.workers, options.seconds, options.tasks_each)
-    print(
-        "| | |\n| --- | --- |", *(f"| {name} | {text} |" for name, text in rows.items()), sep="\n"
-    )
+    table({f"{options.workers} workers": rows})
     return None
 
 

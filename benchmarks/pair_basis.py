@@ -6,13 +6,12 @@ suave, the package of Storey-Fisher & Hogg, is timed too if it is installed in C
 """
 
 import argparse
-import statistics
 import tempfile
-import timeit
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+from timing import median_seconds, parse, timed
 
 import covflow
 
@@ -42,7 +41,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--points", type=int, default=round(2e-4 * BOX**3))
     parser.add_argument("--rounds", type=int, default=5)
-    options = parser.parse_args()
+    options = parse(parser, points=2000, rounds=1)
     rng = np.random.default_rng(1)
     positions, weights = rng.random((options.points, 3)) * BOX, rng.uniform(0.5, 2, options.points)
     bins, basis = covflow.Bins(s=EDGES), covflow.PairBasis(splines, size=SIZE, s=(LOW, HIGH))
@@ -56,14 +55,11 @@ def main():
         per_pair = partial(covflow.project_pairs, points, basis=basis, period=BOX)
         # This compiles the kernels too. The splines add up to 1, so the totals must agree.
         np.testing.assert_allclose(per_pair()["sums"].sum(), binned().sum(), rtol=1e-9)
-        rounds = [
-            [timeit.timeit(each, number=1) for each in (binned, per_pair)]
-            for _ in range(options.rounds)
-        ]
-        plain, ours = (statistics.median(each) * 1e9 / pairs for each in zip(*rounds, strict=True))
+        seconds = median_seconds([binned, per_pair], options.rounds)
+        plain, ours = (each * 1e9 / pairs for each in seconds)
         with tempfile.TemporaryDirectory() as folder:
             peer = suave(points, weighted, folder)
-            theirs = f"{timeit.timeit(peer, number=1) * 1e9 / pairs:.1f}" if peer else "absent"
+            theirs = f"{timed(peer)[0] * 1e9 / pairs:.1f}" if peer else "absent"
         name = "weighted" if weighted else "unweighted"
         print(f"| {name} | {plain:.2f} | {ours:.2f} | {ours / plain:.1f} | {theirs} |", flush=True)
 

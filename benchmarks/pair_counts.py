@@ -13,9 +13,9 @@ import re
 import numpy as np
 import peers
 from cases import cases
+from timing import parse, timed
 
 LONG_SECONDS = 15  # a run that takes longer is not repeated
-MAIN_CASES = "cut sky|midpoint$|theta"
 
 
 def agreement(ours, theirs):
@@ -32,18 +32,16 @@ def main():
     parser.add_argument("--peers", nargs="*", default=["Corrfunc", "TreeCorr"])
     parser.add_argument("--cases", default="", help="a regular expression for the cases' names")
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--quick", action="store_true", help="four smaller cases, for one round")
-    options = parser.parse_args()
-    if options.quick:
-        options.cases, options.rounds = options.cases or MAIN_CASES, 1
-    counters = {"covflow": lambda case: peers.timed(case.count)}
+    parser.add_argument("--area", type=float, default=1, help="the share of each case to count")
+    options = parse(parser, area=0.01, rounds=1, peers=[], cases="cut sky")
+    counters = {"covflow": lambda case: timed(case.count)}
     if options.fcfc:
         counters["FCFC"] = functools.partial(peers.fcfc, build=options.fcfc)
     counters |= {name: getattr(peers, name.lower()) for name in options.peers}
 
     print("| Case | Pairs | covflow, ns a pair | " + " | ".join(counters) + " |")
     print("| --- " * (3 + len(counters)) + "|")
-    for title, case in cases(options.quick).items():
+    for title, case in cases(options.area).items():
         if not re.search(options.cases, title):
             continue
         ours = case.count()  # which also compiles the kernel

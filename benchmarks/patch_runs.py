@@ -20,6 +20,7 @@ import numpy as np
 import peers
 import tomli_w
 from cases import Case, cut_sky
+from timing import parse
 
 from covflow import Bins
 from covflow.store.folder import Folder
@@ -83,7 +84,8 @@ def cost(folder, options):
     sky = sky_workflow(folder, *((2, 5000) if options.quick else (10, GALAXIES)))
     boxes = box_workflow(4 if options.quick else 100)
     print("| Run | Plain (s) | With patches, over that |\n| --- | --- | --- |")
-    for title, keys, patches in (("Cut sky", sky, (None, 1000)), ("Boxes", boxes, (None,))):
+    runs = [("Boxes", boxes, (None,)), ("Cut sky", sky, (None, 1000))]
+    for title, keys, patches in runs[: 1 if options.quick else 2]:
         one = {"files": "mock_0.npy"} if keys is sky else {"count": 1}
         for each in () if options.quick else (keys, by_patch(keys)):
             run(folder, each | {"mocks": keys["mocks"] | one})  # which compiles
@@ -98,11 +100,12 @@ def store(folder, options):
     """The bins decide the size, so small mocks serve for the memory of a reduction."""
     desi = {"s": {"start": 0, "stop": 200, "step": 1}, "mu": np.linspace(-1, 1, 201).tolist()}
     bins = {"bins": desi, "reduce": {"ells": [0, 2, 4], "s": {"start": 20, "stop": 200, "step": 4}}}
-    run(folder, by_patch(sky_workflow(folder, 1, 8000 if options.quick else GALAXIES) | bins, 200))
+    run(folder, by_patch(sky_workflow(folder, 1, 2000 if options.quick else GALAXIES) | bins, 200))
     size = sum(path.stat().st_size for path in (folder / "run/counts.zarr").rglob("*"))
     print(f"One mock in 200 × 200 bins, with its patches, takes {size / 1e6:.1f} MB.", flush=True)
-    mocks = 2 if options.quick else 100
-    run(folder, by_patch(sky_workflow(folder, mocks, 8000) | bins, 200))
+    mocks = 1 if options.quick else 100
+    if not options.quick:
+        run(folder, by_patch(sky_workflow(folder, mocks, 8000) | bins, 200))
     seconds, megabytes = command("reduce", folder / "run")
     print(f"{mocks} of them reduce in {seconds:.0f} s and {megabytes:.0f} MB.")
 
@@ -130,8 +133,7 @@ def main():
     parser.add_argument("benchmark", choices=benchmarks)
     parser.add_argument("--fcfc", help="a build of FCFC with SIMD, in double precision")
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--quick", action="store_true", help="tiny mocks, to see that it runs")
-    options = parser.parse_args()
+    options = parse(parser, rounds=1)
     with tempfile.TemporaryDirectory() as folder:
         benchmarks[options.benchmark](Path(folder), options)
 

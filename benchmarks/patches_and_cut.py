@@ -1,6 +1,6 @@
 """Time counts in 60 patches, and with an angular cut, beside the plain count, taking turns.
 
-python benchmarks/patches_and_cut.py [--quick] [--cases PATTERN] [--rounds N]
+python benchmarks/patches_and_cut.py [--scale 0.5] [--cases PATTERN] [--rounds N]
 
 Each time includes building the trees, and that of the patches finding each point's patch.
 """
@@ -11,7 +11,7 @@ import statistics
 
 import numpy as np
 from cases import S, cut_sky
-from peers import timed
+from timing import parse, timed
 
 from covflow import Bins, Catalog, count_pairs
 from covflow.catalogs.survey.patches import Patches
@@ -21,10 +21,10 @@ from covflow.pairs.patch_counts import count_patches, index_patches
 PATCHES, THETA_MIN = 60, 0.05
 
 
-def cases(quick):
+def cases(scale):
     """The catalogues and the edges. The first has the bins of DESI."""
-    wide = [cut_sky(seed, 50_000 if quick else 100_000) for seed in (1, 2)]
-    dense = [cut_sky(seed, 300_000 if quick else 500_000) for seed in (3, 4)]
+    wide = [cut_sky(seed, round(scale * 100_000)) for seed in (1, 2)]
+    dense = [cut_sky(seed, round(scale * 500_000)) for seed in (3, 4)]
     plain = [Catalog(each.positions) for each in wide]
     return {
         "200 × 200 (s, mu), weighted": (wide, {"s": S, "mu": np.linspace(-1, 1, 201)}),
@@ -55,13 +55,13 @@ def counters(catalogs, edges):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="fewer points, for about a minute")
+    parser.add_argument("--scale", type=float, default=1, help="multiplies the numbers of points")
     parser.add_argument("--cases", default="", help="a regular expression for the cases' names")
     parser.add_argument("--rounds", type=int, default=3)
-    options = parser.parse_args()
+    options = parse(parser, scale=0.01, rounds=1, cases="auto")
     print(f"| Case | Pairs | Plain (s) | {PATCHES} patches | theta_min = {THETA_MIN} |")
     print("| --- " * 5 + "|")
-    for title, (catalogs, edges) in cases(options.quick).items():
+    for title, (catalogs, edges) in cases(options.scale).items():
         if not re.search(options.cases, title):
             continue
         ways, times, counts = counters(catalogs, edges), {}, {}

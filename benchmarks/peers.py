@@ -10,14 +10,9 @@ import time
 from pathlib import Path
 
 import numpy as np
+from timing import timed
 
 SPHERE = 1024.0  # FCFC counts angles as chords, and cannot tabulate very short ones
-
-
-def timed(function, *arguments, **options):
-    start = time.perf_counter()
-    result = function(*arguments, **options)
-    return time.perf_counter() - start, result
 
 
 def sky(catalog):

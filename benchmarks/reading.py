@@ -23,6 +23,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from astropy.io import fits
+from timing import parse
 
 from covflow.catalogs.loading import read_catalog
 
@@ -113,7 +114,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--only", default="", help="the formats whose name holds this")
     parser.add_argument("--measure", nargs=4, help=argparse.SUPPRESS)
-    options = parser.parse_args()
+    options = parse(parser, rows=1000, text_rows=1000, repeats=1, only="csv")
     if options.measure:
         measure(*options.measure)
         return

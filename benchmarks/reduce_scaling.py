@@ -15,6 +15,7 @@ import tempfile
 import time
 
 import numpy as np
+from timing import parse
 
 from covflow.analysis.reduction import reduce_run
 from covflow.reduce.correlation import correlation
@@ -77,7 +78,7 @@ def main() -> None:
     parser.add_argument("--subsets", type=int, default=2)
     parser.add_argument("--folder", help="where the temporary store goes")
     parser.add_argument("--measure", help=argparse.SUPPRESS)
-    options = parser.parse_args()
+    options = parse(parser, mocks=[4])
     if options.measure:
         measure(options.measure, options.mocks[0])
         return

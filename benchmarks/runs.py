@@ -2,7 +2,7 @@
 
     python benchmarks/runs.py scale [--mocks 5000] [--subsets 50] [--ns-per-pair 2]
     python benchmarks/runs.py slab [--mocks 20] [--points 155250]
-    python benchmarks/runs.py survey    (needs 15 GB of disk)
+    python benchmarks/runs.py survey [--patches]    (needs 15 GB of disk)
 
 Each run has a fresh driver. Memory is the peak resident size of a process (Linux).
 """
@@ -25,9 +25,11 @@ from typing import Any
 
 import psutil
 import tomli_w
+from timing import parse, table
 
 SLAB_BOX, SLAB_POINTS, EUCLID_POINTS = (300, 1500, 1500), 155_250, 30_000_000
 SLAB_PAIRS = 8.07e8  # between two catalogues, up to 200 Mpc/h
+MOCKS = {"scale": 5000, "slab": 20, "survey": 4}
 
 
 def small_mocks(mocks: int, subsets: int) -> dict[str, Any]:
@@ -144,24 +146,22 @@ def separate_cluster(workers: int) -> Iterator[tuple[str, int]]:
         yield address, scheduler
 
 
-def table(columns: dict[str, dict[str, str]]) -> None:
-    print("\n| | " + " | ".join(columns) + " |\n|" + " --- |" * (1 + len(columns)))
-    for row in next(iter(columns.values())):
-        print(f"| {row} | " + " | ".join(each[row] for each in columns.values()) + " |", flush=True)
-
-
 def scale(options: argparse.Namespace) -> None:
-    def measure(mocks: int, subsets: int, unbatched: bool) -> dict[str, float]:
-        with separate_cluster(2) as (address, scheduler):
-            cluster = {"cluster": {"address": address}}
-            # A first small run makes the scheduler and the workers import what they need.
-            in_fresh_process("drive", small_mocks(8, 2) | cluster, None, scheduler, unbatched)
-            keys = small_mocks(mocks, subsets) | cluster
-            return in_fresh_process("drive", keys, options.folder, scheduler, unbatched)
+    def measure(mocks: int, subsets: int, unbatched: bool = False) -> dict[str, float]:
+        keys = small_mocks(mocks, subsets) | {"cluster": {"address": address}}
+        return in_fresh_process("drive", keys, options.folder, scheduler, unbatched)
+
+    with separate_cluster(options.workers) as (address, scheduler):
+        # A first small run makes the scheduler and the workers import what they need.
+        first = measure(8, 2, unbatched=True)
+        sizes = [] if options.quick else [options.mocks // 10, options.mocks]
+        runs = {mocks: measure(mocks, options.subsets) for mocks in sizes} or {8: first}
+        # Units of real mocks are too long to batch: with 2 subsets a mock is 4 tasks and 3 units.
+        unbatched = measure(sizes[0], 2, unbatched=True) if sizes else first
 
     columns = {}
-    for mocks in (options.mocks // 10, options.mocks):
-        run, units = measure(mocks, options.subsets, False), mocks * (1 + options.subsets)
+    for mocks, run in runs.items():
+        units = mocks * (1 + options.subsets)
         columns[f"{mocks:,} mocks"] = {
             "Units": f"{units:,}",
             "Tasks": f"{run['tasks']:,}",
@@ -176,9 +176,7 @@ def scale(options: argparse.Namespace) -> None:
         }
     table(columns)
 
-    # Units of real mocks are too long to batch: with 2 subsets a mock is 4 tasks and 3 units.
-    run = measure(options.mocks // 10, 2, True)
-    cost = {name: run[f"{name}_cpu"] / run["tasks"] for name in ("scheduler", "driver")}
+    cost = {name: unbatched[f"{name}_cpu"] / unbatched["tasks"] for name in ("scheduler", "driver")}
     for name, seconds in cost.items():
         print(f"\nUnbatched, {name} CPU: {1e3 * seconds:.2f} ms a task, ", end="")
         print(f"{4e3 * seconds / 3:.2f} ms a unit")
@@ -196,11 +194,11 @@ def scale(options: argparse.Namespace) -> None:
 
 
 def slab(options: argparse.Namespace) -> None:
-    columns, runs = {}, {}
-    for workers in (2, 1):
+    columns = {}
+    for workers in range(options.workers, 0, -1):
         keys = slab_mocks(options.mocks, options.points, workers)
         planned = in_fresh_process("forecast", keys, options.folder)
-        run = runs[workers] = in_fresh_process("drive", keys, options.folder, None, False)
+        run = in_fresh_process("drive", keys, options.folder, None, False)
         columns[f"Workers: {workers}"] = {
             "Whole run (s)": f"{run['wall']:.1f}",
             "Its forecast (s)": f"{planned['wall']:.1f} ({planned['wall'] / run['wall'] - 1:+.0%})",
@@ -213,18 +211,20 @@ def slab(options: argparse.Namespace) -> None:
             "Forecast of memory (MB)": f"{planned['worker_bytes'] / 1e6:.0f}",
         }
     table(columns)
-    whole, counting = (runs[1][name] / runs[2][name] for name in ("wall", "counting"))
-    print(f"\nTwo workers count {counting:.2f} times as fast; the whole run is {whole:.2f} times.")
 
 
 def survey(options: argparse.Namespace) -> None:
-    """Mocks of DESI's size: 1.5 million galaxies, and four random files of 10 million each."""
+    """Mocks of DESI's size: 1.5 million galaxies, and four random files of 10 million each.
+
+    With `--patches` they are counted by patch, in DESI's own 200 × 200 bins.
+    """
     import numpy as np
     from astropy.io import fits
 
     columns = "RA DEC Z WEIGHT WEIGHT_FKP WEIGHT_SYS WEIGHT_COMP WEIGHT_ZFAIL NX FRAC_TLOBS_TILES"
     limits, rng = {"RA": (100, 270), "DEC": (-10, 80), "Z": (0.4, 1.1)}, np.random.default_rng(1)
-    sizes = {"dat": 1_500_000} | {f"ran{number}": 10_000_000 for number in range(4)}
+    sizes = {f"ran{number}": options.galaxies * 20 // 3 for number in range(4)}
+    sizes["dat"] = options.galaxies
     with tempfile.TemporaryDirectory(dir=options.folder) as folder:
         for mock, (name, size) in itertools.product(range(options.mocks), sizes.items()):
             rows = np.ones(size, [("TARGETID", ">i8"), *((n, ">f8") for n in columns.split())])
@@ -233,12 +233,15 @@ def survey(options: argparse.Namespace) -> None:
             fits.writeto(f"{folder}/{mock}_{name}.fits", rows)
         os.sync()
         read = {"sky": list(limits), "weight": "WEIGHT * WEIGHT_FKP", "select": "0.4 < Z < 1.1"}
-        keys = slab_mocks(options.mocks, 0, 2) | {
+        keys = slab_mocks(options.mocks, 0, options.workers) | {
             "mocks": {"files": f"{folder}/{{mock}}_dat.fits"} | read,
             "randoms": {"files": f"{folder}/{{mock}}_ran*.fits"},
             "cosmology": {"omega_m": 0.31},
         }
         del keys["geometry"]
+        if options.patches:
+            keys["bins"]["mu"] = np.linspace(-1, 1, 201).tolist()
+            keys["reduce"]["method"] = "patches"
         run = in_fresh_process("drive", keys, options.folder, None, False)
     rows = {
         "Workers' time (s)": f"{run['seconds'] / options.mocks:.1f}",
@@ -249,26 +252,28 @@ def survey(options: argparse.Namespace) -> None:
     table({"For each mock": rows})
 
 
-def call(options: argparse.Namespace) -> None:
-    name, *arguments = json.loads(options.request)
+def call(request: str) -> None:
+    name, *arguments = json.loads(request)
     print(json.dumps({"drive": drive, "forecast": forecast}[name](*arguments), default=float))
 
 
 def main() -> None:
+    if sys.argv[1:2] == ["call"]:
+        return call(sys.argv[2])
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    commands, parsers = parser.add_subparsers(required=True, metavar="{scale,slab,survey}"), {}
-    for command in (scale, slab, survey, call):
-        parsers[command] = commands.add_parser(command.__name__)
-        parsers[command].set_defaults(command=command)
-    for command, mocks in ((scale, 5000), (slab, 20), (survey, 4)):
-        parsers[command].add_argument("--mocks", type=int, default=mocks)
-        parsers[command].add_argument("--folder", help="where the temporary stores go")
-    parsers[scale].add_argument("--subsets", type=int, default=50)
-    parsers[scale].add_argument("--ns-per-pair", type=float, default=2, help="as `slab` prints")
-    parsers[slab].add_argument("--points", type=int, default=SLAB_POINTS)
-    parsers[call].add_argument("request")
-    options = parser.parse_args()
-    options.command(options)
+    benchmarks = {each.__name__: each for each in (scale, slab, survey)}
+    parser.add_argument("benchmark", choices=benchmarks)
+    parser.add_argument("--mocks", type=int, help=f"by default {MOCKS}")
+    parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--folder", help="where the temporary stores go")
+    parser.add_argument("--subsets", type=int, default=50, help="of `scale`")
+    parser.add_argument("--ns-per-pair", type=float, default=2, help="as `slab` prints")
+    parser.add_argument("--points", type=int, default=SLAB_POINTS, help="of `slab`")
+    parser.add_argument("--galaxies", type=int, default=1_500_000, help="of `survey`")
+    parser.add_argument("--patches", action="store_true", help="of `survey`")
+    options = parse(parser, mocks=2, workers=1, subsets=2, points=5000, galaxies=5000)
+    options.mocks = options.mocks or MOCKS[options.benchmark]
+    return benchmarks[options.benchmark](options)
 
 
 if __name__ == "__main__":

@@ -1,22 +1,22 @@
 """How `count_pairs` scales with threads, volume, density and shape; its memory and start-up."""
 
+import argparse
 import subprocess
 import sys
-import time
 
 import numpy as np
 from cases import MU, SLAB, SLAB_POINTS, Case, S, slab
-from peers import timed
+from timing import parse, timed
 
 from covflow import Bins, Catalog
 
 BINS = Bins(s=S, mu=MU, los="z")
 
 MEMORY = """
-import resource, numpy as np, covflow
+import resource, sys, numpy as np, covflow
 bins = covflow.Bins(s=np.linspace(0, 5, 11), mu=np.linspace(0, 1, 11))
 rng = np.random.default_rng(0)
-positions = rng.random((30_000_000, 3))
+positions = rng.random((int(sys.argv[1]), 3))
 positions *= 3000
 points = covflow.Catalog(positions, rng.random(len(positions)))
 covflow.count_pairs(points[:100], bins=bins)
@@ -30,19 +30,19 @@ covflow.count_pairs(covflow.Catalog([[0, 0, 1], [0, 0, 2]]), bins=covflow.Bins(s
 """
 
 
-def shaped(seed, shape):
-    """As many points as the slab has, with about as many pairs."""
+def shaped(seed, shape, size):
+    """Points that have about as many pairs as the same number in the slab."""
     rng = np.random.default_rng(seed)
-    directions = rng.normal(size=(SLAB_POINTS, 3))
+    directions = rng.normal(size=(size, 3))
     if shape == "clustered":
         centres = np.random.default_rng(0).random((1500, 3)) * SLAB
-        sizes = 10 ** rng.uniform(-1, 1.3, (SLAB_POINTS, 1))
-        return Catalog(centres[rng.integers(0, 1500, SLAB_POINTS)] + directions * sizes)
+        sizes = 10 ** rng.uniform(-1, 1.3, (size, 1))
+        return Catalog(centres[rng.integers(0, 1500, size)] + directions * sizes)
     if shape == "thin shell":
-        radii = rng.uniform(550, 555, (SLAB_POINTS, 1))
+        radii = rng.uniform(550, 555, (size, 1))
         return Catalog(directions * radii / np.linalg.norm(directions, axis=1, keepdims=True))
     patches = np.random.default_rng(0).random((20, 3)) * 20_000
-    return Catalog(patches[rng.integers(0, 20, SLAB_POINTS)] + rng.random((SLAB_POINTS, 3)) * 200)
+    return Catalog(patches[rng.integers(0, 20, size)] + rng.random((size, 3)) * 200)
 
 
 def python(*arguments):
@@ -50,18 +50,23 @@ def python(*arguments):
 
 
 def main():
-    base = slab(BINS)
-    dense = slab(BINS, size=10 * SLAB_POINTS)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--points", type=int, default=SLAB_POINTS)
+    parser.add_argument("--most-points", type=int, default=30_000_000, help="for the memory")
+    options = parse(parser, points=500, most_points=10_000)
+    size = options.points
+    base = slab(BINS, size=size)
+    dense = slab(BINS, size=10 * size)
     # A strip of the first catalogue meets the same neighbours in a tenth of the time.
     strip = dense.first[np.abs(dense.first.positions[:, 1] - 750) < 75]
     cases = {
         "slab": (base, 1),
         "two threads": (base, 2),
-        "ten times the volume": (slab(BINS, size=10 * SLAB_POINTS, box=SLAB * [1, 2.5, 4]), 1),
+        "ten times the volume": (slab(BINS, size=10 * size, box=SLAB * [1, 2.5, 4]), 1),
         "ten times the density": (Case(strip, dense.second, BINS), 1),
     }
     for shape in ("clustered", "thin shell", "20 scattered patches"):
-        cases[shape] = Case(shaped(1, shape), shaped(2, shape), BINS), 1
+        cases[shape] = Case(shaped(1, shape, size), shaped(2, shape, size), BINS), 1
     base.count()
     speeds = {name: [] for name in cases}
     for _ in range(3):
@@ -73,9 +78,8 @@ def main():
         speed = np.median(each)
         print(f"| {name} | {speed:.2f} | {speed / np.median(speeds['slab']):.2f} |")
 
-    start = time.perf_counter()
-    per_point = float(python("-c", MEMORY)[1].stdout)
-    print(f"\n30 million points: {per_point:.0f} bytes each, {time.perf_counter() - start:.0f} s")
+    seconds, found = python("-c", MEMORY, str(options.most_points))
+    print(f"\nThe most points take {float(found.stdout):.0f} bytes each, and {seconds:.0f} s.")
     python("-c", FIRST_PAIRS)
     print(f"First pairs in a second process: {python('-c', FIRST_PAIRS)[0]:.2f} s")
     print(f"covflow --help: {python('-m', 'covflow', '--help')[0]:.2f} s")

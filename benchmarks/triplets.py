@@ -6,13 +6,12 @@ python benchmarks/triplets.py [--points N] [--rounds N]
 import argparse
 import functools
 import os
-import statistics
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
 from cases import SLAB_POINTS, S, uniform
-from peers import timed
+from timing import median_seconds, parse
 
 import covflow
 from covflow import Bins
@@ -24,25 +23,19 @@ BINS = {
 }
 
 
-def median_seconds(functions, points, rounds):
-    """The functions take turns, so that a change in the machine's speed falls on both."""
-    for function in functions:
-        function(points[:1000])  # which compiles the kernel
-    times = [[timed(function, points)[0] for function in functions] for _ in range(rounds)]
-    return [statistics.median(each) for each in zip(*times, strict=True)]
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--points", type=int, default=SLAB_POINTS)
     parser.add_argument("--rounds", type=int, default=3)
-    options = parser.parse_args()
+    options = parse(parser, points=2000, rounds=1)
     points = uniform(1, options.points)
     print("| Bins | RR | Triplets | Ratio |\n| --- | --- | --- | --- |")
     for title, bins in BINS.items():
         counters = covflow.count_pairs, covflow.pair_and_triplet_fractions
-        functions = [functools.partial(counter, bins=bins) for counter in counters]
-        pairs, triplets = median_seconds(functions, points, options.rounds)
+        for counter in counters:
+            counter(points[:1000], bins=bins)  # which compiles the kernel
+        functions = [functools.partial(counter, points, bins=bins) for counter in counters]
+        pairs, triplets = median_seconds(functions, options.rounds)
         print(
             f"| {title} | {pairs:.2f} s | {triplets:.2f} s | {triplets / pairs:.1f} |", flush=True
         )

@@ -37,6 +37,7 @@ FIRST = [
     "tests/measure/test_units.py",
     "tests/cluster/test_nodes.py",
     "tests/flow/test_run.py",
+    "tests/test_benchmarks.py",
     "tests/flow/test_s3.py",
     "tests/flow/test_past.py",
     "tests/flow/test_growing.py",
