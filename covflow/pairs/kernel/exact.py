@@ -46,13 +46,13 @@ def bin_of_pair(
         pi = (dx * lx + dy * ly + dz * lz) / length if length > 0 else 0.0
         rp2 = max(s2 - pi * pi, 0.0)
 
-    outer = bin_of(math.sqrt(rp2) if binning.kind == RP_PI else s, binning.outer_edges)
+    outer = _guessed_bin_of(math.sqrt(rp2) if binning.kind == RP_PI else s, binning.outer_edges)
     if outer < 0 or binning.kind == S:
         return outer
     along = pi
     if binning.kind == S_MU:
         along = min(max(pi / s, -1.0), 1.0) if s > 0 else 0.0
-    inner = bin_of(sign * along if sign else abs(along), binning.inner_edges)
+    inner = _guessed_bin_of(sign * along if sign else abs(along), binning.inner_edges)
     return outer * (len(binning.inner_edges) - 1) + inner if inner >= 0 else -1
 
 
@@ -67,13 +67,19 @@ def _is_cut(first: Any, second: Any, cut: tuple[float, float]) -> bool:
 
 
 @inline
+def _guessed_bin_of(value: float, edges: np.ndarray) -> int:
+    """Even bins are nearly always found without a search."""
+    place = (value - edges[0]) / (edges[-1] - edges[0]) * (len(edges) - 1)
+    if 0 <= place < len(edges) - 1 and edges[int(place)] <= value < edges[int(place) + 1]:
+        return int(place)
+    return bin_of(value, edges)
+
+
+@inline
 def bin_of(value: float, edges: np.ndarray) -> int:
     if not edges[0] <= value < edges[-1]:
         return -1
     low, count = 0, len(edges) - 1
-    guess = min(max(int((value - edges[0]) / (edges[-1] - edges[0]) * count), 0), count - 1)
-    if edges[guess] <= value < edges[guess + 1]:  # as it nearly always is if the bins are even
-        return guess
     while count > 1:
         half = count >> 1
         low += half * (edges[low + half] <= value)
