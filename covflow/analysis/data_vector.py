@@ -10,15 +10,11 @@ from covflow.analysis.boxes import density_sources, measure_density
 from covflow.errors import InputError, Note, listening, listing
 from covflow.pairs.bins import SEPARATIONS
 from covflow.reduce.continuous.basis_bins import bin_basis
-from covflow.reduce.correlation import (
-    check_amplitude_choices,
-    check_estimator,
-    measure_xi,
-    why_no_b,
-)
+from covflow.reduce.correlation import check_amplitude_choices, measure_xi
 from covflow.reduce.data_vector import join_statistics
 from covflow.reduce.xi.blocks import run_here
-from covflow.reduce.xi.estimators import LANDY_SZALAY, Estimator
+from covflow.reduce.xi.estimators import LANDY_SZALAY, Estimator, linear_divisor
+from covflow.reduce.xi.measurement import check_estimator, why_no_b
 from covflow.reduce.xi.projections import Layout, lay_out
 from covflow.reduce.xi.randoms import triplet_ratio
 from covflow.reduce.xi.rebinning import EDGE_TOLERANCE, stored_edges
@@ -60,8 +56,7 @@ class Counted:
     def _amplitude_labels(self) -> Mapping[str, np.ndarray]:
         choices = self.projection.choices({})
         check_amplitude_choices(choices | {"triplets": self.triplets})
-        if self._estimator.name == "hamilton":
-            raise InputError("hamilton is not linear in the counts, so it has no form for a basis.")
+        linear_divisor(self._estimator)
         if "component" not in self.data.dims:
             edges = choices.get("s", choices.get("theta"))
             return bin_basis(choices["basis"], self.edges, edges).coordinates

@@ -24,7 +24,6 @@ from covflow.analysis.fits import failed_observed, fit_all
 from covflow.analysis.named_files import NamedFiles
 from covflow.errors import InputError, Note, listening
 from covflow.pairs.bins import Bins
-from covflow.reduce.correlation import count_subsets
 from covflow.reduce.covariance.jackknife import JACKKNIFE
 from covflow.reduce.covariance.lc import LC
 from covflow.reduce.covariance.method import Method, Outline
@@ -37,6 +36,7 @@ from covflow.reduce.inference.verdict import judge, refusal
 from covflow.reduce.labels import DENSITY, MATRIX, bin_coords, is_lc
 from covflow.reduce.xi.cells import CELL_VARIABLES
 from covflow.reduce.xi.diagnostics import diagnosis, identical_mocks
+from covflow.reduce.xi.mock_counts import count_subsets
 from covflow.report.findings import Findings, RunFacts
 from covflow.report.page import render_report
 from covflow.report.summary import summarise

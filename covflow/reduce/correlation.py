@@ -16,26 +16,21 @@ from covflow.pairs.bins import BIN_AXES
 from covflow.reduce.continuous.amplitudes import amplitudes
 from covflow.reduce.continuous.bases import Functions
 from covflow.reduce.continuous.basis_bins import bin_basis
-from covflow.reduce.labels import name_mocks
-from covflow.reduce.xi.blocks import for_each_block, run_here
-from covflow.reduce.xi.count_noise import SQUARED, is_symmetric, weighted_without_squares
-from covflow.reduce.xi.diagnostics import undefined_bins
+from covflow.reduce.xi.blocks import run_here
 from covflow.reduce.xi.estimators import (
     ESTIMATORS,
     LANDY_SZALAY,
-    TERMS,
     Estimator,
     choose_estimator,
+    linear_divisor,
 )
-from covflow.reduce.xi.measurement import Measurement, Recipe
+from covflow.reduce.xi.measurement import Measurement, dilution_of
+from covflow.reduce.xi.mock_counts import checked_counts
 from covflow.reduce.xi.patch_parts import Linearised, cut_mocks
-from covflow.reduce.xi.projections import Layout, lay_out
-from covflow.reduce.xi.randoms import MOST_CELL_PAIRS, cell_pairs, triplet_ratio
+from covflow.reduce.xi.projections import lay_out
 from covflow.reduce.xi.realisations import jackknife_variables
 from covflow.reduce.xi.rebinning import stored_edges
-from covflow.reduce.xi.regions import POOLED, combine_regions
-
-MOST_XI_BYTES = 4_000_000_000
+from covflow.reduce.xi.regions import combine_regions
 
 
 def correlation(
@@ -123,7 +118,7 @@ def correlation(
     binning["ells"] = list(ells) if isinstance(ells, Iterator) else ells  # it is read many times
     extras = {"poisson_errors": poisson_errors, "remove_bias": remove_bias, "predict_b": predict_b}
     return measure_xi(
-        counts, basis=basis, estimator=estimator, triplets=triplets, **binning, **extras
+        counts, basis=basis, estimator=estimator, **binning, **extras, triplets=triplets
     )
 
 
@@ -138,7 +133,8 @@ def measure_xi(
     """`correlation`, which can spare itself the realisations of a `jackknife`."""
     binning = {key: choices.pop(key, None) for key in (*BIN_AXES, "ells", "pi_max", "rp_min")}
     measure = functools.partial(_measure, binning=binning, basis=basis, estimator=estimator)
-    xi = measure(_checked(counts).drop_dims(["patch", "patch2"], errors="ignore"), **choices)
+    checked = checked_counts(counts, "correlation")
+    xi = measure(checked.drop_dims(["patch", "patch2"], errors="ignore"), **choices)
     if (cut := cut_mocks(counts)) is None:
         return xi
     has_randoms = "mesh1" not in cut
@@ -171,7 +167,7 @@ def _linear_amplitudes(
     separation = next(iter(stored))
     binned = bin_basis(basis, stored, binning[separation])
     shells: dict[str, Any] = {separation: binned.along.edges}
-    layout, divisor = lay_out(stored, **shells), "rr" if "rr" in estimator.terms else "dr"
+    layout, divisor = lay_out(stored, **shells), linear_divisor(estimator)
     counted = cut[divisor].sum(set(cut[divisor].dims) - set(stored)).compute(scheduler=run_here)
     weighted = binned.means.T * layout.cells(counted.values).ravel()
     return Linearised(cut, layout, estimator, np.linalg.solve(weighted @ binned.means, weighted).T)
@@ -183,134 +179,17 @@ def _measure(
     binning: dict[str, Any],
     basis: Functions | None,
     estimator: str,
-    poisson_errors: bool = False,
-    remove_bias: bool = False,
-    predict_b: bool = False,
-    triplets: xr.Dataset | None = None,
+    **extras: Any,
 ) -> xr.Dataset:
     counts = combine_regions(counts)
-    if basis is not None or "component" in counts["dd"].dims:
-        extras = {"poisson_errors": poisson_errors, "remove_bias": remove_bias}
-        check_amplitude_choices(binning | extras | {"predict_b": predict_b, "triplets": triplets})
-        edges = binning["theta"] if binning["s"] is None else binning["s"]
-        xi = amplitudes(counts, basis=basis, estimator=estimator, s=edges)
-        _dilution(counts, ESTIMATORS[estimator])
-        return xi
-    stored = stored_edges(counts)
-    layout = lay_out(stored, **binning)
-    chosen = check_estimator(
-        counts, estimator, poisson_errors, remove_bias, has_triplets=triplets is not None
-    )
-    if triplets is not None and not (remove_bias or predict_b):
-        raise InputError("triplets are used only with remove_bias or predict_b.")
-    if predict_b and (why := why_no_b(counts, chosen, layout, has_triplets=triplets is not None)):
-        raise InputError(f"B cannot be predicted {why}.")
-    # RR is read even where the estimator has none, for what it says about the randoms.
-    needed = {
-        "rr",
-        *chosen.terms,
-        *(t[::-1] for t in chosen.terms if chosen.name != "davis-peebles"),
-    }
-    recipe = Recipe(
-        chosen,
-        layout,
-        stored,
-        terms=tuple(term for term in TERMS if term in needed and term in counts),
-        subsets=count_subsets(counts),
-        is_cross=_is_cross(counts),
-        has_exact_rr=_has_exact_rr(counts),
-        dilution=_dilution(counts, chosen),
-        g=None if triplets is None else triplet_ratio(triplets, layout, tuple(stored)),
-        poisson_errors=poisson_errors,
-        remove_bias=bool(remove_bias),
-        predict_b=predict_b,
-    )
-    _check_size(counts.sizes["mock"], recipe.subsets, layout.size)
-
-    measurement = Measurement(recipe, counts)
-    for_each_block(_variables(counts, recipe), measurement.add)
-    complete = measurement.complete
-    if not complete.any():
-        raise InputError(
-            f"none of the {len(complete)} mocks has all its counts. Finish the run, or select the "
-            "subsets that are done with counts.isel(subset=...)."
-        )
-    if not complete.all():
-        text = f"Left out {name_mocks(counts, ~complete)}, whose counts are not complete."
-        warn(Note("incomplete-mocks", text))
-
-    xi = measurement.dataset()
-    warn(*undefined_bins(xi))
+    if basis is None and "component" not in counts["dd"].dims:
+        layout = lay_out(stored_edges(counts), **binning)
+        return Measurement(counts, layout, estimator, **extras).dataset()
+    check_amplitude_choices(binning | extras)
+    edges = binning["theta"] if binning["s"] is None else binning["s"]
+    xi = amplitudes(counts, basis=basis, estimator=estimator, s=edges)
+    dilution_of(counts, ESTIMATORS[estimator])
     return xi
-
-
-def _checked(counts: Any) -> xr.Dataset:
-    if not isinstance(counts, xr.Dataset) or "dd" not in counts:
-        raise InputError("correlation needs a Dataset of counts, as covflow.open_counts returns.")
-    # isel(mock=0) leaves a scalar coordinate in place of the dimension.
-    if "mock" not in counts["dd"].dims:
-        counts = counts.expand_dims("mock")
-    for dim in ("mock", "subset"):
-        if counts.sizes.get(dim) == 0:
-            raise InputError(f"the counts hold no {dim}.")
-    return counts
-
-
-def count_subsets(counts: xr.Dataset) -> int:
-    """0 for an analytic RR; isel(subset=0) leaves one subset and no dimension."""
-    has_one = "subset" in counts.coords or any(term in counts for term in TERMS[1:-1])
-    return counts.sizes.get("subset", int(has_one))
-
-
-def _is_cross(counts: xr.Dataset) -> bool:
-    return ("rd" in counts or "sd" in counts) and not counts.attrs.get("one_tracer")
-
-
-def _has_exact_rr(counts: xr.Dataset) -> bool:
-    norm = counts.get("rr_norm")
-    return norm is None or (not norm.chunks and bool((norm == 1).all()))
-
-
-def _lacks_squares(counts: xr.Dataset) -> bool:
-    return bool(counts.attrs.get("weighted")) and "dd" + SQUARED not in counts
-
-
-def _dilution(counts: xr.Dataset, estimator: Estimator) -> float:
-    dilution = float(counts.attrs.get("dilution", 1))
-    if dilution < 1 and "rr" in estimator.terms:
-        text = (
-            f"RR was counted on randoms diluted to {dilution:.3g}, so its edge terms do not cancel "
-            "those of DR: xi is noisier, and more correlated between bins, than with split randoms "
-            "of the same cost. A covariance from these counts is that of the diluted estimator."
-        )
-        warn(Note("diluted-randoms", text))
-    return dilution
-
-
-def check_estimator(
-    counts: xr.Dataset, name: str, poisson_errors: bool, remove_bias: bool, *, has_triplets: bool
-) -> Estimator:
-    """Refuse what the variables and attributes of `counts` cannot serve; no value is read."""
-    counted = [term for term in TERMS if term in counts]
-    estimator = choose_estimator(name, counted, has_randoms=count_subsets(counts) > 0)
-    if (poisson_errors or remove_bias) and _lacks_squares(counts):
-        raise weighted_without_squares("poisson_errors" if poisson_errors else "remove_bias")
-    if poisson_errors and counts.attrs.get("one_tracer"):
-        raise InputError(
-            "poisson_errors needs DR and RD to be independent or alike, but for one tracer with a "
-            "firstpoint or endpoint line of sight they are the same pairs in other bins. Count "
-            'with los = "midpoint".'
-        )
-    if has_triplets and _is_cross(counts):
-        raise InputError("the triplet term is that of one tracer, and these are cross counts.")
-    if remove_bias and estimator is not ESTIMATORS[LANDY_SZALAY]:
-        raise InputError(
-            "remove_bias is for the landy-szalay estimator with randoms that are not shifted; "
-            "an analytic RR gives no bias. Leave it out."
-        )
-    if remove_bias and counts.attrs.get("dilution", 1) < 1 and not has_triplets:
-        raise InputError("remove_bias needs triplets where the randoms are diluted.")
-    return estimator
 
 
 def check_amplitude_choices(choices: Mapping[str, Any]) -> None:
@@ -318,62 +197,4 @@ def check_amplitude_choices(choices: Mapping[str, Any]) -> None:
     if unused := [key for key in given if key not in ("basis", "estimator", "s", "theta")]:
         raise InputError(
             f"{listing(unused)} cannot be applied to the amplitudes of a basis. Leave that out."
-        )
-
-
-def why_no_b(
-    counts: xr.Dataset, estimator: Estimator, layout: Layout, *, has_triplets: bool
-) -> str | None:
-    """What keeps the theory from giving B, or None."""
-    across = list(stored_edges(counts).values())[-1]
-    has_edge_terms = not estimator.cancels_edges or counts.attrs.get("dilution", 1) < 1
-    reasons = {
-        "for two tracers, since it depends on the clustering of each": _is_cross(counts),
-        "for shifted randoms, which are clustered": "ss" in counts,
-        "without RR from randoms, and attrs['m_a']": _has_exact_rr(counts)
-        or "m_a" not in counts.attrs,
-        "from weighted counts without [randoms] squared_weights = true": _lacks_squares(counts),
-        "without triplets, since the edge terms of this estimator or of diluted randoms do not "
-        "cancel": has_edge_terms and not has_triplets,
-        "in signed bins that are not symmetric": across[0] < 0 and not is_symmetric(across),
-        "in so many mu or pi bins": cell_pairs(layout) > MOST_CELL_PAIRS,
-    }
-    return next((reason for reason, applies in reasons.items() if applies), None)
-
-
-def _variables(counts: xr.Dataset, recipe: Recipe) -> dict[str, xr.Variable]:
-    """Counts as (mock, subset, *bins) and norms as (mock, subset); DD has one subset."""
-    axes, variables = tuple(recipe.stored), {}
-    for term in recipe.terms:
-        # DD has an axis of its own, so that it is not copied for each subset.
-        subset = "pooled" if term == "dd" else "subset"
-        leading = {"mock": counts.sizes["mock"], subset: counts.sizes.get(subset, 1)}
-        names = {term: axes, f"{term}_norm": ()}
-        if (
-            recipe.poisson_errors or recipe.remove_bias or recipe.predict_b
-        ) and term + SQUARED in counts:
-            names[term + SQUARED] = axes
-        if term + POOLED in counts:
-            once = {"mock": counts.sizes["mock"], "pooled": 1}
-            sizes = once | {axis: counts.sizes[axis] for axis in axes}
-            variables[term + POOLED] = counts[term + POOLED].variable.set_dims(sizes)
-        for name, own in names.items():
-            if name not in counts:
-                raise InputError(f"the counts lack {name}.")
-            variable = counts[name].variable
-            if set(variable.dims) - set(leading) != set(own):
-                raise InputError(f"{name} has the unexpected dimensions {variable.dims}.")
-            variables[name] = variable.set_dims(
-                leading | {axis: counts.sizes[axis] for axis in own}
-            )
-    return variables
-
-
-def _check_size(mocks: int, subsets: int, bins: int) -> None:
-    size = 8 * mocks * (subsets + 1) * bins
-    if size > MOST_XI_BYTES:
-        raise InputError(
-            f"xi in {bins:,} bins, for {mocks:,} mocks with {subsets} subsets, would take "
-            f"{size / 1e9:,.1f} GB; the limit is {MOST_XI_BYTES / 1e9:g} GB. "
-            "Choose wider bins, a shorter range, or multipoles."
         )

@@ -113,14 +113,10 @@ def amplitudes(
     pairs.read(add, binned.along if binned else None)
     require_independent(total, "Leave out or change those functions, or count more pairs.")
 
-    xi = pairs.labels().assign_coords({name: ("bin", each) for name, each in coordinates.items()})
-    xi["xi"] = ("mock", "bin"), found[pairs.complete, 0]
-    xi["no_pairs"] = ("mock", "bin"), no_pairs[pairs.complete]
+    by_mock = {"xi": found[pairs.complete, 0], "no_pairs": no_pairs[pairs.complete]}
     if pairs.subsets:
-        xi["xi_subset"] = ("mock", "subset", "bin"), found[pairs.complete, 1:]
-        if "subset" in counts.coords:
-            xi.coords["subset"] = np.atleast_1d(counts["subset"].values)
-        xi.attrs |= {key: float(counts.attrs[key]) for key in ("m_a",) if key in counts.attrs}
+        by_mock["xi_subset"] = found[pairs.complete, 1:]
+    xi = pairs.data_vector(pairs.name, coordinates, by_mock)
     if binned:
         xi.attrs["bin_error"] = binned.worst_error
         if "s_low" in coordinates:

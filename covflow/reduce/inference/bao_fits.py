@@ -132,7 +132,7 @@ def fit_bao(
             damping[active[step * previous[active] < 0]] *= _ON_REVERSAL
             guess[active] = (guess[active] + damping[active] * step).clip(least, most)
             previous[active] = step
-    fit = pairs.labels().assign(iterations=("mock", taken))
+    fit = pairs.labels(pairs.name).assign(iterations=("mock", taken))
     return _report(fit.assign_attrs(bin_error=binned.worst_error), guess, linear, status)
 
 

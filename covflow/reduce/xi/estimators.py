@@ -139,3 +139,13 @@ def choose_estimator(name: str, counted: Collection[str], *, has_randoms: bool) 
             f"the counts lack {' and '.join(missing)}, which the {name} estimator needs. {remedy}"
         )
     return estimator
+
+
+def linear_divisor(estimator: Estimator) -> str:
+    """The term by which it divides a sum of the counts, as the amplitudes of a basis need."""
+    if estimator.formula is hamilton:
+        raise InputError(
+            "the hamilton estimator is not linear in the counts, so it has no form for a basis. "
+            "Use landy-szalay, natural, hewett or davis-peebles."
+        )
+    return "rr" if "rr" in estimator.terms else "dr"

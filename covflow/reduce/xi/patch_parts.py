@@ -21,10 +21,10 @@ import xarray as xr
 
 from covflow.catalogs.survey.patches import near_in_any
 from covflow.errors import InputError, Note, warn
-from covflow.pairs.bins import AXES, BIN_AXES, OF_PATCHES, TIED_SIGHTS
+from covflow.pairs.bins import AXES, BIN_AXES, OF_PATCHES
 from covflow.reduce.xi.blocks import for_each_block, run_here
-from covflow.reduce.xi.count_noise import is_symmetric
 from covflow.reduce.xi.estimators import TERMS, Estimator
+from covflow.reduce.xi.mock_counts import mirrors_dr
 from covflow.reduce.xi.projections import Layout
 from covflow.reduce.xi.rebinning import stored_edges
 from covflow.reduce.xi.uniform_randoms import UniformRandoms
@@ -151,14 +151,7 @@ class Linearised:
         return {name: (PATCH_DIMS[name], values[:, is_filled]) for name, values in found.items()}
 
     def _cells(self, term: str, counts: np.ndarray) -> np.ndarray:
-        """As in the whole mock, RD of one tracer is DR with the sign of μ or π reversed."""
-        whole = self.counts
-        has_rd = "rd" in whole or "sd" in whole or whole.attrs.get("los") in TIED_SIGHTS
-        if (
-            term in ("dr", "ds")
-            and not has_rd
-            and is_symmetric([*stored_edges(whole).values()][-1])
-        ):
+        if term in ("dr", "ds") and mirrors_dr(self.counts, stored_edges(self.counts)):
             counts = (counts + counts[..., ::-1]) / 2
         return self.layout.cells(counts)
 
