@@ -11,13 +11,13 @@ import xarray as xr
 
 from covflow.errors import InputError, Note, listing, warn
 from covflow.reduce.labels import bin_coords, mock_names
-from covflow.reduce.xi.cells import join_cells
+from covflow.reduce.xi.cells import CELL_VARIABLES
 from covflow.reduce.xi.patch_parts import PATCH_DIMS, join_patches
-from covflow.reduce.xi.shared_file import join_noise
+from covflow.reduce.xi.shared_file import join_groups
 
 # A reduction holds about ten matrices at once, which is 2 GB at this size.
 MOST_COVARIANCE_BINS = 5_000
-# What a statistic without randoms, or without counts, contributes to each diagnostic variable.
+# What a statistic without randoms, or without counts, contributes to each other variable.
 ABSENT = {
     "no_pairs": False,
     "rr_mean": np.nan,
@@ -26,6 +26,8 @@ ABSENT = {
     "shot_noise": 0.0,
     "poisson_error": np.nan,
     "predicted_B": np.nan,
+    **dict.fromkeys(CELL_VARIABLES, np.nan),
+    "shared_noise": 0.0,
 }
 
 
@@ -65,20 +67,27 @@ def join_statistics(statistics: Mapping[str, xr.Dataset]) -> xr.Dataset:
     if estimators:
         joint.attrs["estimator"] = ", ".join(dict.fromkeys(estimators))
     _join_subsets(joint, parts)
-    for variable, absent in ABSENT.items():
-        dims = next((xi[variable].dims for xi in parts.values() if variable in xi), None)
-        if dims:
-            pieces = [
-                xi[variable].values
-                if variable in xi
-                else np.full([xi.sizes[d] for d in dims], absent)
-                for xi in parts.values()
-            ]
-            joint[variable] = (dims, np.concatenate(pieces, axis=-1))
-    joint = joint.transpose("mock", ..., "bin")
-    each = list(parts.values())
-    joint = joint.assign(join_cells(each) | join_noise(each) | join_patches(each))
+    joint, each = joint.transpose("mock", ..., "bin"), list(parts.values())
+    for name, absent in ABSENT.items():
+        if any(name in xi for xi in each):
+            joint[name] = _end_to_end(each, name, absent)
+    if "shared_noise" in joint:
+        joint["shared_group"] = "bin", join_groups(each)
+    joint = joint.assign(join_patches(each))
     return joint.set_coords({"is_near"} & set(joint))
+
+
+def _end_to_end(parts: list[xr.Dataset], name: str, absent: float) -> xr.Variable:
+    """`absent` fills in where a statistic lacks the variable, or has fewer cells or modes."""
+    given = [xi[name] for xi in parts if name in xi]
+    sizes = {dim: max(each.sizes[dim] for each in given) for dim in given[0].dims}
+    pieces = []
+    for xi in parts:
+        piece = xr.Variable((), absent).set_dims(sizes | {"bin": xi.sizes["bin"]}).copy()
+        if name in xi:
+            piece[{dim: slice(size) for dim, size in xi[name].sizes.items()}] = xi[name].variable
+        pieces.append(piece)
+    return xr.Variable.concat(pieces, "bin")
 
 
 def _on_shared_mocks(statistics: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
@@ -94,16 +103,13 @@ def _on_shared_mocks(statistics: Mapping[str, xr.Dataset]) -> dict[str, xr.Datas
         rows[name] = {mock: row for row, mock in enumerate(mock_names(xi))}
         if len(rows[name]) < xi.sizes["mock"]:
             raise InputError(f"statistic {name!r} has two mocks of the same name.")
-    everywhere = {
-        mock: all(mock in other for other in rows.values()) for own in rows.values() for mock in own
-    }
-    shared = [mock for mock, present in everywhere.items() if present]
+    every = dict.fromkeys(mock for own in rows.values() for mock in own)
+    shared = [mock for mock in every if all(mock in own for own in rows.values())]
     if not shared:
         raise InputError(f"the statistics {listing(statistics)} have no mock in common.")
-    if len(shared) < len(everywhere):
-        partial = [mock for mock, present in everywhere.items() if not present]
+    if partial := [mock for mock in every if any(mock not in own for own in rows.values())]:
         text = (
-            f"Left out {len(partial)} of {len(everywhere)} mocks ({listing(partial, most=5)}), "
+            f"Left out {len(partial)} of {len(every)} mocks ({listing(partial, most=5)}), "
             "which are complete in only some of the statistics."
         )
         warn(Note("incomplete-mocks", text))

@@ -5,11 +5,9 @@ amplitudes, and `cell_pairs` is the mean RR of each, in any unit, or NaN where i
 All are (bin, cell).
 """
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from covflow.reduce.xi.projections import Layout
 
@@ -37,22 +35,6 @@ def cells_in_s(edges: np.ndarray, means: np.ndarray, rr: np.ndarray) -> dict[str
     """For amplitudes, from the `means` (shell, function) of the basis and the RR of each shell."""
     weighted = means.T * rr
     return _variables(np.linalg.solve(weighted @ means, weighted), edges[:-1], edges[1:], rr)
-
-
-def join_cells(parts: Iterable[xr.Dataset]) -> dict[str, Any]:
-    """Those of several statistics end to end; NaN where one has fewer cells than another."""
-    parts = list(parts)
-    if not any("cell_weight" in xi for xi in parts):
-        return {}
-    most = max(xi.sizes.get("cell", 0) for xi in parts)
-    joint = np.full((len(CELL_VARIABLES), sum(xi.sizes["bin"] for xi in parts), most), np.nan)
-    start = 0
-    for xi in parts:
-        if "cell_weight" in xi:
-            own = [xi[name].transpose(*_DIMS).values for name in CELL_VARIABLES]
-            joint[:, start : start + xi.sizes["bin"], : xi.sizes["cell"]] = own
-        start += xi.sizes["bin"]
-    return _variables(*joint)
 
 
 def _variables(*values: Any) -> dict[str, Any]:

@@ -11,7 +11,6 @@ of first order in the density, so each patch takes all of its own part in that.
 
 import itertools
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -236,12 +235,11 @@ def crossing_weight(patches: int) -> float:
     return patches / (2 + math.sqrt(2) * (patches - 1))
 
 
-def join_patches(parts: Iterable[xr.Dataset]) -> dict[str, Any]:
+def join_patches(parts: list[xr.Dataset]) -> dict[str, Any]:
     """Those of several statistics end to end, for the mocks that all have cut.
 
     A patch that a statistic has no point in changes nothing of its ξ.
     """
-    parts = list(parts)
     if not any("patch" in xi.dims for xi in parts):
         return {}
     cuts = {xi.attrs.get("patches") for xi in parts} - {None}

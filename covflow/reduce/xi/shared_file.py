@@ -45,23 +45,17 @@ def noise_in_bins(noise: CountNoise, gradient: np.ndarray) -> dict[str, Any]:
     return noise_variables(np.column_stack(list(noise.responses(gradient))), separations)
 
 
-def join_noise(parts: Iterable[xr.Dataset]) -> dict[str, Any]:
-    """That of several statistics end to end, each taken to have a file of its own."""
-    parts = list(parts)
-    if not any("shared_noise" in xi for xi in parts):
-        return {}
-    modes = max(xi.sizes.get("mode", 0) for xi in parts)
-    size = sum(xi.sizes["bin"] for xi in parts)
-    factor, groups, start = np.zeros((size, modes)), np.full(size, -1.0), 0
+def join_groups(parts: Iterable[xr.Dataset]) -> np.ndarray:
+    """`shared_group` of several statistics end to end, each taken to have a file of its own."""
+    groups = np.empty(0)
     for xi in parts:
-        rows = slice(start, start + xi.sizes["bin"])
+        numbers = np.full(xi.sizes["bin"], -1.0)
         if "shared_noise" in xi:
             own = xi["shared_group"].values
-            factor[rows, : xi.sizes["mode"]] = xi["shared_noise"].transpose("bin", "mode")
-            numbers = np.unique(own, return_inverse=True)[1]
-            groups[rows] = np.where(np.isnan(own), np.nan, start + numbers)
-        start = rows.stop
-    return noise_variables(factor, groups)
+            places = np.unique(own, return_inverse=True)[1]
+            numbers = np.where(np.isnan(own), np.nan, len(groups) + places)
+        groups = np.append(groups, numbers)
+    return groups
 
 
 def missed_covariance(xi: xr.Dataset) -> np.ndarray | float:
