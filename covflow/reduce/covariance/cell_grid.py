@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 import xarray as xr
+from numpy.polynomial import Legendre
 
 from covflow.errors import InputError
 from covflow.reduce.labels import curves, statistics_of
@@ -100,6 +101,10 @@ class CellGrid:
     @property
     def separations(self) -> np.ndarray:
         return self.shells.mean(axis=1)[self.shell]
+
+    def mean_legendre(self, order: int) -> np.ndarray:
+        """Over the μ of each cell."""
+        return (np.diff(Legendre.basis(order).integ()(self.mu)) / np.diff(self.mu))[:, 0]
 
     def covariance(self, variances: np.ndarray) -> np.ndarray:
         """Of the bins, for independent cells."""

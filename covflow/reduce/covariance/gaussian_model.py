@@ -32,6 +32,7 @@ _SCALE = 200.0  # Mpc/h
 _CLEARANCE = 300.0  # Mpc/h; half the distance from any pair to its alias
 _FACTOR_WIDTH = 1.0  # in ln s
 _SHARED_ANGLES = 8
+_FIRST_POWERS = (-3.0, -1.0, 1.0, 3.0)
 
 
 class Shape(NamedTuple):
@@ -84,7 +85,9 @@ _PRIOR_WIDTHS_WITHOUT_RR = _PRIOR_WIDTHS._replace(edge=1.0, edge_bend=0.2, edge_
 
 class GaussianModel:
     def __init__(self, grid: CellGrid, mean: np.ndarray) -> None:
-        self.grid = grid
+        self.grid, self.centres = grid, np.array(Shape())
+        self.widths = np.array(_PRIOR_WIDTHS_WITHOUT_RR if grid.pairs is None else _PRIOR_WIDTHS)
+        self.starts = np.array([Shape(log_power=log_power) for log_power in _FIRST_POWERS])
         k, dk = wavenumbers(grid.shells)
         orders = np.arange(0, grid.highest_order + 1, 2)
         mu, dmu = _angles(len(orders) + 3)
@@ -94,7 +97,7 @@ class GaussianModel:
 
         self._per_pair = 1 / (grid.volumes * grid.window)
         self._excess = 1 + grid.in_cells(mean).clip(min=0)
-        self._anisotropy = grid.separations / _SCALE * _mean_legendre(2, grid.mu)
+        self._anisotropy = grid.separations / _SCALE * grid.mean_legendre(2)
         reach = abs(grid.weights)
         self._separations = reach @ grid.separations / reach.sum(axis=1) / _SCALE
 
@@ -106,13 +109,10 @@ class GaussianModel:
         self._smooth = np.exp(-(np.subtract.outer(log_s, log_s) ** 2) / (2 * _FACTOR_WIDTH**2))
         gaussian, cells = self(self.centres), grid.in_cells(mean)
         for row, order in enumerate((0, 2)):
-            shape = grid.weights @ (cells * _mean_legendre(order, grid.mu).round(12))
+            shape = grid.weights @ (cells * grid.mean_legendre(order).round(12))
             if shape.any():
                 # In units of the Gaussian variance of its amplitude, whatever the size of ξ.
                 self._variations[row] = shape / np.sqrt(shape @ np.linalg.solve(gaussian, shape))
-
-    def starts(self) -> list[np.ndarray]:
-        return [np.array(Shape(log_power=log_power)) for log_power in _FIRST_POWERS]
 
     def modes(self, parameters: np.ndarray, k: np.ndarray, dk: np.ndarray) -> np.ndarray:
         """(bin, k, μ): how much of each mode of the field, with its shot noise, a bin takes."""
@@ -121,16 +121,6 @@ class GaussianModel:
         p = _power(k[:, None], mu, *shape[1:6])
         responses = _responses(self.grid, orders, k, mu).reshape(-1, len(k), len(mu))
         return responses * (1 + p) * np.sqrt(np.outer(k**2 * dk, dmu))
-
-    @property
-    def centres(self) -> np.ndarray:
-        """Of the priors."""
-        return np.array(Shape())
-
-    @property
-    def widths(self) -> np.ndarray:
-        """Of the priors."""
-        return np.array(_PRIOR_WIDTHS_WITHOUT_RR if self.grid.pairs is None else _PRIOR_WIDTHS)
 
     def __call__(self, parameters: np.ndarray) -> np.ndarray:
         shape, s = Shape(*parameters), self._separations
@@ -188,7 +178,7 @@ def _responses(grid: CellGrid, orders: np.ndarray, k: np.ndarray, mu: np.ndarray
             x, x**2 * scipy.special.spherical_jn(order, x)
         ).antiderivative()(ends)
         bessel = 3 * np.diff(integral, axis=1)[:, 0] / np.diff(ends**3, axis=1)[:, 0]
-        in_cell = _mean_legendre(order, grid.mu) / np.sqrt(grid.window)
+        in_cell = grid.mean_legendre(order) / np.sqrt(grid.window)
         radial.append(
             grid.weights @ scipy.sparse.csr_array((in_cell, (cells, grid.shell))) @ bessel
         )
@@ -197,26 +187,17 @@ def _responses(grid: CellGrid, orders: np.ndarray, k: np.ndarray, mu: np.ndarray
     return (np.stack(radial, axis=-1) @ angular).reshape(len(grid.ells), -1)
 
 
-def _mean_legendre(order: int, edges: np.ndarray) -> np.ndarray:
-    return (np.diff(legendre.Legendre.basis(order).integ()(edges)) / np.diff(edges))[:, 0]
-
-
 _MOST_STEPS = 40
 _SETTLED = 0.1  # a gain in the loss, which is a χ²
 _DIFFERENCE = 1e-4  # of a parameter
-_FIRST_POWERS = (-3.0, -1.0, 1.0, 3.0)
 
 
 class Model(Protocol):
     """A matrix with free parameters, the first of which is the logarithm of its amplitude."""
 
-    @property
-    def centres(self) -> np.ndarray: ...
-
-    @property
-    def widths(self) -> np.ndarray: ...
-
-    def starts(self) -> list[np.ndarray]: ...
+    centres: np.ndarray  # of the priors
+    widths: np.ndarray
+    starts: np.ndarray  # (start, parameter), of which a fit takes the best
 
     def __call__(self, parameters: np.ndarray) -> np.ndarray: ...
 
@@ -229,10 +210,6 @@ class ModelFit:
     estimate: np.ndarray
     responses: np.ndarray  # (parameter, element): how each follows the estimate
     freedom: float  # the number of parameters that the mocks, and not the priors, decide
-
-    @property
-    def log_amplitude(self) -> float:
-        return float(self.parameters[0])
 
     def refitted(self, estimate: np.ndarray) -> np.ndarray:
         """The model for an estimate from most of the same mocks, which one step reaches."""
@@ -255,8 +232,8 @@ def fit_model(
     and bounds the loss from below. An error in R costs precision and brings no bias.
     `log_amplitude` is a rough guess, without which a noisy LC estimate could send it to zero.
     """
-    centres, widths, target = model.centres, model.widths, estimate + subtracted
-    starts = model.starts()
+    centres, widths, starts = model.centres.copy(), model.widths.copy(), model.starts.copy()
+    target = estimate + subtracted
     for start in starts:
         start[0] = np.log(np.mean(np.abs(estimate.diagonal()) / model(start).diagonal()))
     centres[0] = starts[0][0]

@@ -21,13 +21,7 @@ from covflow.reduce.covariance.gaussian_model import (
 )
 from covflow.reduce.covariance.lc import shot_noise_ratio
 from covflow.reduce.covariance.probes import log_scale
-from covflow.reduce.covariance.wishart import (
-    Design,
-    WishartSum,
-    is_definite,
-    matrix,
-    whitener,
-)
+from covflow.reduce.covariance.wishart import Design, WishartSum, is_definite, matrix, whitener
 from covflow.reduce.labels import curves, require_same_bins, statistics_of
 
 Prior = xr.Dataset | ArrayLike
@@ -48,15 +42,10 @@ class JointFit:
 
     @classmethod
     def of(
-        cls,
-        estimate: xr.Dataset,
-        xi: xr.Dataset,
-        noise: WishartSum,
-        prior: np.ndarray | None,
+        cls, estimate: xr.Dataset, xi: xr.Dataset, noise: WishartSum, prior: np.ndarray | None
     ) -> JointFit:
         removed = noise.removed
         empirical, subtracted, parts = matrix(estimate), np.zeros_like(removed), []
-        dofs = [term.dof_per_mock * (noise.n_mocks - 1) for term in noise.terms]
         cells = xi.drop_dims(["mock", "cut_mock"], errors="ignore")
         cells = cells.assign(mean=estimate["mean"].variable)
         models: list[tuple[np.ndarray, Model]]
@@ -69,12 +58,16 @@ class JointFit:
             # A statistic with an analytic RR has subsets that differ by rounding alone.
             if (removed.diagonal() > 1e-12 * abs(empirical.diagonal()))[rows].all():
                 design = Design.of(estimate)
-                randoms = fit_model(model, removed[block], dofs[-1])
+                randoms = fit_model(model, removed[block], noise.dofs[-1])
                 subtracted[block] = randoms.matrix
                 share = (1 / shot_noise_ratio(design.m_a) + 1 / design.m) / design.c
-                guess = randoms.log_amplitude + np.log(share)
+                guess = randoms.parameters[0] + np.log(share)
             fit = fit_model(
-                model, empirical[block], dofs[0], subtracted=subtracted[block], log_amplitude=guess
+                model,
+                empirical[block],
+                noise.dof,
+                subtracted=subtracted[block],
+                log_amplitude=guess,
             )
             parts.append((rows, fit))
         between = Between(parts, noise) if len(parts) > 1 else None
@@ -140,8 +133,8 @@ class Between:
             noise = sum(
                 term.weight**2
                 * np.prod([whitened(term.scale, i, i).diagonal().mean() for i in (a, b)])
-                / (term.dof_per_mock * (self.noise.n_mocks - 1))
-                for term in self.noise.terms
+                / dof
+                for term, dof in zip(self.noise.terms, self.noise.dofs, strict=True)
             )
             rho[:, a, b] = rho[:, b, a] = _correlations(
                 shapes, noise, *(whitened(empirical, *pair) for pair in ((a, b), (a, a), (b, b)))
@@ -195,17 +188,9 @@ class Scaled:
             own = shapes.setdefault(key, np.zeros((3, len(prior))))
             own[:, curve.rows] = np.polynomial.legendre.legvander(along, 2).T
         self._prior, self._shapes = prior, np.concatenate(list(shapes.values()))
-
-    @property
-    def centres(self) -> np.ndarray:
-        return np.zeros(1 + len(self._shapes))
-
-    @property
-    def widths(self) -> np.ndarray:
-        return np.append(30, np.resize(_GAIN_WIDTHS, len(self._shapes)))
-
-    def starts(self) -> list[np.ndarray]:
-        return [self.centres]
+        self.centres = np.zeros(1 + len(self._shapes))
+        self.widths = np.append(30, np.resize(_GAIN_WIDTHS, len(self._shapes)))
+        self.starts = self.centres[None]
 
     def __call__(self, parameters: np.ndarray) -> np.ndarray:
         gain = np.exp(parameters[0] / 2 + parameters[1:] @ self._shapes)

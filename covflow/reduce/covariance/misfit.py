@@ -72,7 +72,7 @@ def _excess(
     """`absorbed` is the share of the noise that the fit has taken into the model."""
     estimate, expected = estimate.in_basis(whiten.T), expected.in_basis(whiten.T)
     size = len(whiten)
-    dofs = np.array([term.dof_per_mock * (estimate.n_mocks - 1) for term in estimate.terms])
+    dofs = np.array(estimate.dofs)
     noise = 0.0
     for (weight, scale, _), dof in zip(estimate.terms, dofs, strict=True):
         square = np.sum(scale**2)

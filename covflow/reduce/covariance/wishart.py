@@ -56,9 +56,13 @@ class WishartSum:
         return self.pooled.mean - self.mean
 
     @property
+    def dofs(self) -> list[float]:
+        return [term.dof_per_mock * (self.n_mocks - 1) for term in self.terms]
+
+    @property
     def dof(self) -> float:
         """Of the first term, which is the scatter between the mocks or their patches."""
-        return self.terms[0].dof_per_mock * (self.n_mocks - 1)
+        return self.dofs[0]
 
     def about(self, truth: np.ndarray) -> "WishartSum":
         """The estimate if `truth` were its mean, with the same noise within each mock."""
@@ -69,8 +73,8 @@ class WishartSum:
     def second_moment(self, contraction: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Σ_t w_t² contraction(S_t) / ν_t, for a contraction of S_ik S_jl + S_il S_jk."""
         first, *others = (
-            term.weight**2 / (term.dof_per_mock * (self.n_mocks - 1)) * contraction(term.scale)
-            for term in self.terms
+            term.weight**2 / dof * contraction(term.scale)
+            for term, dof in zip(self.terms, self.dofs, strict=True)
         )
         return sum(others, start=first)
 
@@ -94,8 +98,7 @@ class WishartSum:
         size, chi2 = len(precision), 0.0
         if len(self.terms) == 1:
             return self.dof
-        for weight, scale, dof_per_mock in self.terms:
-            dof = dof_per_mock * (self.n_mocks - 1)
+        for (weight, scale, _), dof in zip(self.terms, self.dofs, strict=True):
             share = weight * np.vdot(precision, scale) / dof
             if share >= 1:
                 return size
@@ -115,11 +118,11 @@ class WishartSum:
     def sampler(self, rng: np.random.Generator) -> Callable[[int], np.ndarray]:
         """A function that draws so many estimates, in a time that does not grow with N."""
         roots = [_square_root(term.scale) for term in self.terms]
+        dofs = [max(1, round(dof)) for dof in self.dofs]
 
         def draw(count: int) -> np.ndarray:
             total = np.zeros((count, *roots[0].shape))
-            for term, root in zip(self.terms, roots, strict=True):
-                dof = max(1, round(term.dof_per_mock * (self.n_mocks - 1)))
+            for term, root, dof in zip(self.terms, roots, dofs, strict=True):
                 factor = root @ bartlett_factors(rng, count, len(root), dof)
                 total += term.weight / dof * (factor @ factor.mT)
             return total

@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 import numpy as np
 import scipy
 import xarray as xr
-from numpy.polynomial import Legendre, legendre
+from numpy.polynomial import legendre
 
 from covflow.catalogs.survey.power_spectrum import Spectrum, default_spectrum
 from covflow.errors import InputError, Note, warn
@@ -113,7 +113,7 @@ class _Statistic:
                 "which says how they follow from the counted bins, and not their covariance."
             )
         grid, self.template = CellGrid.of(part), template
-        angles = _in_angles(grid)
+        angles = np.column_stack([grid.mean_legendre(ell) for ell in ELLS.tolist()])
 
         def in_bins(integral: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
             radial = _in_shells(integral, grid.shells)
@@ -345,12 +345,6 @@ def _parts(data: xr.Dataset) -> Iterator[tuple[str, np.ndarray, xr.Dataset]]:
 def _in_shells(integral: Callable[[np.ndarray], np.ndarray], shells: np.ndarray) -> np.ndarray:
     """The means (shell, ...) of some functions f, from ∫ s² f ds."""
     return (3 * (integral(shells[:, 1]) - integral(shells[:, 0])).T / np.diff(shells**3).T).T
-
-
-def _in_angles(grid: CellGrid) -> np.ndarray:
-    """The means (cell, ℓ) of the Legendre polynomials."""
-    integrals = [np.diff(Legendre.basis(ell).integ()(grid.mu)) for ell in ELLS]
-    return np.hstack(integrals) / np.diff(grid.mu)
 
 
 def _broadband(part: xr.Dataset, grid: CellGrid) -> dict[str, np.ndarray]:
