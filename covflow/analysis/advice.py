@@ -95,8 +95,8 @@ def _better_test(
     noise = float((ratios[0] / ratios[1]).median()) if ratios[0].size else (2 * mocks) ** -0.5
     needed = math.ceil(mocks * (noise / (_MARGIN**0.5 * method.tight_test(results))) ** 2)
     remedies: list[Remedy] = []
-    as_bao = results.assign(derivatives=xr.DataArray(0, attrs={"model": "bao"}))
-    if not (settings.fits_bao or settings.derivatives) and method.known_to_serve(as_bao):
+    has_fit = settings.fits_bao or settings.derivatives
+    if not has_fit and method.known_to_serve(results, is_bao=True):
         remedies.append(("use it for a BAO fit, which it is known to serve", {"fit": "bao"}))
     needed = _rounded(max(needed, math.ceil(1.5 * mocks)))
     return f"a tight test needs about {needed:,} mocks.", remedies

@@ -22,13 +22,7 @@ from covflow.reduce.covariance.misfit import (
 from covflow.reduce.covariance.patches import PATCHES
 from covflow.reduce.covariance.probes import Calibration, Trust
 from covflow.reduce.covariance.sample import SAMPLE
-from covflow.reduce.covariance.wishart import (
-    WishartSum,
-    is_definite,
-    matrix,
-    mock_count,
-    whitener,
-)
+from covflow.reduce.covariance.wishart import WishartSum, is_definite, matrix, mock_count, whitener
 from covflow.reduce.data_vector import Parents, has_subsets
 from covflow.reduce.labels import MATRIX, curves
 
@@ -126,28 +120,22 @@ class Fitted(Method):
         model = fit.model
         variance = model.matrix.diagonal()
         modelled = as_modelled(fit.noise, model.matrix, model.subtracted)
-        return (
-            estimate.assign(
-                {} if prior is None else {"prior": (MATRIX, prior)},
-            )
-            .assign(
-                cov=(MATRIX, fit.matrix),
-                model=(MATRIX, model.matrix),
-                empirical=(MATRIX, empirical),
-                residual=("bin", empirical.diagonal() / variance - 1),
-                residual_error=(
-                    "bin",
-                    np.sqrt(modelled.diagonal_covariance().diagonal()) / variance,
-                ),
-            )
-            .assign_attrs(
-                method=self.name,
-                estimate=estimate.attrs["method"],
-                shrinkage=fit.shrinkage,
-                shrinkage_in_fits=fit.shrinkage * (1 - fit.weight_in_fits),
-                cross_correlation=model.cross_correlation,
-                **measure_misfit(fit.noise, model.matrix, model.subtracted, model.freedom),
-            )
+        if prior is not None:
+            estimate["prior"] = MATRIX, prior
+        cov = estimate.assign(
+            cov=(MATRIX, fit.matrix),
+            model=(MATRIX, model.matrix),
+            empirical=(MATRIX, empirical),
+            residual=("bin", empirical.diagonal() / variance - 1),
+            residual_error=("bin", np.sqrt(modelled.diagonal_covariance().diagonal()) / variance),
+        )
+        return cov.assign_attrs(
+            method=self.name,
+            estimate=estimate.attrs["method"],
+            shrinkage=fit.shrinkage,
+            shrinkage_in_fits=fit.shrinkage * (1 - fit.weight_in_fits),
+            cross_correlation=model.cross_correlation,
+            **measure_misfit(fit.noise, model.matrix, model.subtracted, model.freedom),
         )
 
     def noise(self, cov: xr.Dataset) -> WishartSum:
@@ -188,11 +176,10 @@ class Fitted(Method):
         is_far_off = not is_linear or certain_misfit(results.attrs) > _FAR_OFF
         return 0.055 if is_far_off else super().tight_test(results)
 
-    def known_to_serve(self, results: xr.Dataset) -> Known | None:
+    def known_to_serve(self, results: xr.Dataset, *, is_bao: bool) -> Known | None:
         """The monopole alone on large scales, or a BAO fit, of samples that are independent."""
         if "prior" in results or results.attrs.get("cross_correlation", 0) > _INDEPENDENT:
             return None
-        is_bao = "derivatives" in results and results["derivatives"].attrs.get("model") == "bao"
         is_monopole = all(not (curve.ell or curve.across) for curve in curves(results))
         if "s" in results.coords and results["s"].min() >= _LEAST_S and (is_bao or is_monopole):
             return Known("a BAO fit", "the method is known to get such a fit right")

@@ -246,9 +246,6 @@ class Modes:
     def matrices(self) -> tuple[np.ndarray, np.ndarray]:
         return (self.basis * self.a) @ self.basis.T, (self.basis * self.b) @ self.basis.T
 
-    def with_b_times(self, factor: float) -> Modes:
-        return replace(self, b=self.b * factor)
-
 
 def denoised_modes(cov: xr.Dataset) -> Modes:
     """The modes of an LC estimate, without the spread that its noise gives their ratios.

@@ -109,7 +109,7 @@ class Method(ABC):
         """The noise of an error bar, up to which the test can vouch for it in any fit."""
         return 0.08
 
-    def known_to_serve(self, results: xr.Dataset) -> Known | None:
+    def known_to_serve(self, results: xr.Dataset, *, is_bao: bool) -> Known | None:
         if self.is_approximate:
             return None
         return Known(ANY_FIT, f"it has no model that could be wrong in {ANY_FIT}")

@@ -23,7 +23,7 @@ from covflow.reduce.inference.parameters import Derivatives, derivative_table, s
 from covflow.reduce.inference.precision import (
     Correction,
     Repair,
-    check_precision_choices,
+    checked_factor,
     correction_factor,
     precision_matrix,
 )
@@ -104,7 +104,7 @@ def held_out_of(
     table = None if derivatives is None else derivative_table(cov, derivatives, None, None)
     if correction == "percival2022" and n_parameters is None and table is not None:
         n_parameters = table.sizes["parameter"]
-    check_precision_choices(cov, correction, n_parameters, repair)
+    factor = checked_factor(cov, correction, n_parameters, repair)
     mocks = method.contributions(cov, xi)
     if len(mocks) < 4:
         raise InputError(f"A held-out test needs at least 4 mocks, and there are {len(mocks)}.")
@@ -113,7 +113,6 @@ def held_out_of(
     probes = [as_table(shapes) for shapes in Probes.of(cov, errors).fits]
     fits = _Fits(_smooth_shapes(errors), probes, table)
     patches = _patches(cov, xi)
-    factor = correction_factor(cov, correction, n_parameters)
     refit = method.refit(cov, xi)
     if not refit and precision_matrix(cov, repair=repair).attrs["repair"] != "none":
         refit = functools.partial(_repaired, cov, xi, repair)

@@ -48,8 +48,7 @@ def precision_matrix(
         "shrink" takes the noise out of the eigenvalues of B relative to D = A + B / (K M_a); "clip"
         raises the eigenvalues of the correlation matrix to the size of the most negative one.
     """
-    check_precision_choices(cov, correction, n_parameters, repair)
-    factor = correction_factor(cov, correction, n_parameters)
+    factor = checked_factor(cov, correction, n_parameters, repair)
     correlation, sigma = correlation_matrix(cov)
     norm = np.outer(sigma, sigma)
     values, vectors = np.linalg.eigh(correlation)
@@ -73,9 +72,10 @@ def precision_matrix(
     return xr.DataArray(inverse, cov["cov"].coords, ("bin", "bin2"), "precision", attrs)
 
 
-def check_precision_choices(
+def checked_factor(
     cov: xr.Dataset, correction: str | None, n_parameters: int | None, repair: str | None
-) -> None:
+) -> float:
+    """`correction_factor`, once the choices are known to go with each other and with `cov`."""
     for option, value, known in (
         ("correction", correction, get_args(Correction)),
         ("repair", repair, get_args(Repair)),
@@ -87,7 +87,7 @@ def check_precision_choices(
     if repair and (why := method_of(cov).why_no_repair):
         raise InputError(f"Only an LC estimate can be repaired; {why}.")
     require_usable(cov)
-    correction_factor(cov, correction, n_parameters)
+    return correction_factor(cov, correction, n_parameters)
 
 
 def correction_factor(cov: xr.Dataset, correction: str | None, n_parameters: int | None) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -87,7 +88,7 @@ def recommend(
     rows = []
     for candidate in _candidates(design.m, n_subsets, m_a):
         growth = b_growth(design.m_a, candidate.m_a)
-        forecast = modes.with_b_times(growth)
+        forecast = replace(modes, b=modes.b * growth)
         limits = forecast.limits(candidate)
         chi2_2 = chi2_n(pilot, candidate.estimate(a, b * growth, 2))
         needs = {"definiteness": limits.definite, "first order": limits.first_order}

@@ -10,6 +10,7 @@ import xarray as xr
 from covflow.errors import Note
 from covflow.reduce.covariance.method import ANY_FIT
 from covflow.reduce.covariance.methods import empirical_estimate, method_of, noise_of
+from covflow.reduce.covariance.patches import PATCHES
 from covflow.reduce.covariance.wishart import TOLERANCE, mock_count
 from covflow.reduce.inference.precision import correction_factor, precision_matrix
 
@@ -22,7 +23,7 @@ _TIGHT_AT_WORST = 0.12  # the noise of the test of any one error bar
 TIGHT_BY_PATCH = 0.06
 _HEAVY_TAIL = 2  # the noise of one error over the least
 _RULING_SHARE = 0.2  # of a variance, from one mock
-_FEWEST_MOCKS, _MANY_PATCHES = 10, 100
+_MANY_PATCHES = 100
 
 
 class Verdict(NamedTuple):
@@ -172,11 +173,12 @@ class _Test:
 
     def grounds(self) -> Verdict:
         """For a matrix with no fault: why it can be trusted, or that this cannot be told."""
-        errors, patches = self.errors, self.by_patch
+        results, errors, patches = self.results, self.errors, self.by_patch
         each, worst = float(np.median(errors.of_one_fit)), errors.of_one_fit.max()
         checks = f"chi2 to {self.noise:.0%} and each error bar to about {each:.0%}"
-        is_tight = each <= self.method.tight_test(self.results) and worst <= _TIGHT_AT_WORST
-        if patches and patches.of_one_fit.max() <= TIGHT_BY_PATCH and self.mocks >= _FEWEST_MOCKS:
+        is_tight = each <= self.method.tight_test(results) and worst <= _TIGHT_AT_WORST
+        has_enough = self.mocks >= PATCHES.fewest_mocks
+        if patches and patches.of_one_fit.max() <= TIGHT_BY_PATCH and has_enough:
             checks += f", and their patches each to {max(patches.of_one_fit.max(), 0.01):.0%}"
             is_tight = True
         elif patches and not is_tight and self.method.is_approximate:
@@ -186,7 +188,8 @@ class _Test:
         if is_tight:
             why = f"The mocks check {checks}, which is tight enough for {ANY_FIT}."
             return self._passed("tested", ANY_FIT, why)
-        known = self.method.known_to_serve(self.results)
+        is_bao = "derivatives" in results and results["derivatives"].attrs.get("model") == "bao"
+        known = self.method.known_to_serve(results, is_bao=is_bao)
         if not known or self.noise > _LOOSEST_CHI2 or each > _LOOSEST_ERROR:
             return _unknown("weak-test", f"{self.mocks:,} mocks check only {checks}")
         return self._passed("validated", known.fits, f"The mocks check {checks}, and {known.why}.")
@@ -241,10 +244,8 @@ def _widening(results: xr.Dataset) -> float:
 
 def _forecast(results: xr.Dataset) -> Verdict:
     """Without a held-out test, from the bias that the inverse has for Gaussian ξ."""
-    size, dof = (
-        results.sizes["bin"],
-        noise_of(results).effective_dof(precision_matrix(results).values),
-    )
+    size = results.sizes["bin"]
+    dof = noise_of(results).effective_dof(precision_matrix(results).values)
     if dof <= size + 3:
         return refusal(
             "wrong", f"with {mock_count(results):,} mocks for {size} bins its inverse is all noise"
