@@ -64,14 +64,8 @@ def advise(
     mocks, method = estimate.attrs["n_mocks"], method_of(estimate)
     if cure := _better_test(results, verdict, xi, settings):
         return _advice(cure[0] + _count_patches(xi, can_rebin), cure[1], facts)
-    shortage = TooFewMocks(
-        xi,
-        mocks,
-        max(method.mocks_to_pass(estimate), mocks),
-        settings,
-        method,
-        can_rebin=can_rebin,
-    )
+    needed = max(method.mocks_to_pass(estimate), mocks)
+    shortage = TooFewMocks(xi, mocks, needed, settings, method, can_rebin)
     need = _what_is_needed(results, shortage) + _count_patches(xi, can_rebin)
     return _advice(need, shortage.remedies(), facts)
 
@@ -223,7 +217,7 @@ def _bins_of(workflow: "Workflow") -> xr.Dataset:
         binning = projection.model_copy(
             update={"estimator": None, "poisson_errors": False, "remove_bias": False}
         )
-        parts[name] = Counted(outline, binning, statistic.bins.edges).labels()[0]
+        parts[name] = Counted(outline, binning, statistic.bins.edges).labels()
     return join(parts)
 
 
@@ -268,12 +262,7 @@ class TooFewMocks:
         settings, members = self.settings, curves(self.bins)
         axis = members[0].axis
         is_fixed = settings.derivatives or settings.reference or settings.triplets
-        if (
-            not self.can_rebin
-            or is_fixed
-            or axis not in self.bins
-            or f"{axis}_low" not in self.bins
-        ):
+        if is_fixed or not self.can_rebin or not {axis, f"{axis}_low"} <= set(self.bins.variables):
             return
         low, high = (self.bins[f"{axis}_{end}"].values for end in ("low", "high"))
         edges = np.append(low[members[0].rows], high[members[0].rows[-1]])

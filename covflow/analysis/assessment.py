@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from covflow.errors import InputError, Note, listening
+from covflow.errors import InputError, Note, listening, warn
 from covflow.reduce.covariance.accuracy import chi2_n, convergence, efficiency, whitening_test
 from covflow.reduce.covariance.covcov import covcov
 from covflow.reduce.covariance.definite import eigenvalue_check
@@ -20,7 +20,7 @@ from covflow.reduce.covariance.method import Method, Outline
 from covflow.reduce.covariance.methods import METHODS, empirical_estimate, method_of, noise_of
 from covflow.reduce.covariance.sample import SAMPLE
 from covflow.reduce.data_vector import Parents
-from covflow.reduce.inference.comparison import comparison
+from covflow.reduce.inference.comparison import compare
 from covflow.reduce.inference.held_out import held_out_of
 from covflow.reduce.inference.parameters import scatter_of_fits, signal_axes
 from covflow.reduce.inference.precision import (
@@ -76,34 +76,34 @@ def choose_method(settings: ReduceSettings, outline: Outline, prior: Prior | Non
 
 
 @contextlib.contextmanager
-def optional(what: str, notes: list[Note]) -> Iterator[None]:
+def optional(what: str) -> Iterator[None]:
     """An analysis that these mocks cannot support must not cost the user the covariance."""
     try:
         yield
     except InputError as error:
-        notes.append(Note(f"no-{what.split()[0]}", f"There is no {what}.", str(error)))
+        warn(Note(f"no-{what.split()[0]}", f"There is no {what}.", str(error)))
 
 
 class Assessment:
-    """A covariance with the result of each analysis, and a note for each that was not possible."""
+    """A covariance with the result of each analysis. It warns of each that is not possible."""
 
     def __init__(
         self,
         cov: xr.Dataset,
         xi: xr.Dataset,
         settings: ReduceSettings,
-        derivatives: xr.DataArray | None = None,
-        reference: xr.Dataset | None = None,
-        seconds: Mapping[str, float] | None = None,
+        derivatives: xr.DataArray | None,
+        reference: xr.Dataset | None,
+        seconds: Mapping[str, float] | None,
     ) -> None:
-        self.results, self.notes = cov.copy(), list[Note]()
+        self.results = cov.copy()
         self._cov, self._xi, self._settings = cov, xi, settings
         self._derivatives, self._seconds = derivatives, seconds
         try:
             add_part(self.results, eigenvalue_check(cov))
         except InputError as error:
             text = "Nothing more can be said of this covariance."
-            self.notes.append(Note("no-assessment", text, str(error)))
+            warn(Note("no-assessment", text, str(error)))
             return
         self._add_precision()
         if derivatives is not None:
@@ -112,10 +112,10 @@ class Assessment:
             return
         self._add_accuracy(estimate)
         if reference is not None:
-            with optional("test against the reference", self.notes):
+            with optional("test against the reference"):
                 self._add_comparison(estimate, reference)
         if settings.has_target:
-            with optional("recommendation", self.notes):
+            with optional("recommendation"):
                 self._add_recommendation()
 
     def _add_precision(self) -> None:
@@ -129,7 +129,7 @@ class Assessment:
             "repair": settings.repair,
         }
         if self.results["positive_definite"] or settings.repair:
-            with optional("precision matrix", self.notes):
+            with optional("precision matrix"):
                 precision = precision_matrix(cov, **choices)
                 record = {key: precision.attrs[key] for key in ("correction", "repair")}
                 self.results["precision"] = precision.dims, precision.values, record
@@ -138,7 +138,7 @@ class Assessment:
         if "precision" in self.results:
             with contextlib.suppress(InputError):
                 add_part(self.results, held_out_of(cov, self._xi, table, **choices), "held_out")
-        self.notes += rare_objects(self.results)
+        warn(*rare_objects(self.results))
         if parameters:
             with contextlib.suppress(InputError):
                 add_part(self.results, sample_corrections(cov, n_parameters=parameters), "factors")
@@ -146,7 +146,7 @@ class Assessment:
     def _add_parameters(self, table: xr.DataArray) -> None:
         results, model = self.results, {"model": "bao" if self._settings.fits_bao else "table"}
         add_part(results, xr.Dataset({"derivatives": table}, attrs=model))
-        with optional("parameter covariance", self.notes):
+        with optional("parameter covariance"):
             if "precision" in results:
                 whitened = np.linalg.cholesky(results["precision"].values).T @ table.values
                 _, to_parameters = signal_axes(table.copy(data=whitened))
@@ -162,7 +162,7 @@ class Assessment:
                 scatter, notes = scatter_of_fits(self._cov, table)
             add_part(results, scatter, "parameters")
             # The summary says "at least", and the advice gives the number of mocks.
-            self.notes += [note for note in notes if note.code != "unbounded-inflation"]
+            warn(*(note for note in notes if note.code != "unbounded-inflation"))
 
     def _add_accuracy(self, estimate: xr.Dataset) -> None:
         results, settings, xi = self.results, self._settings, self._xi
@@ -174,7 +174,7 @@ class Assessment:
                     f"The LC variance is not positive in {name_bins(results, not_positive)}, so "
                     "the accuracy cannot be stated."
                 )
-                self.notes.append(Note("negative-variance", text, "More mocks or subsets help."))
+                warn(Note("negative-variance", text, "More mocks or subsets help."))
             return
         results["accuracy"] = math.sqrt(chi2_n(estimate, noise_of(estimate)))
         if method_of(estimate).is_approximate:  # the rest is about the whole mocks
@@ -182,28 +182,27 @@ class Assessment:
         if not is_lc(estimate):
             xi = xi[["xi"]]
         elif sizes := sorted({*settings.gain_m, settings.m} - {math.inf}):
-            with optional("table of LC's gain", self.notes):
+            with optional("table of LC's gain"):
                 gain = efficiency(estimate, m=sizes, seconds=self._seconds)
                 add_part(results, gain, "efficiency")
         if len(Parents.of(xi)) >= 4:
             operations = xi["xi"].size * xi.sizes["bin"] * (1 + xi.sizes.get("subset", 0))
             repeats = int(np.clip(_CONVERGENCE_OPERATIONS / operations, 1, _MOST_REPEATS))
-            with optional("convergence curve", self.notes):
+            with optional("convergence curve"):
                 curve = convergence(estimate, xi, seconds=self._seconds, repeats=repeats)
                 add_part(results, curve, "convergence")
 
     def _add_comparison(self, estimate: xr.Dataset, reference: xr.Dataset) -> None:
         ours, theirs = estimate.attrs.get("m"), reference.attrs.get("m")
-        found, notes = comparison(self._cov, reference, self._derivatives)
+        found = compare(self._cov, reference, self._derivatives)
         add_part(self.results, found.rename(parameter="fitted"), "comparison")
-        self.notes += notes
         if ours and theirs and not math.isclose(ours, theirs):
             text = f"The reference is for M = {theirs:g} and this covariance for M = {ours:g}."
-            self.notes.append(Note("reference-other-m", text))
+            warn(Note("reference-other-m", text))
         if (p_value := found.attrs["p_value"]) < _REJECTED_BELOW:
             chance = f"p = {p_value:.1g}" if p_value > 1e-9 else "p < 1e-9"
             text = "This covariance differs from the reference by more than their noise explains"
-            self.notes.append(Note("unlike-reference", f"{text} ({chance})."))
+            warn(Note("unlike-reference", f"{text} ({chance})."))
         variances = whitening_test(estimate, empirical_estimate(reference) or reference)
         add_part(self.results, variances, "whitening")
 
@@ -215,7 +214,7 @@ class Assessment:
                 "Leave it out, or call covflow.recommend with seconds."
             )
         # The mocks that a better pilot would need are left out, beside the recommended number.
-        with listening(lambda note: self.notes.append(Note(note.code, note.text))):
+        with listening(lambda note: warn(Note(note.code, note.text))):
             designs = recommend(
                 LC.estimate(self._xi, settings.m),
                 inflation=settings.target_inflation,

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from covflow.analysis.boxes import density_sources, measure_density
-from covflow.errors import InputError, Note, listening, listing
+from covflow.errors import InputError, Note, listening, listing, warn
 from covflow.pairs.bins import SEPARATIONS
 from covflow.reduce.continuous.basis_bins import bin_basis
 from covflow.reduce.correlation import check_amplitude_choices, measure_xi
@@ -37,21 +37,23 @@ class Counted:
     edges: Mapping[str, np.ndarray]
     triplets: xr.Dataset | None = None
 
-    def labels(self) -> Noted:
+    def labels(self) -> xr.Dataset:
         """The bins, as ξ of no mock. Refuses what the counts cannot serve, and reads none."""
         if self._is_amplitudes:
-            return _labelled(self._amplitude_labels()), []
+            return _labelled(self._amplitude_labels())
         layout, _ = self._layout, self._estimator
         if self.triplets is not None:
             triplet_ratio(self.triplets, layout, tuple(self.edges))
-        weights, notes = layout.weights, []
+        return _labelled(layout.coordinates)
+
+    def warn_if_singular(self) -> None:
+        weights = None if self._is_amplitudes else self._layout.weights
         if weights is not None and np.linalg.matrix_rank(weights, tol=1e-9) < weights.shape[1]:
             text = (
                 f"{len(weights)} mu bins cannot tell {weights.shape[1]} multipoles apart, so their "
                 "covariance is singular with any number of mocks."
             )
-            notes.append(Note("too-few-mu-bins", text, "Use more mu bins or fewer ells."))
-        return _labelled(layout.coordinates), notes
+            warn(Note("too-few-mu-bins", text, "Use more mu bins or fewer ells."))
 
     def _amplitude_labels(self) -> Mapping[str, np.ndarray]:
         choices = self.projection.choices({})
@@ -114,9 +116,9 @@ class Tabulated:
     data: xr.Dataset
     projection: Projection
 
-    def labels(self) -> Noted:
+    def labels(self) -> xr.Dataset:
         table = cut_table(self.data, self.projection)
-        return table[["xi"]].isel(mock=[]).drop_vars(["mock", "parent"], errors="ignore"), []
+        return table[["xi"]].isel(mock=[]).drop_vars(["mock", "parent"], errors="ignore")
 
     def measure(self, *, for_lc: bool = False, jackknife: bool = True) -> Noted:
         return cut_table(self.data, self.projection).compute(scheduler=run_here), []
@@ -154,11 +156,12 @@ class DataVector:
     def can_rebin(self) -> bool:
         return all(isinstance(part, Counted) for part in self.parts.values())
 
-    def labels(self) -> Noted:
-        found = {name: part.labels() for name, part in self.parts.items()}
-        notes = [note for _, own in found.values() for note in own]
-        parts = {name: labels for name, (labels, _) in found.items()}
-        return join(parts | dict.fromkeys(self.densities, ONE_BIN)), notes
+    def labels(self) -> xr.Dataset:
+        parts = {name: part.labels() for name, part in self.parts.items()}
+        for part in self.parts.values():
+            if isinstance(part, Counted):
+                part.warn_if_singular()
+        return join(parts | dict.fromkeys(self.densities, ONE_BIN))
 
     def measure(self, *, for_lc: bool, jackknife: bool) -> tuple[dict[str, xr.Dataset], list[Note]]:
         measured, notes, jackknife = {}, [], jackknife and not self.densities
@@ -176,11 +179,9 @@ class DataVector:
         known = {name: source for name, source in self.densities.items() if source in measured}
         return {name: measure_density(counts[each], measured[each]) for name, each in known.items()}
 
-    def measure_observed(
-        self, observed: Mapping[str, xr.Dataset]
-    ) -> tuple[dict[str, xr.Dataset], list[Note]]:
+    def measure_observed(self, observed: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
         """ξ of the real catalogue, for each statistic that has its counts."""
-        measured, notes = {}, []
+        measured = {}
         for name, part in self.parts.items():
             if name not in observed:
                 continue
@@ -192,8 +193,8 @@ class DataVector:
                 own = [Note("no-observed-xi", f"it has no xi, since {error}")]
             subject = f"Observed catalogue{f', {name}' * (len(self.parts) > 1)}"
             # Only LC looks at single subsets.
-            notes += [note.about(subject) for note in own if note.code != "undefined-subset"]
-        return measured | self._densities(observed, measured), notes
+            warn(*(note.about(subject) for note in own if note.code != "undefined-subset"))
+        return measured | self._densities(observed, measured)
 
 
 def _labelled(coordinates: Mapping[str, np.ndarray]) -> xr.Dataset:

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
 
 from covflow.catalogs.reading.formats.registry import open_table
 from covflow.catalogs.reading.formats.table import FileOptions
@@ -19,7 +18,7 @@ from covflow.catalogs.survey.spectrum_file import read_spectrum
 from covflow.errors import InputError, Note, listing, warn
 from covflow.pairs.bins import BIN_AXES, SEPARATIONS
 from covflow.reduce.covariance.joint_model import Prior, prior_matrix
-from covflow.reduce.inference.parameters import derivative_table
+from covflow.reduce.inference.parameters import Derivatives, derivative_table
 from covflow.reduce.labels import bin_coords, name_bins
 from covflow.store.results import open_covariance, open_fractions
 from covflow.workflow.reduce_settings import ReduceSettings
@@ -41,7 +40,6 @@ _LABELS |= {"separation": "s", "scale": "s", "bin": "row", "row": "row", "index"
 _NEVER_PARAMETERS = ("s", "slow", "shigh", "smid", "rp", "ell", "statistic")
 _OFF_CENTRE = 0.3  # of the width: a centre weighted by volume is off by up to 1/4
 _OFF_EDGE = 0.01
-IN_MEMORY = "an object in memory"  # in the settings, in place of a path
 
 
 @dataclass(frozen=True)
@@ -204,17 +202,6 @@ def _matches(bins: xr.Dataset, label: str, given: np.ndarray) -> tuple[np.ndarra
     return (apart < wide * width) | unused, (apart <= narrow * width) | unused
 
 
-@dataclass(frozen=True)
-class DerivativeArray:
-    """Derivatives that were given in Python, in place of a file."""
-
-    values: ArrayLike | xr.DataArray
-    path = IN_MEMORY
-
-    def on(self, bins: xr.Dataset) -> xr.DataArray:
-        return derivative_table(bins, self.values, None, None)
-
-
 def _read_prior(path: str) -> Prior:
     """The results of a run, or a table that holds a matrix and no more."""
     if os.path.isfile(path) or ("://" in path and PurePath(path).suffix not in ("", ".zarr")):
@@ -228,7 +215,7 @@ def _read_prior(path: str) -> Prior:
 @dataclass(frozen=True)
 class NamedFiles:
     settings: ReduceSettings
-    derivatives: DerivativeFile | DerivativeArray | None
+    derivatives: DerivativeFile | Derivatives | None
     spectrum: Spectrum | None
     reference: xr.Dataset | None
     triplets: xr.Dataset | None
@@ -238,8 +225,6 @@ class NamedFiles:
     def read(cls, settings: ReduceSettings, given: Mapping[str, Any] | None = None) -> "NamedFiles":
         """`given` has the objects that stand in for files, by key."""
         given = dict(given or {})
-        if "derivatives" in given:
-            given["derivatives"] = DerivativeArray(given["derivatives"])
         readers: dict[str, Callable[[str], Any]] = {
             "derivatives": DerivativeFile.read,
             "spectrum": read_spectrum,
@@ -263,9 +248,7 @@ class NamedFiles:
         """Refuse files that do not go with the whole data vector, by their size alone."""
         self._check_reference(bins)
         if isinstance(self.prior, np.ndarray | xr.Dataset):
-            shape = (
-                self.prior["cov"].shape if isinstance(self.prior, xr.Dataset) else self.prior.shape
-            )
+            shape = (self.prior["cov"] if isinstance(self.prior, xr.Dataset) else self.prior).shape
             if shape != (bins, bins):
                 raise InputError(
                     f"prior {self.settings.prior} has the shape {shape}, but the statistic has "
@@ -284,10 +267,13 @@ class NamedFiles:
                 raise InputError(f"{self.settings.prior}: {error}") from None
         if self.derivatives is None:
             return None
-        table, stated = self.derivatives.on(bins), self.settings.n_parameters
-        if stated not in (None, table.sizes["parameter"]):
+        if isinstance(self.derivatives, DerivativeFile):
+            table = self.derivatives.on(bins)
+        else:
+            table = derivative_table(bins, self.derivatives, None, None)
+        if (stated := self.settings.n_parameters) not in (None, table.sizes["parameter"]):
             raise InputError(
-                f"n_parameters is {stated}, but {self.derivatives.path} has "
+                f"n_parameters is {stated}, but {self.settings.derivatives} has "
                 f"{table.sizes['parameter']} columns of derivatives. Leave n_parameters out."
             )
         return table

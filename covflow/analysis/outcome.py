@@ -11,7 +11,6 @@ from typing import Any
 
 import xarray as xr
 
-from covflow.analysis.named_files import IN_MEMORY
 from covflow.analysis.reduction import Reduction, reduce_run
 from covflow.analysis.reuse import reuse_or_reduce
 from covflow.analysis.run_facts import contents, facts_of, facts_of_tables
@@ -31,6 +30,8 @@ from covflow.store.schema import MAIN
 from covflow.workflow.file import with_absolute_paths
 from covflow.workflow.inheritance import has_mocks, has_observed
 from covflow.workflow.reduce_settings import Projection, ReduceSettings
+
+_IN_MEMORY = "an object in memory"  # in the settings, in place of a path
 
 
 @dataclass(frozen=True, repr=False)
@@ -121,7 +122,7 @@ def analyse(
         elif isinstance(value, str | os.PathLike):
             choices[key] = resolve(value)
         else:
-            choices[key], objects[key] = IN_MEMORY, value
+            choices[key], objects[key] = _IN_MEMORY, value
     names = [statistic] if isinstance(statistic, str) else statistic
     request = Request(choices, names, region, output, objects, writes=output is not None)
     outcome, results = _reduce_source(source, request)
@@ -182,13 +183,13 @@ def reduce_stores(run: Run, *, may_reuse: bool = False) -> Outcome:
 
 def _reduce_stores(run: Run, request: Request) -> tuple[Outcome, xr.Dataset | None]:
     written = json.loads(run.first.manifest.workflow)
-    folder, ledger = (
-        Folder(request.output or run.folder.location),
-        Ledger.read(run.first.run_folder),
-    )
+    folder = Folder(request.output or run.folder.location)
+    ledger = Ledger.read(run.first.run_folder)
     settings, projections = stored_choices(
         run.first, ledger, choices=request.choices, names=request.names
     )
+    # What stands for an object has just been taken for a path in the workflow's folder.
+    settings = settings.model_copy(update=dict.fromkeys(request.objects, _IN_MEMORY))
     sources, progress = sources_of(run), run.progress(verify=True)
     status = Status.of_run(run, progress)
     if request.holds_lease:
@@ -202,12 +203,12 @@ def _reduce_stores(run: Run, request: Request) -> tuple[Outcome, xr.Dataset | No
         name: (run_counts(run, name, progress), projection)
         for name, projection in projections.items()
     }
-    real = run.observed() if has_observed(written) and has_mocks(written) else None
-    observed, lacking = _observed_counts(real, list(projections))
-    if not has_observed(written):
-        lacking = []
-    elif not has_mocks(written):
-        observed, lacking = {name: counts for name, (counts, _) in statistics.items()}, []
+    real, observed, lacking = None, None, list[str]()
+    if has_observed(written) and has_mocks(written):
+        real = run.observed()
+        observed, lacking = _observed_counts(real, list(projections))
+    elif has_observed(written):
+        observed = {name: counts for name, (counts, _) in statistics.items()}
     is_beside = request.writes and folder.location == run.folder.location
     facts = replace(
         facts_of(run, real, status.failures, list(projections)),
@@ -217,10 +218,8 @@ def _reduce_stores(run: Run, request: Request) -> tuple[Outcome, xr.Dataset | No
         arguments=request.arguments(run.folder),
         choices=request.choices,
     )
-    is_complete, place = (
-        status.is_complete and not lacking,
-        folder.location if request.writes else None,
-    )
+    is_complete = status.is_complete and not lacking
+    place = folder.location if request.writes else None
     reduce = partial(
         reduce_run, place, statistics, settings, facts, observed=observed, objects=request.objects
     )

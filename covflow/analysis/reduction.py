@@ -22,7 +22,7 @@ from covflow.analysis.data_vector import (
 )
 from covflow.analysis.fits import failed_observed, fit_all
 from covflow.analysis.named_files import NamedFiles
-from covflow.errors import InputError, Note, listening
+from covflow.errors import InputError, Note, listening, warn
 from covflow.pairs.bins import Bins
 from covflow.reduce.covariance.jackknife import JACKKNIFE
 from covflow.reduce.covariance.lc import LC
@@ -79,7 +79,7 @@ def check_reduction(
     counts = xr.Dataset(dict.fromkeys(names, 0), attrs=notes)
     if components:
         counts.coords["component"] = range(components)
-    labels, _ = Counted(counts, projection, bins.edges, files.triplets).labels()
+    labels = Counted(counts, projection, bins.edges, files.triplets).labels()
     check_covariance_size(labels.sizes["bin"])
     whole = join({"xi": labels, DENSITY: ONE_BIN}) if settings.density else labels
     outline = Outline(whole, mocks, subsets, m_a, has_jackknife)
@@ -113,9 +113,8 @@ def reduce_run(
     results as they were.
     """
     notes: list[Note] = []
-    with listening(notes.append):  # to the readers of files
-        reducer = _Reducer(statistics, settings, facts, observed or {}, objects, notes)
-        found = reducer.findings()
+    with listening(notes.append):
+        found = _Reducer(statistics, settings, facts, observed or {}, objects).findings(notes)
     lines = summarise(found)
     unused = {"m"} - found.results.attrs.keys() - settings.model_fields_set
     results = found.results.assign_attrs(
@@ -136,7 +135,7 @@ def reduce_run(
 
 
 class _Reducer:
-    """The steps of one reduction, which add to its `notes`."""
+    """The steps of one reduction."""
 
     def __init__(
         self,
@@ -145,12 +144,11 @@ class _Reducer:
         facts: RunFacts,
         observed: Mapping[str, xr.Dataset],
         objects: Mapping[str, Any] | None,
-        notes: list[Note],
     ) -> None:
-        self.statistics, self.settings, self.facts, self.notes = statistics, settings, facts, notes
+        self.statistics, self.settings, self.facts = statistics, settings, facts
         self.files = NamedFiles.read(settings, objects)
         self.vector = DataVector(statistics, self.files.triplets, density=settings.density)
-        labels = self._noted(self.vector.labels())
+        labels = self.vector.labels()
         check_covariance_size(labels.sizes["bin"])
         self.derivatives = self.files.derivatives_on(labels)
         self.bao: BaoModel | None = None
@@ -168,9 +166,10 @@ class _Reducer:
 
         # The jackknife of many mocks is slow, and says less than their patches do.
         jackknife = not settings.needs_patches or outline.mocks == 1
-        parts = self._noted(self.vector.measure(for_lc=self.scatter is LC, jackknife=jackknife))
+        parts, notes = self.vector.measure(for_lc=self.scatter is LC, jackknife=jackknife)
+        warn(*notes)
         self.has_mocks = not all(observed.get(n) is data for n, (data, _) in statistics.items())
-        self.real = self._noted(self.vector.measure_observed(observed)) if self.has_mocks else parts
+        self.real = self.vector.measure_observed(observed) if self.has_mocks else parts
         self.xi = join(parts)
         if settings.volume:
             self.xi = scaled(self.xi, self.volumes["box_volume"] / settings.volume)
@@ -178,11 +177,8 @@ class _Reducer:
         if is_patched and len(Parents.of(only_cut(self.xi, "xi_patch"))) < 2:
             raise InputError("the patches of one catalogue cannot show how its density varies.")
 
-    def _noted(self, found: tuple[Any, list[Note]]) -> Any:
-        self.notes += found[1]
-        return found[0]
-
-    def findings(self) -> Findings:
+    def findings(self, heard: list[Note]) -> Findings:
+        """`heard` is the list that the notes of the reduction go into."""
         xi, settings, facts = self.xi, self.settings, self.facts
         results = self._results().assign_attrs(self.volumes)
         estimate = empirical_estimate(results)
@@ -204,9 +200,7 @@ class _Reducer:
         elif verdict.usable and other_m:
             verdict = refusal("other-m", other_m)
             advice = advise_on_randoms(results, xi, settings, facts)
-        notes = {
-            str(note): note for note in (*objections, *facts.input_notes, *of_bins, *self.notes)
-        }
+        notes = {str(note): note for note in (*objections, *facts.input_notes, *of_bins, *heard)}
         bases = {
             name if len(self.statistics) > 1 or settings.density else "": projection.basis.build()
             for name, (_, projection) in self.statistics.items()
@@ -221,7 +215,9 @@ class _Reducer:
         if self.method not in (self.scatter, JACKKNIFE):
             with self._unless_inherited("method", "No model was fitted."):
                 cov = self.method.estimate(xi, None if self._is_as_counted(cov) else settings.m)
-                of_mocks = self._as_counted(cov)
+                if is_lc(cov):  # A and B do not give a model's covariance for the M of the mocks
+                    counted = self.method.estimate(xi, Design.of(cov).pooled)
+                    of_mocks["counted_cov"] = counted["cov"].variable
         jackknives = self._jackknives(cov)
         compared = _beside(jackknives, cov)
         mean = {"mean": xi["xi"].variable.mean("mock", skipna=False)}
@@ -233,32 +229,25 @@ class _Reducer:
                 data = (xi if cov is None else cov).assign(of_bins)
                 self.bao = BaoModel(data, self.files.spectrum, shared=settings.shared_alpha)
                 self.derivatives = self.bao.derivatives()
-                self.notes += self.bao.notes
+                warn(*self.bao.notes)
 
         if cov is None:
             named = {"estimator": xi.attrs["estimator"]} if "estimator" in xi.attrs else {}
             results = xr.Dataset(mean, bin_coords(xi), {"n_mocks": 1} | named)
         else:
             seconds, reference = _seconds(self.facts, count_subsets(xi)), self.files.reference
-            assessment = Assessment(cov, xi, settings, self.derivatives, reference, seconds)
-            results = self._noted((assessment.results, assessment.notes))
+            results = Assessment(cov, xi, settings, self.derivatives, reference, seconds).results
         add_part(results, compared, "jackknife")
         results = results.assign(of_bins | of_mocks | self._beside_the_mean(results))
         return with_observed(results, self.real)
 
-    def _as_counted(self, cov: xr.Dataset) -> dict[str, xr.Variable]:
-        """A model's covariance for the M of the mocks, which A and B do not give."""
-        if not is_lc(cov):
-            return {}
-        return {"counted_cov": self.method.estimate(self.xi, Design.of(cov).pooled)["cov"].variable}
-
     def _add_fits(self, results: xr.Dataset) -> None:
         # A model with notes has no peak to fit.
         if self.bao and not self.bao.notes and "precision" in results:
-            with optional("fit of the mocks", self.notes):
+            with optional("fit of the mocks"):
                 fits = fit_all(results, self.bao.model)
                 add_part(results, fits.sel(parameter=results["parameter"].values), "fits")
-                self.notes += failed_observed(fits)  # the summary counts the mocks that failed
+                warn(*failed_observed(fits))  # the summary counts the mocks that failed
 
     def _jackknives(self, cov: xr.Dataset | None) -> dict[str, xr.Dataset]:
         """Of each ξ that was cut into patches, for the M of the covariance where LC reaches it."""
@@ -269,7 +258,7 @@ class _Reducer:
             m = cov.attrs.get("m", m)
         for name, xi in cut.items():
             if "xi_jackknife" in xi:
-                with optional(f"jackknife of the {name}", self.notes):
+                with optional(f"jackknife of the {name}"):
                     reached = m if has_subsets(xi) and not self._is_as_counted(cov) else None
                     found[name] = JACKKNIFE.estimate(xi, reached)
         return found
@@ -309,7 +298,7 @@ class _Reducer:
             if key in self.facts.choices:
                 raise
             cause = f"{str(error)[0].upper()}{str(error)[1:]}"
-            self.notes.append(Note(f"{key}-left-out", consequence, cause))
+            warn(Note(f"{key}-left-out", consequence, cause))
 
     def _compare_random_sizes(self, cov: xr.Dataset) -> str | None:
         """Note if the covariance is for another M, and return the cause if that makes it wrong.
@@ -342,13 +331,13 @@ class _Reducer:
                 f"This is the covariance for the M = {ours:g} randoms per galaxy that were "
                 f"counted, not for m = {wanted:g}, and their noise differs."
             )
-            self.notes.append(Note("other-m", text, remedy))
+            warn(Note("other-m", text, remedy))
             return None
         text = (
             f"{subject} was measured with M = {measured:g}, and this covariance is for "
             f"M = {ours:g} randoms per galaxy."
         )
-        self.notes.append(Note("other-m", text, remedy))
+        warn(Note("other-m", text, remedy))
         if abs((ratio := _ratio_of_errors(cov, xi, ours, measured)) - 1) <= _MOST_WRONG:
             return None
         return (

@@ -53,6 +53,15 @@ def test_a_run_is_analysed_as_the_command_does_and_left_as_it_was(run, tmp_path)
     assert files == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")}
 
 
+def test_an_object_in_place_of_a_file_is_not_called_a_path(run, tmp_path):
+    outcome = run(write_workflow(tmp_path, reduce={"method": "sample", "ells": [0]}))
+    slopes = np.ones(outcome.covariance.sizes["bin"])
+    with pytest.raises(InputError, match="but an object in memory has 1 columns"):
+        covflow.analyse(outcome.folder, derivatives=slopes, n_parameters=2)
+    with pytest.raises(InputError, match=r"^an object in memory: The prior has the shape"):
+        covflow.analyse(outcome.folder, prior=np.eye(len(slopes) + 1))
+
+
 def test_notes_are_raised_with_their_codes():
     xi = table(400)
     xi["xi"][7] += 30

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from covflow.errors import InputError, Note, warn
 from covflow.reduce.covariance.joint_model import matrix_on
-from covflow.reduce.covariance.methods import empirical_estimate, method_of, noise_of
+from covflow.reduce.covariance.methods import empirical_estimate, noise_of, require_usable
 from covflow.reduce.covariance.probes import Probes, as_table
 from covflow.reduce.covariance.wishart import WishartSum, is_definite, matrix, whitener
 from covflow.reduce.inference.parameters import Derivatives, derivative_table, signal_axes
@@ -56,16 +56,8 @@ def compare(
     >>> found["error_ratio"].round(2).item(), found.attrs["p_value"] < 1e-9
     (2.0, True)
     """
-    result, notes = comparison(cov, other, derivatives)
-    warn(*notes)
-    return result
-
-
-def comparison(
-    cov: xr.Dataset, other: xr.Dataset | ArrayLike, derivatives: Derivatives | None
-) -> tuple[xr.Dataset, list[Note]]:
-    method_of(cov).require_usable(cov)
-    theirs, notes = matrix_on(cov, other, "The other covariance"), []
+    require_usable(cov)
+    theirs = matrix_on(cov, other, "The other covariance")
     sigma = np.sqrt(np.maximum(np.abs(matrix(cov).diagonal()), np.abs(theirs.diagonal())))
     if derivatives is not None:
         table = derivative_table(cov, derivatives, None, None)
@@ -75,12 +67,12 @@ def comparison(
         table = as_table({"a shift of every bin": sigma})
     sides = [(cov, matrix(cov)), (other if isinstance(other, xr.Dataset) else None, theirs)]
     ours, of_other = (_errors(*side, table) for side in sides)
+    p_value = _p_value([_estimate(*side) for side in sides])
     if np.isnan(ours + of_other).any():
         text = "One of the two covariances has no inverse, so their errors cannot be compared."
-        notes.append(Note("no-error-ratio", text))
-    p_value = _p_value([_estimate(*side) for side in sides])
+        warn(Note("no-error-ratio", text))
     ratio = {"error_ratio": ("parameter", ours / of_other)}
-    return xr.Dataset(ratio, {"parameter": table["parameter"].values}, {"p_value": p_value}), notes
+    return xr.Dataset(ratio, {"parameter": table["parameter"].values}, {"p_value": p_value})
 
 
 def _errors(cov: xr.Dataset | None, values: np.ndarray, table: xr.DataArray) -> np.ndarray:
