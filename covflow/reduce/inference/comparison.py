@@ -15,7 +15,7 @@ from covflow.errors import InputError, Note, warn
 from covflow.reduce.covariance.joint_model import matrix_on
 from covflow.reduce.covariance.methods import empirical_estimate, noise_of, require_usable
 from covflow.reduce.covariance.probes import Probes, as_table
-from covflow.reduce.covariance.wishart import WishartSum, is_definite, matrix, whitener
+from covflow.reduce.covariance.wishart import WishartSum, WishartTerm, is_definite, matrix, whitener
 from covflow.reduce.inference.parameters import Derivatives, derivative_table, signal_axes
 
 _OPERATIONS = 2e9  # that the draws may take
@@ -86,10 +86,12 @@ def _errors(cov: xr.Dataset | None, values: np.ndarray, table: xr.DataArray) -> 
     return np.linalg.norm(to_parameters, axis=1) / np.sqrt(1 - (size - parameters) / max(dof, size))
 
 
-def _estimate(cov: xr.Dataset | None, values: np.ndarray) -> WishartSum | np.ndarray:
-    """The distribution of what its mocks gave, or the matrix if that is not known."""
+def _estimate(cov: xr.Dataset | None, values: np.ndarray) -> WishartSum:
+    """The distribution of what its mocks gave. If that is not known, the matrix has no noise."""
     estimate = empirical_estimate(cov) if cov is not None and "method" in cov.attrs else None
-    return values if estimate is None else noise_of(estimate)
+    if estimate is None:
+        return WishartSum(2, (WishartTerm(1.0, values, math.inf),))
+    return noise_of(estimate)
 
 
 class _Made(NamedTuple):
@@ -97,15 +99,12 @@ class _Made(NamedTuple):
     removed: np.ndarray | float = 0.0  # by LC
 
 
-def _p_value(sides: list[WishartSum | np.ndarray]) -> float:
-    noisy = [each for each in sides if isinstance(each, WishartSum)]
+def _p_value(sides: list[WishartSum]) -> float:
+    noisy = [each for each in sides if math.isfinite(each.dof)]
     if not noisy:
         return math.nan
-    found = [
-        _Made(each) if isinstance(each, np.ndarray) else _Made(each.mean, each.removed)
-        for each in sides
-    ]
-    shares = np.array([each.dof if isinstance(each, WishartSum) else math.inf for each in sides])
+    found = [_Made(each.mean, each.removed) for each in sides]
+    shares = np.array([each.dof for each in sides])
     shares = np.isinf(shares) if np.isinf(shares).any() else shares / shares.sum()
     common, size = np.tensordot(shares, [each.cov for each in found], 1), len(found[0].cov)
     # Too few mocks leave no inverse, and then the correlation matrices are compared.
@@ -132,10 +131,10 @@ def _p_value(sides: list[WishartSum | np.ndarray]) -> float:
 
 
 def _drawn(
-    estimate: WishartSum | np.ndarray, truth: np.ndarray, rng: np.random.Generator
+    estimate: WishartSum, truth: np.ndarray, rng: np.random.Generator
 ) -> Callable[[], _Made]:
-    if not isinstance(estimate, WishartSum):
-        exact = _Made(estimate)
+    if math.isinf(estimate.dof):
+        exact = _Made(estimate.mean)
         return lambda: exact
     estimate = estimate.about(truth)
     pooled = estimate.pooled.sampler(rng)
