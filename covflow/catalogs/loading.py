@@ -12,9 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from covflow import files
+from covflow.catalogs.binding import Binding, Use
 from covflow.catalogs.catalog import Catalog
-from covflow.catalogs.plan import SourceColumns
-from covflow.catalogs.reading.binding import Use
 from covflow.catalogs.reading.formats.parts import find_parts
 from covflow.catalogs.reading.formats.registry import open_table
 from covflow.catalogs.reading.formats.table import (
@@ -25,13 +24,18 @@ from covflow.catalogs.reading.formats.table import (
     UnreadableFile,
     want,
 )
-from covflow.catalogs.reading.rows import GrowingArray, Rows, gathered
+from covflow.catalogs.rows import GrowingArray, Rows, gathered
 from covflow.catalogs.source import Source
 from covflow.catalogs.survey.cosmology import SPEED_OF_LIGHT, Cosmology, as_cosmology
 from covflow.catalogs.survey.pooling import repeated_files
 from covflow.errors import InputError, Note, listing, warn
 
+if TYPE_CHECKING:
+    from astropy.cosmology import FLRW
+
 _ROWS_AT_ONCE = 1 << 15  # whose intermediate values stay in the cache
+_CACHED_ROWS = 1 << 13
+_MOST_RESERVED_ROWS = 1 << 26
 
 
 def on_sky(sky: Sequence[np.ndarray], cosmology: Cosmology | None) -> np.ndarray:
@@ -75,13 +79,6 @@ class DeferredCatalog(LoadedCatalog):
             some = slice(start, start + _ROWS_AT_ONCE)
             positions[some] = on_sky([each.take(rows[some]) for each in self._sky], self._cosmology)
         return positions
-
-
-if TYPE_CHECKING:
-    from astropy.cosmology import FLRW
-
-_CACHED_ROWS = 1 << 13
-_MOST_RESERVED_ROWS = 1 << 26
 
 
 def read_catalog(
@@ -140,11 +137,10 @@ def load_catalog(
     paths: Sequence[files.Location],
     cosmology: Cosmology | None = None,
     *,
-    deferred: bool = False,
     digests: dict[str, str] | None = None,
 ) -> LoadedCatalog:
     """One catalogue of the rows of all `paths`, in their order."""
-    return load_catalogs([source], paths, cosmology, deferred=deferred, digests=digests)[0]
+    return load_catalogs([source], paths, cosmology, digests=digests)[0]
 
 
 def load_catalogs(
@@ -179,21 +175,21 @@ def load_catalogs(
 def _read(table: Table, loaders: list[Loader], name: str) -> None:
     if not (loaders := [loader for loader in loaders if loader.finds_points(table)]):
         return
-    plans = [loader.start(table, name) for loader in loaders]
+    bindings = [loader.start(table, name) for loader in loaders]
     wanted: dict[str, Reading] = {}
-    for plan in plans:
-        for column, reading in plan.wanted.items():
+    for binding in bindings:
+        for column, reading in binding.wanted.items():
             want(wanted, column, reading)
     done = 0
     rows_by_note: Counter[Note] = Counter()
     for block in table.read(wanted):
         if len(loaders) > 1:
             block.values.update({column: gathered(block.values[column]) for column in wanted})
-        for loader, plan in zip(loaders, plans, strict=True):
+        for loader, binding in zip(loaders, bindings, strict=True):
             if not done:
-                plan.refuse_apparent_sky(block)
-            rows = Rows(table.path, block, plan, done)
-            loader.add(rows, plan, name)
+                binding.refuse_apparent_sky(block)
+            rows = Rows(block, binding, done)
+            loader.add(rows, name)
             if table.hides_unwritten_rows:
                 rows.note_blank_rows()
             rows_by_note += rows.rows_by_note
@@ -214,7 +210,7 @@ class Loader:
         self.properties = {name: GrowingArray() for name in source.properties}
         self.words: list[np.ndarray] = []
         self.rows_read = 0
-        self.rows_by_file: dict[str, int] = {}
+        self.rows_by_file: dict[str, int] = defaultdict(int)
 
     def finds_points(self, table: Table) -> bool:
         return not table.is_empty_part(self.source.position or self.source.sky or ())
@@ -223,16 +219,17 @@ class Loader:
         with open_table(path, self.source) as table:
             if not self.finds_points(table):
                 return
-            plan = self._plan(table)
-            table.refuse_unwritten(plan.wanted)
-            table.length(plan.wanted)
-            kinds = {c: "S1" if r == "text" else table.columns[c] for c, r in plan.wanted.items()}
+            binding = self._bind(table)
+            wanted = binding.wanted
+            table.refuse_unwritten(wanted)
+            table.length(wanted)
+            kinds = {c: "S1" if r == "text" else table.columns[c] for c, r in wanted.items()}
             no_rows = Block({column: np.empty(0, kind) for column, kind in kinds.items()})
-            self._add(Rows(path, no_rows, plan, 0), plan)
+            self.add(Rows(no_rows, binding, 0), path)
 
-    def start(self, table: Table, name: str) -> SourceColumns:
-        plan = self._plan(table)
-        if length := table.length(plan.wanted):
+    def start(self, table: Table, name: str) -> Binding:
+        binding = self._bind(table)
+        if length := table.length(binding.wanted):
             # Growing an array writes to all of it, so room is made for files a little longer.
             guess = min(length * self.parts * 33 // 32, _MOST_RESERVED_ROWS)
             for column in (*self.sky, *[self.weights] * bool(self.source.weight)):
@@ -240,11 +237,24 @@ class Loader:
             if not self.sky:
                 self.positions.expect(length, at_most=self.parts == 1)
         self.rows_by_file.setdefault(name, 0)
-        return plan
+        return binding
 
-    def add(self, rows: Rows, plan: SourceColumns, name: str) -> None:
+    def add(self, rows: Rows, name: str) -> None:
+        source = self.source
         self.rows_read += rows.count
-        self._add(rows, plan)
+        if source.select:
+            rows.keep(rows.passing(source.select))
+        if self.sky:
+            for column, values in zip(self.sky, self._sky(rows), strict=True):
+                column.append(values)
+        else:
+            self._add_positions(rows)
+        if source.weight:
+            self.weights.append(rows.checked(Use("weight", source.weight)))
+        for key, column in self.properties.items():
+            column.append(rows.checked(Use("properties", source.properties[key])))
+        if source.bitweights and rows.count:
+            self.words.append(rows.words(source.bitweights, source.word_bits))
         self.rows_by_file[name] += rows.count
 
     def finish(self, paths: Sequence[str]) -> LoadedCatalog:
@@ -269,47 +279,31 @@ class Loader:
         if len({(words.shape[1], words.itemsize) for words in self.words}) > 1:
             raise InputError(f"{where}: the bitweights have different lengths.")
         catalog.bitweights = np.concatenate(self.words) if self.words else None
-        catalog.rows_by_file = self.rows_by_file
+        catalog.rows_by_file = dict(self.rows_by_file)
         return catalog
 
-    def _plan(self, table: Table) -> SourceColumns:
+    def _bind(self, table: Table) -> Binding:
         source = self.source
         if self.cosmology is None and (source.velocity or len(source.sky or ()) == 3):
             raise InputError(
                 f"{'velocity' if source.velocity else 'sky with a redshift'} needs a cosmology. "
                 "Give one with at least omega_m; in a workflow, that is the table [cosmology]."
             )
-        plan = SourceColumns(table, source)
-        warn(*plan.notes)
-        return plan
+        binding = Binding(table, source)
+        warn(*binding.notes)
+        return binding
 
-    def _add(self, rows: Rows, plan: SourceColumns) -> None:
-        source = self.source
-        if source.select:
-            rows.keep(rows.passing(source.select))
-        if self.sky:
-            for column, values in zip(self.sky, self._sky(rows, plan.position), strict=True):
-                column.append(values)
-        else:
-            self._add_positions(rows, plan)
-        if source.weight:
-            self.weights.append(rows.checked(Use("weight", source.weight)))
-        for name, column in self.properties.items():
-            column.append(rows.checked(Use("properties", source.properties[name])))
-        if source.bitweights and rows.count:
-            self.words.append(rows.words(source.bitweights, source.word_bits))
-
-    def _add_positions(self, rows: Rows, plan: SourceColumns) -> None:
-        source, position = self.source, plan.position
+    def _add_positions(self, rows: Rows) -> None:
+        source, position = self.source, rows.binding.position
         points = self.positions.room(rows.count)
         if source.sky:
-            points[:] = on_sky(self._sky(rows, position), self.cosmology)
+            points[:] = on_sky(self._sky(rows), self.cosmology)
         elif len(position) == 1:
             points[:] = rows.checked(position[0], width=3)
         else:
             _interleave([rows.checked(use) for use in position], points)
         if source.box_size:
-            self._into_box(rows, points, plan, np.array(source.box_size))
+            self._into_box(rows, points, np.array(source.box_size))
         if ranges := source.slab.ranges():
             inside = np.ones(rows.count, bool)
             for axis, (low, high) in ranges.items():
@@ -318,10 +312,10 @@ class Loader:
             points[: rows.count] = points[inside]
         self.positions.count += rows.count
 
-    def _sky(self, rows: Rows, uses: list[Use]) -> list[np.ndarray]:
+    def _sky(self, rows: Rows) -> list[np.ndarray]:
         """RA, Dec and any redshift, all of which can be made positions."""
-        ra, dec, *z = (rows.finite(use) for use in uses)
-        texts = [use.text for use in uses]
+        ra, dec, *z = map(rows.finite, rows.binding.position)
+        texts = [use.text for use in rows.binding.position]
         rows.refuse(np.abs(dec) > 90, dec, "Dec", texts[1:2], "is outside -90 to 90 degrees")
         if z and self.cosmology:
             low, high = self.cosmology.redshift_range()
@@ -333,16 +327,14 @@ class Loader:
                 rows.refuse(bad, z[0], "redshift", texts[2:], f"{outside} {remedy}")
         return [ra, dec, *z]
 
-    def _into_box(
-        self, rows: Rows, points: np.ndarray, plan: SourceColumns, sides: np.ndarray
-    ) -> None:
+    def _into_box(self, rows: Rows, points: np.ndarray, sides: np.ndarray) -> None:
         # Wrapping would fold positions in another unit into a plausible catalogue.
         far = (points < -0.6 * sides) | (points > 1.1 * sides)
         reason = f"is far outside box_size = {sides.tolist()}. Check that both are in Mpc/h"
-        rows.refuse(far, points, "position", [use.text for use in plan.position], reason)
+        rows.refuse(far, points, "position", [use.text for use in rows.binding.position], reason)
         source = self.source
         if source.axis and source.redshift is not None and self.cosmology:
-            axis, (use,) = "xyz".index(source.axis), plan.velocity
+            axis, (use,) = "xyz".index(source.axis), rows.binding.velocity
             speed = rows.finite(use, component=axis)
             too_fast = np.abs(speed) > SPEED_OF_LIGHT
             rows.refuse(too_fast, speed, "velocity", [use.text], "is not in km/s")

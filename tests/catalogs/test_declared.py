@@ -324,4 +324,4 @@ def test_deferred_catalogues_in_one_pass_equal_those_read_alone(tmp_path, monkey
             np.testing.assert_array_equal(pool[rows].properties["z"], eager[rows].properties["z"])
         np.testing.assert_array_equal(pool.positions, eager.positions)
     with pytest.raises(InputError, match=r"row \d+ .*outside -90 to 90"):
-        load_catalog(Source(sky=("dec", "ra", "z")), paths, FLAT, deferred=True)
+        load_catalogs([Source(sky=("dec", "ra", "z"))], paths, FLAT, deferred=True)

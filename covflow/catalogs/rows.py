@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from covflow.catalogs.binding import Binding, Use
 from covflow.catalogs.reading import operators
-from covflow.catalogs.reading.binding import Binding, Use
 from covflow.catalogs.reading.expressions import parse_expression
 from covflow.catalogs.reading.formats.table import Block
 from covflow.catalogs.reading.operators import IN_DOUBT, KNOWN, MISSING, Value
@@ -21,13 +21,14 @@ def gathered(values: np.ndarray) -> np.ndarray:
 
 
 class Rows:
-    """Rows `start` onwards of the file at `path`, less those that `keep` has dropped.
+    """Rows `start` onwards of the file of `binding`, less those that `keep` has dropped.
 
     `rows_by_note` counts the rows that each note is about; the count goes before its text.
     """
 
-    def __init__(self, path: str, block: Block, binding: Binding, start: int) -> None:
-        self._path, self._start, self._lines = path, start, block.lines
+    def __init__(self, block: Block, binding: Binding, start: int) -> None:
+        self.binding = binding
+        self._path, self._start, self._lines = binding.path, start, block.lines
         self._meanings, self._conversions = binding.meanings, binding.conversions
         self._columns = {name: block.values[column] for name, column in self._meanings.items()}
         self._kept: np.ndarray | None = None
