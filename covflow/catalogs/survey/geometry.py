@@ -220,9 +220,7 @@ _sky = functools.lru_cache(maxsize=4)(Sky)
 @once_per_file
 def _read_mask(path: str, column: str | None) -> PixelMask | PolygonMask:
     with open_file(path, FileOptions()) as file:
-        is_fits = file.stream.read(8) == b"SIMPLE  "
-        file.stream.seek(0)
-        if is_fits:
+        if file.head.startswith(b"SIMPLE  "):
             return read_healpix(file, column)
         if column is not None:
             raise InputError(f"{path}: mask_column is for HEALPix maps, and this is no FITS file.")

@@ -89,10 +89,6 @@ class NpyTable(_ArraysTable):
         record = plain_record(self.path, array.dtype, array.shape) if plain else array.dtype
         self._add(array, record, record.names or ())
 
-    def blocks(self, wanted: Mapping[str, Reading]) -> Iterator[Block]:
-        yield from super().blocks(wanted)
-        self.file.verify_checksum()
-
 
 class NpzTable(_ArraysTable):
     def __init__(self, file: OpenFile) -> None:

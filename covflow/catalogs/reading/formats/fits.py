@@ -133,7 +133,6 @@ class FitsTable(Table):
                     column = _from_ascii(column, cards[name], f"{self.path}, column {name}")
                 values[name] = _physical(column, cards[name])
             yield Block(values)
-        self.file.verify_checksum()
 
     def _declaration(self, column: str) -> Declared:
         cards = self._cards(column)

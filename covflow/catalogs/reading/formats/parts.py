@@ -2,7 +2,6 @@
 
 import glob
 import re
-from collections.abc import Iterable
 
 from covflow import files
 from covflow.catalogs.reading.formats.table import UnreadableFile
@@ -25,14 +24,8 @@ def find_parts(path: str) -> list[str]:
     if not path.endswith(".out") or files.expand(path):
         return [path]
     found = files.expand(f"{glob.escape(path)}.[0-9]*")
-    numbers = [int(match[2]) for match in map(_PART.fullmatch, found) if match]
-    return _complete(path, numbers) or [path]
-
-
-def _complete(path: str, numbers: Iterable[int]) -> list[str]:
-    parts = []
-    for expected, number in enumerate(sorted(numbers)):
+    numbers = sorted(int(match[2]) for match in map(_PART.fullmatch, found) if match)
+    for expected, number in enumerate(numbers):
         if number != expected:
             raise UnreadableFile(f"{path}.{expected} is missing, though {path}.{number} is there.")
-        parts.append(f"{path}.{number}")
-    return parts
+    return [f"{path}.{number}" for number in numbers] or [path]

@@ -55,8 +55,7 @@ _MOST_SLICES = 10  # a larger number in that place of a box's header is a record
 
 
 def open_pinocchio(file: OpenFile) -> Table:
-    start = file.stream.read(100)
-    file.stream.seek(0)
+    start = file.head[:100]
     if start[1:4] == b"\0\0\0" and start[0] in (4, 8, *_CONE_RECORDS):
         return _BinaryTable(file)
     try:

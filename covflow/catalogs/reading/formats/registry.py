@@ -17,8 +17,13 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import IO, Any, cast
 
-from covflow.catalogs.reading.formats.signatures import FORMATS
-from covflow.catalogs.reading.formats.table import FileOptions, OpenFile, Table, UnreadableFile
+from covflow.catalogs.reading.formats.table import (
+    FORMATS,
+    FileOptions,
+    OpenFile,
+    Table,
+    UnreadableFile,
+)
 from covflow.errors import InputError
 from covflow.files import Location, is_url, open_binary, resolve
 
@@ -101,9 +106,9 @@ def open_table(
 ) -> Iterator[Table]:
     """Open a local file or a URL. Damage found while it is open is an `UnreadableFile`."""
     with open_file(path, options, digests) as file:
-        if not (head := _head(file.stream)):
+        if not file.head:
             raise UnreadableFile(f"{file.path}: the file is empty.")
-        reader = _reader(options.format, head)
+        reader = _reader(options.format, file.head)
         try:
             table = reader(file)
         except (KeyError, TypeError, SyntaxError, tokenize.TokenError) as error:
@@ -127,8 +132,9 @@ def open_file(
             for signature, decompress in _COMPRESSIONS.items():
                 if re.match(signature, head):
                     stream, size = cleanup.enter_context(decompress(stream)), None
+                    head = _head(stream)
                     break
-            yield OpenFile(path, stream, size, options, cleanup)
+            yield OpenFile(path, stream, head, size, options, cleanup)
             if digests is not None:
                 digests[path] = hashing.hexdigest()
         except (InputError, ConnectionError, TimeoutError):

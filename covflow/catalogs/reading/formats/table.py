@@ -14,7 +14,6 @@ import pydantic
 from pydantic import Field
 
 from covflow.catalogs.reading.formats.declarations import Declared, unit_in_name
-from covflow.catalogs.reading.formats.signatures import FORMATS
 from covflow.errors import InputError, listing, suggest
 from covflow.settings import Integer, Settings
 
@@ -26,6 +25,28 @@ MOST_COLUMNS = 1000  # of a plain array
 # How to read a column of text, which has no type of its own: as float64 with NaN for an empty
 # cell, the same with no cell empty, as integers where it can be, or as strings.
 Reading = Literal["number", "filled", "exact", "text"]
+
+
+class Format(NamedTuple):
+    signature: bytes  # a pattern for the start of the file
+    reader: str  # "module.callable", imported when such a file is met
+
+
+# The first to match is taken. Names say little: PINOCCHIO calls text and binary alike .out.
+FORMATS = {
+    "fits": Format(rb"SIMPLE  =", "fits.FitsTable"),
+    "hdf5": Format(rb"(.{512}|.{1024}|.{2048})?\x89HDF\r\n", "hdf5.Hdf5Table"),
+    "parquet": Format(rb"PAR1", "parquet.ParquetTable"),
+    "npy": Format(rb"\x93NUMPY", "arrays.NpyTable"),
+    "npz": Format(rb"PK(\x03\x04|\x05\x06)", "arrays.NpzTable"),
+    "ecsv": Format(rb"(\xef\xbb\xbf)?# %ECSV", "ecsv.open_ecsv"),
+    "pinocchio": Format(
+        rb"# Group catalog |\x08\0\0\0.{8}\x08\0\0\0|\x04\0\0\0.{4}\x04\0\0\0"
+        rb"|8\0\0\0.{56}8\0\0\0|h\0\0\0.{104}h\0\0\0",
+        "pinocchio.open_pinocchio",
+    ),
+    "text": Format(rb"", "text.TextTable"),
+}
 
 
 def want(wanted: dict[str, Reading], column: str, reading: Reading) -> None:
@@ -71,6 +92,7 @@ class OpenFile:
 
     path: str
     stream: IO[bytes]
+    head: bytes  # the first bytes of the stream, which show its format
     size: int | None  # unknown if compressed
     options: FileOptions
     cleanup: ExitStack
@@ -78,11 +100,6 @@ class OpenFile:
     def seekable(self) -> IO[bytes]:
         """The stream for a reader that jumps about, which a decompressor does only slowly."""
         return io.BytesIO(self.stream.read()) if self.size is None else self.stream
-
-    def verify_checksum(self) -> None:
-        """A decompressor notices damage only at the end of the file."""
-        while self.size is None and self.stream.read(BLOCK_BYTES):
-            pass
 
 
 class Block(NamedTuple):
@@ -138,6 +155,9 @@ class Table(ABC):
         self.refuse_unwritten(stored)
         for block in self.blocks(stored):
             yield self._as_declared(block, wanted)
+        # A decompressor notices damage only at the end of the file.
+        while self.file.size is None and self.file.stream.read(BLOCK_BYTES):
+            pass
 
     def _as_declared(self, block: Block, names: Iterable[str]) -> Block:
         values = {}
