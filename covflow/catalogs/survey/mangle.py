@@ -7,7 +7,6 @@ A polygon is the intersection of caps. A cap is an axis and a number cm: the dir
 import contextlib
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +18,7 @@ from covflow.jit import inline, jit
 _FINEST_NSIDE = 1 << 22  # pixels of 0.05 arcseconds
 
 
-@dataclass(frozen=True)
-class Polygons:
+class Polygons(NamedTuple):
     """Polygon i has the rows `starts[i]:starts[i + 1]` of `axes` and `cm`."""
 
     starts: np.ndarray
@@ -66,11 +64,8 @@ class PolygonMask:
         self.peak, self.ceiling_area = self._proposal.peak, self._proposal.ceiling_area
 
     def weight(self, directions: np.ndarray) -> np.ndarray:
-        polygons, cover = self._polygons, self._cover
-        caps = polygons.starts, polygons.axes, polygons.cm
-        places = self._fine.find(directions)
-        found = _last_holding(directions, places, cover.firsts, cover.members, *caps)
-        return np.where(found >= 0, polygons.weights[found], 0.0)
+        found = _last_holding(directions, self._fine.find(directions), self._cover, self._polygons)
+        return np.where(found >= 0, self._polygons.weights[found], 0.0)
 
     def propose(self, uniform: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._proposal.propose(uniform)
@@ -80,14 +75,8 @@ class PolygonMask:
 
 
 @inline
-def _holds(
-    polygon: int,
-    directions: np.ndarray,
-    point: int,
-    starts: np.ndarray,
-    axes: np.ndarray,
-    cm: np.ndarray,
-) -> bool:
+def _holds(polygons: Polygons, polygon: int, directions: np.ndarray, point: int) -> bool:
+    starts, axes, cm, _ = polygons
     for cap in range(starts[polygon], starts[polygon + 1]):
         # Half the squared chord is 1 − cos θ, and keeps its precision in tiny caps.
         versine = 0.0
@@ -100,21 +89,15 @@ def _holds(
 
 @jit
 def _last_holding(
-    directions: np.ndarray,
-    places: np.ndarray,
-    firsts: np.ndarray,
-    members: np.ndarray,
-    starts: np.ndarray,
-    axes: np.ndarray,
-    cm: np.ndarray,
+    directions: np.ndarray, places: np.ndarray, cover: Cover, polygons: Polygons
 ) -> np.ndarray:
     """For each direction, the last polygon that holds it among those of its place, or -1."""
     found = np.full(len(directions), -1)
     for point, place in enumerate(places):
         if place >= 0:
-            for entry in range(firsts[place + 1] - 1, firsts[place] - 1, -1):
-                if _holds(members[entry], directions, point, starts, axes, cm):
-                    found[point] = members[entry]
+            for entry in range(cover.firsts[place + 1] - 1, cover.firsts[place] - 1, -1):
+                if _holds(polygons, cover.members[entry], directions, point):
+                    found[point] = cover.members[entry]
                     break
     return found
 
@@ -124,10 +107,7 @@ def _hand_down(
     centres: np.ndarray,
     firsts: np.ndarray,
     members: np.ndarray,
-    starts: np.ndarray,
-    axes: np.ndarray,
-    cm: np.ndarray,
-    weights: np.ndarray,
+    polygons: Polygons,
     kept: np.ndarray,
     sizes: np.ndarray,
 ) -> None:
@@ -137,10 +117,10 @@ def _hand_down(
     for child in range(len(centres)):
         start, has_weight = end, False
         for entry in range(firsts[child // children], firsts[child // children + 1]):
-            if _holds(members[entry], centres, child, starts, axes, cm):
+            if _holds(polygons, members[entry], centres, child):
                 kept[end] = members[entry]
                 end += 1
-                has_weight |= weights[members[entry]] > 0
+                has_weight |= polygons.weights[members[entry]] > 0
         end = end if has_weight else start
         sizes[child] = end - start
 
@@ -158,11 +138,11 @@ def _covers(polygons: Polygons, path: str) -> Iterator[Cover]:
     members = np.arange(len(polygons.weights), dtype=np.int32)
     nside, pixels, firsts = 1, np.arange(12), np.array([0, len(members)])
     while nside <= _FINEST_NSIDE:
-        caps = polygons.starts, polygons.axes, _widened(polygons.cm, pixel_radius(nside))
+        wider = polygons._replace(cm=_widened(polygons.cm, pixel_radius(nside)))
         kept = np.empty(len(members) * (12 if nside == 1 else 4), np.int32)
         sizes = np.empty(len(pixels), np.int64)
         centres = pixel_directions(pixels, nside, "nested")
-        _hand_down(centres, firsts, members, *caps, polygons.weights, kept, sizes)
+        _hand_down(centres, firsts, members, wider, kept, sizes)
         pixels, firsts = pixels[sizes > 0], np.append(0, np.cumsum(sizes[sizes > 0]))
         if not len(pixels):
             raise InputError(f"{path}: no polygon has both area and weight, so the mask is empty.")
