@@ -2,47 +2,30 @@
 
 import functools
 import math
-from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from covflow.catalogs.catalog import Catalog
+from covflow.catalogs.survey.healpix import PixelMask
+from covflow.catalogs.survey.mangle import PolygonMask
 from covflow.errors import InputError
 
 _BATCH = 1 << 18
 _LEAST_ACCEPTANCE = 1e-3
 
 
-class Mask(Hashable, Protocol):
-    """A weight on the sphere, with a ceiling above it from which directions are easily drawn."""
-
-    @property
-    def peak(self) -> float:
-        """The largest weight."""
-
-    @property
-    def ceiling_area(self) -> float:
-        """The integral of the ceiling, in steradians."""
-
-    def weight(self, directions: np.ndarray) -> np.ndarray:
-        """The weight at unit vectors of shape (N, 3)."""
-
-    def propose(self, uniform: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Directions that follow the ceiling, from (N, 3) uniform numbers; the ceiling there."""
-
-    def bounds(self) -> np.ndarray:
-        """The low and the high corner of a box around the unit vectors that have weight."""
-
-
 @dataclass(frozen=True)
 class Window:
-    """Ranges in degrees. RA runs eastward from its first value, through 0 if need be."""
+    """Ranges in degrees. RA runs eastward from its first value, through 0 if need be.
+
+    Like every `Mask`, it is a weight on the sphere, with a ceiling above it from which directions
+    are easily drawn.
+    """
 
     ra: tuple[float, float] = (0.0, 360.0)
     dec: tuple[float, float] = (-90.0, 90.0)
-    peak = 1.0
+    peak = 1.0  # the largest weight
 
     @property
     def width(self) -> float:
@@ -54,9 +37,11 @@ class Window:
 
     @property
     def ceiling_area(self) -> float:
+        """The integral of the ceiling, in steradians."""
         return math.radians(self.width) * float(np.ptp(self.heights))
 
     def weight(self, directions: np.ndarray) -> np.ndarray:
+        """The weight at unit vectors of shape (N, 3)."""
         x, y, z = directions.T
         low, high = self.heights
         inside = (low <= z) & (z <= high)
@@ -65,12 +50,14 @@ class Window:
         return inside.astype(np.float64)
 
     def propose(self, uniform: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Directions that follow the ceiling, from (N, 3) uniform numbers; the ceiling there."""
         low, high = self.heights
         dec = np.degrees(np.arcsin(low + (high - low) * uniform[:, 1]))
         ra = self.ra[0] + self.width * uniform[:, 0]
         return Catalog.from_sky(ra, dec).positions, np.ones(len(uniform))
 
     def bounds(self) -> np.ndarray:
+        """The low and the high corner of a box around the unit vectors that have weight."""
         # A coordinate is extreme on the window's edge or where an axis pierces the sphere.
         start = self.ra[0]
         ras = [start, start + self.width]
@@ -78,6 +65,9 @@ class Window:
         decs = [*self.dec, min(max(0.0, self.dec[0]), self.dec[1])]
         corners = Catalog.from_sky(np.repeat(ras, 3), np.tile(decs, len(ras))).positions
         return np.array([corners.min(axis=0), corners.max(axis=0)])
+
+
+Mask = Window | PixelMask | PolygonMask
 
 
 class Sky:
