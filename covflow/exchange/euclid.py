@@ -12,7 +12,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 from covflow.catalogs.reading.tables import SmallTable
-from covflow.catalogs.survey.cosmology import Cosmology
+from covflow.catalogs.survey.cosmology import Cosmology, named_model
 from covflow.errors import InputError, Note, listing, warn
 from covflow.exchange.exports import covariance_to_invert, fits_file, one_redshift
 from covflow.exchange.xi_tables import XiTable
@@ -102,10 +102,7 @@ def fiducial_cosmology(folder: Location) -> dict[str, float]:
     if keys is None or keys.table:
         return {}
     if keys.name:
-        from astropy.cosmology import realizations
-
-        name = next(n for n in realizations.available if n.casefold() == keys.name.casefold())
-        model = getattr(realizations, name)
+        model = named_model(keys.name)
         found = {"H0": model.H0.value, "OMEGA_M": model.Om0, "OMEGA_B": model.Ob0}
         found |= {"NS": model.meta.get("n"), "SIGMA_8": model.meta.get("sigma8")}
         masses = model.m_nu.value

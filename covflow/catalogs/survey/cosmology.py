@@ -14,7 +14,7 @@ from pydantic import Field
 from covflow.catalogs.filecache import once_per_file
 from covflow.catalogs.reading.tables import SmallTable
 from covflow.catalogs.reading.units import SPEED_OF_LIGHT
-from covflow.catalogs.survey.nz_table import REDSHIFT
+from covflow.catalogs.survey.radial import REDSHIFT
 from covflow.errors import InputError, Note, suggest, warn
 from covflow.settings import Number, Positive, Settings
 
@@ -52,17 +52,13 @@ class Cosmology(Settings):
 
     @pydantic.model_validator(mode="after")
     def _one_description(self) -> Self:
-        given = [
-            key
-            for key, field in Cosmology.model_fields.items()
-            if getattr(self, key) != field.default
-        ]
+        given = [key for key, value in self if value != Cosmology.model_fields[key].default]
         for key in ("name", "table"):
             if key in given and len(given) > 1:
                 given.remove(key)
                 raise ValueError(f"{key} fixes the whole cosmology; remove {', '.join(given)}")
         if self.name is not None:
-            _named_model(self.name)
+            named_model(self.name)
         elif self.table is None and self.omega_m is None:
             raise ValueError("give omega_m, the name of an astropy cosmology, or a table")
         if self.t_cmb and self.h is None:
@@ -161,7 +157,7 @@ def _within(values: ArrayLike, limits: tuple[float, float], name: str) -> np.nda
     return array
 
 
-def _named_model(name: str) -> Any:
+def named_model(name: str) -> Any:
     from astropy.cosmology import realizations
 
     for known in realizations.available:
@@ -175,7 +171,7 @@ def _curve_of_parameters(keys: Cosmology) -> _Curve:
     from astropy.cosmology import w0waCDM
 
     if keys.name is not None:
-        return _curve_of_model(_named_model(keys.name))
+        return _curve_of_model(named_model(keys.name))
     masses = [*keys.m_nu, *[0.0] * (int(keys.n_eff) - len(keys.m_nu))]
     model = w0waCDM(
         H0=100 * (keys.h or 1),

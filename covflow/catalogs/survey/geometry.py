@@ -15,8 +15,7 @@ from covflow.catalogs.reading.formats.table import FileOptions
 from covflow.catalogs.survey.cosmology import Cosmology
 from covflow.catalogs.survey.healpix import PixelMask, read_healpix
 from covflow.catalogs.survey.mangle import PolygonMask, parse_polygons
-from covflow.catalogs.survey.nz_table import read_nz
-from covflow.catalogs.survey.radial import RadialProfile, shells_from_table
+from covflow.catalogs.survey.radial import RadialProfile, read_nz, shells_from_table
 from covflow.catalogs.survey.sky import Sky, Window
 from covflow.catalogs.survey.volumes import Box, Footprint, Volume
 from covflow.errors import InputError
