@@ -145,7 +145,8 @@ _PLACEHOLDER = "_quoted_column_"
 class Expression:
     """A checked expression. `needs` says which columns it uses, and as what.
 
-    >>> Expression("2 * POS[1] + `a b`")({"POS": np.array([[1, 2, 3]]), "a b": np.array([10])})
+    >>> columns = {"POS": np.array([[1, 2, 3]]), "a b": np.array([10])}
+    >>> Expression("2 * POS[1] + `a b`").evaluate(columns).data
     array([14])
     """
 
@@ -172,10 +173,6 @@ class Expression:
             raise self._refusal(
                 re.sub(rf" ?({_PLACEHOLDER}\d+) ?", lambda m: f"`{self.column(m[1])}`", doubt)
             )
-
-    def __call__(self, columns: Columns) -> np.ndarray:
-        """The number in each row, or NaN. A bare column keeps its type."""
-        return operators.as_numbers(self.evaluate(columns))
 
     def evaluate(self, columns: Columns) -> Value:
         with np.errstate(all="ignore"):

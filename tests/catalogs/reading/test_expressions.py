@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from covflow.catalogs.reading.expressions import DEEPEST, LONGEST, Expression
-from covflow.catalogs.reading.operators import BadOperand, truth
+from covflow.catalogs.reading.operators import BadOperand, as_numbers, truth
 from covflow.errors import InputError
 
 IDS = [2**62, 2**62 + 1, -1]
@@ -54,7 +54,7 @@ COLUMNS = {
     ],
 )
 def test_values(text, expected):
-    assert Expression(text)(COLUMNS).tolist() == expected
+    assert as_numbers(Expression(text).evaluate(COLUMNS)).tolist() == expected
 
 
 @pytest.mark.parametrize(
@@ -101,7 +101,7 @@ def test_refusals(text, message):
 )
 def test_operands_of_the_wrong_kind(text):
     with pytest.raises(BadOperand):
-        Expression(text)(COLUMNS)
+        as_numbers(Expression(text).evaluate(COLUMNS))
 
 
 NUMBERS = {
