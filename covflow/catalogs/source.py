@@ -1,6 +1,6 @@
 """The keys that say how files become a `Catalog`."""
 
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import pydantic
@@ -75,8 +75,6 @@ class Source(FileOptions):
     order. The move is s = x + (1 + z) v / H(z) along `axis` (Kaiser 1987), for a peculiar
     velocity v in km/s in a snapshot at z = `redshift`.
     """
-
-    PATH_KEYS: ClassVar[tuple[str, ...]] = ()
 
     position: Vector = None
     sky: Angles = None

@@ -29,9 +29,9 @@ from covflow.exchange.ordered import (
     without_repeats,
 )
 from covflow.exchange.terms import ImportedCount, bins_of, joined_edges
-from covflow.exchange.xi_tables import SEPARATIONS, XiTable
+from covflow.exchange.xi_tables import XiTable
 from covflow.files import open_binary
-from covflow.pairs.bins import LINES_OF_SIGHT
+from covflow.pairs.bins import LINES_OF_SIGHT, SEPARATIONS
 
 Node = dict[str, Any]
 _ATTRS = "attrs"

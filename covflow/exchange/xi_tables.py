@@ -12,8 +12,8 @@ from covflow.catalogs.reading.tables import SmallTable
 from covflow.catalogs.reading.units import conversion
 from covflow.errors import InputError, Note, listing, suggest, warn
 from covflow.files import open_binary
+from covflow.pairs.bins import SEPARATIONS
 
-SEPARATIONS = ("s", "rp", "theta")
 _NO_SEPARATION = "(k|l|ell|wavenumber)(h|hmpc|mid|cen.*|avg|mean|eff|min|max)?|(log|log10|ln)[a-z]+"
 _REDSHIFT_SPREAD = 0.05  # between mocks of one redshift bin, at most
 

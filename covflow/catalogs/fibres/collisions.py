@@ -8,14 +8,13 @@ from typing import Annotated, Any, NamedTuple, Self
 import numpy as np
 import pydantic
 
-from covflow.catalogs.catalog import Catalog
+from covflow.catalogs.catalog import AXES, Catalog
 from covflow.errors import InputError
 from covflow.jit import jit
 from covflow.settings import Positive, Settings
 
 Period = float | Sequence[float | None] | None
 
-_AXES = ("x", "y", "z")
 _MOST_PAIRS = 50_000_000  # about 3 GB while they are sorted
 _SAMPLE = 500
 
@@ -46,12 +45,12 @@ class CollisionScale(Settings):
         if self.rp is None:
             if np.isfinite(lengths).any():
                 raise InputError("a periodic box has no angles: give the size of fibres as rp.")
-        elif los not in _AXES:
+        elif los not in AXES:
             raise InputError(
                 f"fibres of size rp collide across an axis, so los must be 'x', 'y' or 'z', not "
                 f"{los!r}. On the sky, give their size as arcsec."
             )
-        elif self.rp > (shortest := lengths[np.array(_AXES) != los].min()) / 2:
+        elif self.rp > (shortest := lengths[np.array(AXES) != los].min()) / 2:
             raise InputError(
                 f"fibres of size rp = {self.rp:g} are wider than half the period of {shortest:g}. "
                 "Check the units."
@@ -76,7 +75,7 @@ class Collisions:
             self.points, self.periods = _directions(parent.positions), np.full(3, math.inf)
             radius = 2 * math.sin(math.radians(scale.arcsec / 3600) / 2)
         else:
-            across = np.array(_AXES) != los
+            across = np.array(AXES) != los
             self.periods, radius = _lengths(period)[across], scale.rp or 0
             self.points = np.ascontiguousarray(parent.positions[:, across])
             for column, length in zip(self.points.T, self.periods, strict=True):

@@ -6,15 +6,12 @@ from typing import Annotated, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from covflow.catalogs.catalog import Catalog
+from covflow.catalogs.catalog import AXES, Catalog
 from covflow.catalogs.mocks import lognormal
-from covflow.catalogs.mocks.lognormal import AXES, FourierModes, Mesh
+from covflow.catalogs.mocks.lognormal import FourierModes, Mesh
 from covflow.catalogs.survey.cosmology import Cosmology
 from covflow.catalogs.survey.geometry import BYTES_PER_POINT, Geometry, Lengths, require_memory
-from covflow.catalogs.survey.power_spectrum import (
-    Spectrum,
-    default_spectrum,
-)
+from covflow.catalogs.survey.power_spectrum import Spectrum, default_spectrum
 from covflow.catalogs.survey.spectrum_file import read_spectrum
 from covflow.catalogs.survey.volumes import Footprint, Volume
 from covflow.errors import InputError, Note, warn

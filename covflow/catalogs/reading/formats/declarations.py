@@ -116,8 +116,6 @@ def unit_in_name(column: str) -> str:
 
 def from_attributes(attributes: Mapping[Any, Any], unit: str, column: str) -> Declared:
     """From a column's own attributes, as netCDF names them. `unit` is what its table says."""
-    if not attributes:
-        return Declared(unit or unit_in_name(column))
     own = _folded(attributes)
     units = [*(_unit(own[key]) for key in _UNIT_KEYS if key in own), unit, unit_in_name(column)]
     return Declared(
