@@ -4,7 +4,7 @@ import base64
 import io
 import itertools
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -34,12 +34,6 @@ from covflow.store.variables import part_of
 _INCHES, _DOTS_PER_INCH = (4.8, 3.9), 150
 
 
-class Picture(NamedTuple):
-    title: str
-    caption: str
-    source: str
-
-
 def render_report(found: Findings, settings: Mapping[str, Any] | None = None) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("covflow.report", "."),
@@ -51,6 +45,7 @@ def render_report(found: Findings, settings: Mapping[str, Any] | None = None) ->
     usable, _, headline, reason, _ = found.verdict
     grade = "bad" if not usable else "check" if found.notes else "good"
     return environment.get_template("report.html.jinja").render(
+        draw=draw,
         facts=found.facts,
         grade=grade,
         headline=headline,
@@ -61,10 +56,10 @@ def render_report(found: Findings, settings: Mapping[str, Any] | None = None) ->
         date=today(),
         has_mocks=found.has_mocks,
         warnings=found.notes,
-        data=_drawn(_data_plots(found)),
+        data=list(_data_plots(found)),
         answer=_answer(found),
-        pulls=_drawn(_pull_plots(found.results)),
-        pictures=_drawn(_plots(found)),
+        pulls=list(_pull_plots(found.results)),
+        pictures=list(_plots(found)),
         tables=list(tables_of(found.results)),
         outliers=_outliers(found.results),
         settings=[(key, _setting(value)) for key, value in (settings or {}).items()],
@@ -72,10 +67,6 @@ def render_report(found: Findings, settings: Mapping[str, Any] | None = None) ->
 
 
 Plot = tuple[str, str, Callable]  # the title, the caption, and what draws on the axes
-
-
-def _drawn(plots: Iterable[Plot]) -> list[Picture]:
-    return [Picture(title, caption, draw(plot)) for title, caption, plot in plots]
 
 
 def plotted_statistics(cov: xr.Dataset) -> list[str]:
@@ -134,88 +125,51 @@ def _plots(found: Findings) -> Iterator[Plot]:
     from covflow.report import checks, plots
 
     cov, facts = found.results, found.facts
-    estimate = empirical_estimate(cov)
-    lc = estimate if estimate is not None and is_lc(estimate) else None
-    fitted = cov if "model" in cov else None
-    misfits = fitted is not None and fitted.attrs["p_value"] < REJECTED_BELOW
+    is_fitted = "model" in cov
+    if "cov" in cov:
+        text = "White is no correlation. Black marks a bin whose variance is not a positive number."
+        yield "Correlation matrix", text, partial(plots.plot_correlation_matrix, cov)
+    if is_fitted:
+        text = "If the model is right, two bins of three lie in the grey band, which is the noise."
+        yield "What the model leaves over", text, partial(checks.plot_residual_variances, cov)
+    if is_fitted and cov.attrs["p_value"] < REJECTED_BELOW:
+        text = "Noise is speckled. Bands and patches of one colour are faults of the model."
+        yield "Where the model does not fit", text, partial(checks.plot_residual_matrix, cov)
     jackknife = part_of(cov, "jackknife")
-    compared = jackknife is not None and any("ratio" in str(name) for name in jackknife)
-    catalogue: list[tuple[str, str, Callable, Any]] = [
-        (
-            "Correlation matrix",
-            "White is no correlation. Black marks a bin whose variance is not a positive number.",
-            plots.plot_correlation_matrix,
-            cov if "cov" in cov else None,
-        ),
-        (
-            "What the model leaves over",
-            "If the model is right, two bins of three lie in the grey band, which is the noise.",
-            checks.plot_residual_variances,
-            fitted,
-        ),
-        (
-            "Where the model does not fit",
-            "Noise is speckled. Bands and patches of one colour are faults of the model.",
-            checks.plot_residual_matrix,
-            fitted if misfits else None,
-        ),
-        (
-            "Jackknife against the mocks",
-            "A jackknife that was right would give 1. That of one catalogue is noisy.",
-            partial(checks.plot_jackknife, cov),
-            jackknife if compared else None,
-        ),
-        (
-            "Patches",
+    if jackknife and any("ratio" in str(name) for name in jackknife):
+        text = "A jackknife that was right would give 1. That of one catalogue is noisy."
+        yield "Jackknife against the mocks", text, partial(checks.plot_jackknife, cov, jackknife)
+    if points := facts.patch_points:
+        text = (
             "Some of the randoms, coloured by patch. Colours repeat, and mix where one patch lies "
-            "behind another.",
-            lambda points, ax: checks.plot_patches(points, facts.patches_on_sky, ax),
-            facts.patch_points or None,
-        ),
-        (
-            "A and B",
+            "behind another."
+        )
+        yield "Patches", text, partial(checks.plot_patches, points, facts.patches_on_sky)
+    estimate = empirical_estimate(cov)
+    if estimate is not None and is_lc(estimate):
+        text = (
             "The covariance with M randoms per galaxy is A + B / M: A comes from the galaxies and "
             "B from the randoms. Gaps are negative estimates."
-            + " The predicted B is approximate, and low where s nears the survey's thickness."
-            * ("predicted_B" in cov),
-            plots.plot_a_and_b,
-            lc,
-        ),
-        (
-            "Variance against M",
-            "LC extends the two sizes that were counted to any other.",
-            plots.plot_variance_against_m,
-            lc,
-        ),
-        (
-            "Error of the covariance",
-            "The noise of each variance, from having only so many mocks, for Gaussian ξ.",
-            plots.plot_covcov,
-            cov if "covcov_diagonal" in cov and is_lc(cov) and fitted is None else None,
-        ),
-        (
-            "Eigenvalues",
-            "The covariance can be inverted only if all of them are positive.",
-            plots.plot_eigenvalues,
-            cov if "eigenvalues" in cov and fitted is None else None,
-        ),
-        (
-            "Convergence",
-            "Measured points compare the covariances of two disjoint sets of that many mocks."
-            + " No model is fitted to them." * (fitted is not None),
-            plots.plot_convergence,
-            part_of(cov, "convergence"),
-        ),
-        (
-            "Against the reference",
-            "White noise of unit variance if the two differ by chance alone.",
-            plots.plot_whitening,
-            part_of(cov, "whitening"),
-        ),
-    ]
-    for title, caption, plot, data in catalogue:
-        if data is not None:
-            yield title, caption, partial(plot, data)
+        )
+        if "predicted_B" in cov:
+            text += " The predicted B is approximate, and low where s nears the survey's thickness."
+        yield "A and B", text, partial(plots.plot_a_and_b, estimate)
+        text = "LC extends the two sizes that were counted to any other."
+        yield "Variance against M", text, partial(plots.plot_variance_against_m, estimate)
+    if "covcov_diagonal" in cov and is_lc(cov) and not is_fitted:
+        text = "The noise of each variance, from having only so many mocks, for Gaussian ξ."
+        yield "Error of the covariance", text, partial(plots.plot_covcov, cov)
+    if "eigenvalues" in cov and not is_fitted:
+        text = "The covariance can be inverted only if all of them are positive."
+        yield "Eigenvalues", text, partial(plots.plot_eigenvalues, cov)
+    if curve := part_of(cov, "convergence"):
+        text = "Measured points compare the covariances of two disjoint sets of that many mocks."
+        if is_fitted:
+            text += " No model is fitted to them."
+        yield "Convergence", text, partial(plots.plot_convergence, curve)
+    if test := part_of(cov, "whitening"):
+        text = "White noise of unit variance if the two differ by chance alone."
+        yield "Against the reference", text, partial(plots.plot_whitening, test)
 
 
 def _plot_curve(found: Findings, statistic: str, ax: Any) -> None:
