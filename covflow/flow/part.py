@@ -50,7 +50,6 @@ class Part:
         self.job = Job.of(workflow, inputs.shared_randoms, manifest.identity, manifest.jackknife)
         # Mocks that have failed before must not keep others waiting, or make them look hopeless.
         self.work = sorted(self.changes.work, key=lambda each: each.files.name in ledger.failures)
-        self.missing = sum(len(each.units) for each in self.work)
 
     def trial(self) -> tuple[Callable[[], Inspection], bool]:
         """The loading of the first mock, and whether the driver can do it.
@@ -63,7 +62,7 @@ class Part:
         if cut and self.changes.has_new_first:
             job = replace(job, jackknife=cut.model_copy(update={"patches": None}))
         sample, largest = preflight.sample_mocks(self.mocks, [each.files for each in self.work])
-        must_load = lacks_patches or self.missing == self.changes.total_units
+        must_load = lacks_patches or self.changes.missing == self.changes.total_units
         attempt = functools.partial(inspect_a_mock, job, sample, largest, must_load=must_load)
         return attempt, all(preflight.fits_in_driver(job, each) for each in (sample[0], largest))
 

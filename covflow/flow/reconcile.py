@@ -199,6 +199,10 @@ class Changes:
     def total_units(self) -> int:
         return len(self.store.rows()) * (1 + self.store.subsets)
 
+    @property
+    def missing(self) -> int:
+        return sum(len(each.units) for each in self.work)
+
     def apply(self) -> None:
         for note in self.notes:
             say(note)

@@ -100,7 +100,7 @@ def _begin(workflow: Workflow, parts: list[Part], folder: Folder, own_lease: Lea
         if workflow.observed:
             write_regions(folder / OBSERVED, list(workflow.regions))
     total = sum(part.changes.total_units for part in parts)
-    if missing := sum(part.missing for part in parts):
+    if missing := sum(part.changes.missing for part in parts):
         say(f"Counting {missing:,} of {total:,} units into {folder}")
     else:
         say(f"All {total:,} units are in {folder}: nothing to count.")

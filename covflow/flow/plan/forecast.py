@@ -4,7 +4,7 @@ import math
 import os
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +19,6 @@ from covflow.flow.graph import TASKS_PER_THREAD
 from covflow.flow.monitor.progress import duration
 from covflow.flow.plan import overheads, preflight
 from covflow.flow.plan.mock_sizes import check_randoms, inspect_mocks
-from covflow.flow.plan.storage import storage
 from covflow.flow.plan.trial import SampledJob, Trial, run_trial
 from covflow.flow.reconcile import plan_changes
 from covflow.flow.tasks import DD, MockWork
@@ -36,7 +35,7 @@ _WORKER_BYTES = 300e6  # Python, the libraries and the kernels
 _PATCH_COST = 1.2  # of a count in patches, over the plain one
 
 
-@dataclass(frozen=True)
+@dataclass
 class Forecast:
     """The cost of the units that the store lacks, those of failing mocks aside."""
 
@@ -109,10 +108,10 @@ def plan_run(workflow: Workflow, output: Location | None = None) -> list[Forecas
     stores = preflight.check_run(workflow, output)
     checking_seconds = (time.perf_counter() - start) / len(stores)
     running = holder(Folder(workflow.run_folder(output)))
-    first, *others = (_plan_store(each, checking_seconds, running) for each in stores)
+    forecasts = [_plan_store(each, checking_seconds, running) for each in stores]
     mocks = len({mock.source for mock in stores[0].inputs.mocks})
-    advice = [*plan_advice(workflow, mocks), *_wider_patches(workflow)]
-    return [replace(first, advice=advice), *others]
+    forecasts[0].advice = [*plan_advice(workflow, mocks), *_wider_patches(workflow)]
+    return forecasts
 
 
 def _wider_patches(workflow: Workflow) -> Iterator[str]:
@@ -156,7 +155,7 @@ def _plan_store(
         )
     if running:
         notes.append(f"A run is in progress, as {running}; this is what it has left.")
-    empty = Forecast(
+    forecast = Forecast(
         len(inputs.mocks),
         changes.total_units,
         dict(inspected.failures),
@@ -166,58 +165,54 @@ def _plan_store(
         catalogues=dict(catalogues(workflow)),
     )
     if not inspected.mocks:
-        return empty
+        return forecast
 
     job = SampledJob.of(workflow, inputs.shared_randoms, manifest.identity, manifest.jackknife)
-    is_new = sum(len(work.units) for work in changes.work) == changes.total_units
     sizes = inspected.relative()
     try:
-        trial = run_trial(job, inspected.mocks, sizes, must_load=is_new)
-        empty.failures.update(trial.failures | check_randoms(job, inspected))
+        trial = run_trial(
+            job, inspected.mocks, sizes, must_load=changes.missing == changes.total_units
+        )
+        forecast.failures.update(trial.failures | check_randoms(job, inspected))
     finally:
         forget_catalogues()
     warn(*trial.inspection.notes)
     trial.inspection.enter(manifest)
-    empty = replace(empty, has_warnings=bool(warnings or trial.inspection.notes))
-    work = [each for each in changes.work if each.files.name not in empty.failures]
+    forecast.has_warnings |= bool(trial.inspection.notes)
+    work = [each for each in changes.work if each.files.name not in forecast.failures]
     if not (work and trial.samples):
-        return empty
+        return forecast
 
     relative = np.array([sizes[each.files.name] for each in work])
     # The time of a count goes as the square of the size.
     relative *= np.where(manifest.is_cut()[[each.row for each in work]], _PATCH_COST**0.5, 1)
-    forecast = _with_times(empty, workflow.cluster, work, relative, trial)
+    _add_counting(forecast, workflow.cluster, work, relative, trial)
     in_driver = preflight.fits_in_driver(job, work[0].files)
     startup = checking_seconds + trial.first_load_seconds * (1 + in_driver)
-    size, files, packed = storage(changes.store, work, trial.samples)
-    forecast = replace(
-        forecast,
-        startup_seconds=startup + overheads.startup_seconds(),
-        reduction_seconds=overheads.reduction_seconds(changes.store),
-        bytes=size,
-        files=files,
-        packed_files=packed,
-    )
+    forecast.startup_seconds = startup + overheads.startup_seconds()
+    forecast.reduction_seconds = overheads.reduction_seconds(changes.store)
+    written = overheads.storage(changes.store, work, trial.samples)
+    forecast.bytes, forecast.files, forecast.packed_files = written
     _warn_of_shortages(forecast, workflow.cluster, folder)
     return forecast
 
 
-def _with_times(
+def _add_counting(
     forecast: Forecast,
     cluster: ClusterSettings,
     work: list[MockWork],
     sizes: np.ndarray,
     trial: Trial,
-) -> Forecast:
-    notes = list(forecast.notes)
+) -> None:
+    """Fill in the units, and the time and the memory that they take."""
     workers = cluster.workers or (sizing.default_workers(cluster) if cluster.is_local else 1)
     threads = cores = workers * cluster.threads
     if not cluster.is_local:
         advice = "" if cluster.workers else " Give --workers for the size of your cluster."
-        notes.append(f"The wall time leaves out any wait for workers.{advice}")
+        forecast.notes.append(f"The wall time leaves out any wait for workers.{advice}")
     elif threads > CPU_COUNT:
         cores = CPU_COUNT
-        notes.append(f"The {threads} threads share this machine's {_many(cores, 'core')}.")
+        forecast.notes.append(f"The {threads} threads share this machine's {_many(cores, 'core')}.")
 
     has_dd = np.array([DD in each.units for each in work], int)
     numbers = {"load": np.ones(len(work), int), "dd": has_dd}
@@ -244,19 +239,13 @@ def _with_times(
     waiting = 1 + math.ceil(TASKS_PER_THREAD * cluster.threads / counts_per_batch)
     loaded = min(waiting * batch, len(work)) * trial.mock_bytes
     memory = _WORKER_BYTES + trial.shared_bytes + loaded + cluster.threads * trial.working_bytes
-    return replace(
-        forecast,
-        notes=notes,
-        mocks=len(work),
-        units=sum(len(each.units) for each in work),
-        tasks=tasks,
-        workers=workers,
-        threads=cluster.threads,
-        timed_mocks=len(trial.samples),
-        seconds=seconds,
-        counting_seconds=float(counting),
-        worker_bytes=round(memory),
-    )
+    forecast.mocks, forecast.units = len(work), sum(len(each.units) for each in work)
+    forecast.workers, forecast.threads = workers, cluster.threads
+    forecast.tasks = tasks
+    forecast.timed_mocks = len(trial.samples)
+    forecast.seconds = seconds
+    forecast.counting_seconds = float(counting)
+    forecast.worker_bytes = round(memory)
 
 
 def _warn_of_shortages(forecast: Forecast, cluster: ClusterSettings, folder: Folder) -> None:
