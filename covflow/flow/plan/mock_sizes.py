@@ -10,7 +10,6 @@ from covflow.catalogs.reading.formats.registry import open_table
 from covflow.catalogs.source import Source
 from covflow.errors import InputError, Note, listening, warn
 from covflow.flow.plan import preflight
-from covflow.flow.plan.ensemble import file_bytes
 from covflow.measure.job import Job
 from covflow.measure.randoms import TooFewRandoms
 from covflow.workflow.ensemble import Ensemble
@@ -19,14 +18,6 @@ from covflow.workflow.inputs import MockFiles, Paths, every_part
 _THREADS = 8
 _MARGIN = 1.1  # how much larger a mock may be than its file suggests
 _READING_SECONDS = 30
-
-
-@dataclass(frozen=True)
-class Extent:
-    """What is known of a catalogue without reading it."""
-
-    bytes: int = 1
-    rows: int | None = None
 
 
 @dataclass(frozen=True)
@@ -48,7 +39,7 @@ class MockSizes:
 def inspect_mocks(ensemble: Ensemble, mocks: list[MockFiles]) -> MockSizes:
     notes: list[Note] = []
 
-    def inspect(mock: MockFiles) -> list[Extent] | str:
+    def inspect(mock: MockFiles) -> list[tuple[int | None, int]] | str:
         try:
             with listening(notes.append):  # a new thread has no listener
                 preflight.check_headers(ensemble, mock)
@@ -67,12 +58,11 @@ def inspect_mocks(ensemble: Ensemble, mocks: list[MockFiles]) -> MockSizes:
         pool.shutdown(cancel_futures=True)
     warn(*sorted(set(notes), key=str))
     failures = {m.name: each for m, each in zip(mocks, found, strict=True) if isinstance(each, str)}
-    columns = list(zip(*(each for each in found if not isinstance(each, str)), strict=True))
-    have_rows = [all(each.rows is not None for each in column) for column in columns]
-    sizes = [
-        np.array([max((each.rows or 0) if has_rows else each.bytes, 1) for each in column], float)
-        for column, has_rows in zip(columns, have_rows, strict=True)
-    ]
+    # By mock and catalogue, the rows and the bytes. An unknown number of rows becomes NaN.
+    extents = np.array([each for each in found if not isinstance(each, str)], float)
+    rows, in_bytes = extents.reshape(-1, 2 * len(ensemble.tracers), 2).transpose(2, 0, 1)
+    have_rows = np.isfinite(rows).all(axis=0)
+    sizes = np.maximum(np.where(have_rows, rows, in_bytes), 1).T
     is_exact = all(have_rows) and not any(
         tracer.mocks.generator == "lognormal"
         or tracer.mocks.function
@@ -84,18 +74,19 @@ def inspect_mocks(ensemble: Ensemble, mocks: list[MockFiles]) -> MockSizes:
     return MockSizes(
         [mock for mock in mocks if mock.name not in failures],
         failures,
-        dict(zip(ensemble.tracers, sizes[::2], strict=False)),
-        dict(zip(ensemble.tracers, sizes[1::2], strict=False)),
+        dict(zip(ensemble.tracers, sizes[::2], strict=True)),
+        dict(zip(ensemble.tracers, sizes[1::2], strict=True)),
         is_exact,
     )
 
 
-def _extent(keys: Source, paths: Paths) -> Extent:
+def _extent(keys: Source, paths: Paths) -> tuple[int | None, int]:
+    """What is known of a catalogue without reading it: its rows, perhaps, and its bytes."""
     if not paths:
-        return Extent(rows=1)
+        return 1, 1
     parts = every_part([paths])
     rows = [_rows(keys, part) for part in parts]
-    return Extent(file_bytes(parts), None if None in rows else sum(filter(None, rows)))
+    return None if None in rows else sum(filter(None, rows)), preflight.file_bytes(parts)
 
 
 def _rows(keys: Source, path: str) -> int | None:

@@ -5,19 +5,17 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from covflow.analysis.boxes import density_sources
 from covflow.analysis.reduction import check_data_vector, check_reduction
+from covflow.analysis.run_facts import observed_among_mocks
 from covflow.catalogs.loading import check_file
 from covflow.catalogs.mocks.subsets import subset_size
+from covflow.catalogs.reading.formats.parts import whole_name
 from covflow.catalogs.reading.formats.table import UnreadableFile
-from covflow.errors import InputError, Note, warn
-from covflow.files import Location
-from covflow.flow.plan.ensemble import (
-    file_bytes,
-    missing_parts,
-    observed_as_mock,
-    require_every_region,
-)
+from covflow.errors import InputError, Note, listing, warn
+from covflow.files import Location, locate, natural_key
 from covflow.measure.job import Job
 from covflow.measure.terms import stored_statistic
 from covflow.store.counts import CountStore
@@ -25,6 +23,7 @@ from covflow.store.folder import Folder
 from covflow.store.regions import has_regions
 from covflow.workflow.ensemble import Ensemble
 from covflow.workflow.inputs import Inputs, MockFiles, catalogues_of, every_part, find_inputs, twins
+from covflow.workflow.keys import PLACEHOLDER
 from covflow.workflow.resolved import surprises
 from covflow.workflow.workflow import Workflow, parse_workflow
 
@@ -44,21 +43,20 @@ class CheckedStore(NamedTuple):
 def check_run(workflow: Workflow, output: Location | None) -> list[CheckedStore]:
     """Find and check the inputs of every region, of the mocks and of the real catalogue."""
     workflow = _as_begun(workflow, output)
-    stores = workflow.stores(output)
     with _reaching(workflow):
-        found = [(each, checked_inputs(each)) for each, _ in stores]
-        require_every_region(found)
-        _check_reduce_table(workflow, len({mock.source for mock in found[0][1].mocks}))
-        real = {each[0].ensemble.region: each for each in found if each[0].is_observed}
-        checked = []
-        for (each, inputs), (_, folder) in zip(found, stores, strict=True):
-            problems = [*surprises(each), *missing_parts(each, inputs)]
+        checked = [
+            CheckedStore(each, checked_inputs(each), Folder(folder), [])
+            for each, folder in workflow.stores(output)
+        ]
+        _require_every_region(checked)
+        _check_reduce_table(workflow, len({mock.source for mock in checked[0].inputs.mocks}))
+        real = {s.workflow.ensemble.region: s for s in checked if s.workflow.is_observed}
+        for each, inputs, _, notes in checked:
+            problems = [*surprises(each), *_missing_parts(each, inputs)]
             problems += twins(mock.source for mock in inputs.mocks)
             if each.observed:
-                problems += observed_as_mock(each, inputs, real[each.ensemble.region])
-            checked.append(
-                CheckedStore(each, inputs, Folder(folder), list(dict.fromkeys(problems)))
-            )
+                problems += _observed_as_mock(each, inputs, real[each.ensemble.region])
+            notes.extend(dict.fromkeys(problems))
     _check_folder(workflow, Folder(workflow.run_folder(output)))
     warn(*dict.fromkeys(note for each in checked for note in each.notes))
     return checked
@@ -89,6 +87,72 @@ def _reaching(workflow: Workflow) -> Iterator[None]:
         if isinstance(error, OSError) or type(error).__module__.startswith("botocore"):
             raise InputError(f"{workflow.path}: cannot reach the input files: {error}") from None
         raise
+
+
+def _require_every_region(stores: list[CheckedStore]) -> None:
+    names = {
+        each.workflow.ensemble.region: {mock.source for mock in each.inputs.mocks}
+        for each in stores
+        if not each.workflow.is_observed
+    }
+    everywhere = set().union(*names.values())
+    for region, own in names.items():
+        if missing := sorted(everywhere - own, key=natural_key):
+            raise InputError(
+                f"{stores[0].workflow.path}: the region {region} has no file for the mocks named "
+                f"{listing(missing, 20)}. Add those files, or leave the mocks out of every region. "
+                f"Files are matched by the text at {PLACEHOLDER}."
+            )
+
+
+def _missing_parts(workflow: Workflow, inputs: Inputs) -> Iterator[Note]:
+    """No header says into how many files a catalogue was split, so the mocks are compared.
+
+    One that has fewer parts and is smaller by about as much is refused.
+    """
+    for tracer in workflow.ensemble.tracers:
+        parts = {m.source: every_part([m.galaxies.get(tracer, ())]) for m in inputs.mocks}
+        most = max(map(len, parts.values()))
+        short = {name: own for name, own in parts.items() if len(own) < most}
+        if lone := [own[0] for own in parts.values() if most == 1 and own and _is_part(own[0])]:
+            yield Note(
+                "missing-parts",
+                f"{listing(lone, 3)}: a first part, with no other beside it.",
+                "PINOCCHIO numbers only the files of a catalogue that it splits, so check that "
+                "none is missing.",
+            )
+        if not short:
+            continue
+        whole = [file_bytes(own) for own in parts.values() if len(own) == most]
+        least = np.median(whole) * (1 - 0.4 / most)
+        named = {name: f"{name} ({len(own)}, up to {own[-1]})" for name, own in short.items()}
+        lacking = [named[name] for name, own in short.items() if file_bytes(own) < least]
+        if 0 < len(lacking) <= len(whole):
+            raise InputError(
+                f"{workflow.path}: parts are missing. The other mocks have {most} files each, and "
+                f"these have fewer and are smaller: {listing(lacking)}. Restore the missing "
+                "files, or leave those mocks out."
+            )
+        yield Note(
+            "missing-parts",
+            f"Some mocks have {most} files each, and these have fewer: {listing(named.values())}.",
+            "Check that no part is missing, and that no mock has a file too many.",
+        )
+
+
+def _is_part(path: str) -> bool:
+    return whole_name(path) != path
+
+
+def _observed_as_mock(workflow: Workflow, inputs: Inputs, observed: CheckedStore) -> Iterator[Note]:
+    """One file may hold both, in different tables or rows."""
+    own, (catalogue,) = observed.workflow.ensemble.tracers, observed.inputs.mocks
+    for tracer, paths in catalogue.galaxies.items():
+        ours, theirs = workflow.ensemble.tracers[tracer].mocks, own[tracer].mocks
+        if (ours.hdu, ours.group) == (theirs.hdu, theirs.group):
+            for mock in inputs.mocks:
+                for path in set(paths).intersection(mock.galaxies.get(tracer, ())):
+                    yield observed_among_mocks(path, mock.source)
 
 
 def _check_folder(workflow: Workflow, folder: Folder) -> None:
@@ -187,3 +251,7 @@ def fits_in_driver(job: Job, mock: MockFiles) -> bool:
         if tracer.mocks.generator and ensemble.geometry:
             size += 256 * tracer.mocks.mean_size(ensemble.geometry, ensemble.cosmology)
     return size < _SMALL_INPUT_BYTES and not mock.functions
+
+
+def file_bytes(paths: list[str]) -> int:
+    return sum(filesystem.size(inner) for filesystem, inner in map(locate, paths))
