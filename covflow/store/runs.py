@@ -1,8 +1,9 @@
 """The stores of a run as a whole, and how far they have got."""
 
+import collections
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -30,13 +31,10 @@ class Run:
             hint = suggest(str(region), names) if names else "It was counted without regions."
             raise InputError(f"{path} has no region {region!r}. {hint}")
         if not names:
-            return cls.of(CountStore.open(path))
+            store = CountStore.open(path)
+            return cls(store.run_folder, {None: store})
         chosen = names if region is None else [region]
         return cls(folder, {n: CountStore.open(region_folder(folder.location, n)) for n in chosen})
-
-    @classmethod
-    def of(cls, store: CountStore) -> Self:
-        return cls(store.run_folder, {None: store})
 
     @property
     def first(self) -> CountStore:
@@ -94,59 +92,40 @@ class Status:
     damaged_mocks: list[str]
     running: str | None
     imported: bool
-    regions: tuple[str, ...] = ()
-
-    @classmethod
-    def of(cls, store: CountStore, progress: Progress) -> Self:
-        rows = store.rows()
-        states = progress.states[list(rows.values()), : 1 + store.subsets]
-        done, damaged = states == DONE, states == DAMAGED
-        causes = Ledger.read(store.run_folder).failures
-        has_failed = np.array([name in causes for name in rows]) & ~done.all(axis=1)
-        neither = ~done & ~damaged
-        return cls(
-            mocks=len(rows),
-            complete_mocks=int(done.all(axis=1).sum()),
-            subsets=store.subsets,
-            units=states.size,
-            done=int(done.sum()),
-            missing=int(neither[~has_failed].sum()),
-            failed=int(neither[has_failed].sum()),
-            damaged=int(damaged.sum()),
-            failures={
-                name: causes[name] for name, bad in zip(rows, has_failed, strict=True) if bad
-            },
-            damaged_mocks=[name for name, bad in zip(rows, damaged, strict=True) if bad.any()],
-            imported="imported from" in store.manifest.settings,
-            running=holder(store.run_folder),
-        )
+    regions: tuple[str, ...]
 
     @classmethod
     def of_run(cls, run: Run, progress: Mapping[str | None, Progress]) -> Self:
         """The sums over the regions. A mock is complete once it is so in all of them."""
-        parts = {name: cls.of(store, progress[name]) for name, store in run.stores.items()}
-        if None in parts:
-            return parts[None]
-        complete = [
-            {name for name, row in store.rows().items() if done[row, : 1 + store.subsets].all()}
-            for store, done in ((run.stores[key], progress[key].done) for key in run.stores)
-        ]
+        units, complete, damaged_mocks = collections.Counter[str](), [], []
         failures: dict[str, str] = {}
-        for region, part in parts.items():
-            for name, cause in part.failures.items():
-                failures[name] = f"{failures.get(name, '')} In {region}: {cause}".lstrip()
-        sums: dict[str, Any] = {
-            key: sum(getattr(part, key) for part in parts.values())
-            for key in ("units", "done", "missing", "failed", "damaged")
-        }
-        return replace(
-            next(iter(parts.values())),
-            **sums,
+        for region, store in run.stores.items():
+            rows, causes = store.rows(), Ledger.read(store.run_folder).failures
+            names = np.array(list(rows), object)
+            states = progress[region].states[list(rows.values()), : 1 + store.subsets]
+            done, damaged = states == DONE, states == DAMAGED
+            has_failed = np.array([name in causes for name in rows]) & ~done.all(axis=1)
+            neither = ~done & ~damaged
+            units["done"] += int(done.sum())
+            units["missing"] += int(neither[~has_failed].sum())
+            units["failed"] += int(neither[has_failed].sum())
+            units["damaged"] += int(damaged.sum())
+            complete.append(set(names[done.all(axis=1)]))
+            damaged_mocks += list(names[damaged.any(axis=1)])
+            for name in names[has_failed]:
+                where = f"{failures.get(name, '')} In {region}: ".lstrip() if region else ""
+                failures[name] = where + causes[name]
+        return cls(
+            mocks=len(run.first.rows()),
             complete_mocks=len(set.intersection(*complete)),
+            subsets=run.first.subsets,
+            units=units.total(),
+            **units,
             failures=failures,
-            damaged_mocks=list({name: 0 for part in parts.values() for name in part.damaged_mocks}),
+            damaged_mocks=list(dict.fromkeys(damaged_mocks)),
             running=holder(run.folder),
-            regions=tuple(filter(None, parts)),
+            imported="imported from" in run.first.manifest.settings,
+            regions=tuple(run.regions),
         )
 
     @property

@@ -14,7 +14,7 @@ from covflow.analysis.outcome import reduce_folder
 from covflow.store.counts import CountStore
 from covflow.store.folder import Folder
 from covflow.store.lease import holder, lease
-from covflow.store.runs import Status, pack_store
+from covflow.store.runs import Run, Status, pack_store
 from tests.workflows import contents, from_files, write_points, write_workflow
 
 pytest.importorskip("s3fs")
@@ -64,7 +64,9 @@ def test_the_life_of_a_run(tmp_path, run, s3):
 
     def status():
         store = CountStore.open(OUTPUT)
-        found = Status.of(store, store.progress(verify=True))
+        found = Status.of_run(
+            Run(store.run_folder, {None: store}), {None: store.progress(verify=True)}
+        )
         return found.done, found.missing, found.damaged
 
     def chunks():
