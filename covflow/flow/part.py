@@ -106,7 +106,7 @@ class Part:
             self.facts.save(self.store.run_folder)
 
     def finish(self) -> None:
-        self.store.remove_partial_files()  # of workers that were lost on the way
+        self.store.folder.remove_partial_files()  # of workers that were lost on the way
         gather_summaries(self.store.run_folder)
         manifest = self.store.manifest
         units = {False: 1, True: manifest.subsets}

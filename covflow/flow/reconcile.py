@@ -188,10 +188,10 @@ class Changes:
     store: CountStore
     work: list[MockWork]
     stale_units: np.ndarray  # damaged, half written, or counted from a file that has changed
-    unclaimed_rows: list[int]  # of mocks that start afresh
     notes: list[str]
     alters_counts: bool  # so that earlier results no longer describe them
-    refreshed: dict[int, bytes]  # by row, fingerprints of format 1 that now cover linked files
+    # By row: None for a mock that starts afresh, or one of format 1 that now covers linked files.
+    fingerprints: dict[int, bytes | None]
     has_new_first: bool  # another first mock than before, or other contents; it makes the patches
     uncut: CountStore | None = None  # the store as it is, if its patches are to be removed
 
@@ -208,12 +208,10 @@ class Changes:
             say(note)
         if self.uncut:
             self.uncut.remove_patches()
-        self.store.remove_partial_files()
+        self.store.folder.remove_partial_files()
         self.store.erase(self.stale_units)
         if self.store.manifest.has_fingerprints:
-            self.store.erase_fingerprints(self.unclaimed_rows)
-            for row, digest in self.refreshed.items():
-                self.store.write_fingerprint(row, digest)
+            self.store.replace_fingerprints(self.fingerprints)
         self.store.save_manifest()
 
 
@@ -286,14 +284,13 @@ def plan_changes(
             units := tuple(labels[i] for i in np.flatnonzero(~done[rows[mock.name], : len(labels)]))
         )
     ]
-    unclaimed = [each.row for each in work if existing and not whole[each.row].any()]
+    unclaimed = {each.row: None for each in work if existing and not whole[each.row].any()}
     is_same = existing and (existing.rows(), existing.subsets) == (rows, store.subsets)
-    refreshed = {row: digest for row, digest in refreshed.items() if row not in unclaimed}
     stale = progress.has_files & ~whole
     alters = bool(work or not is_same)
     first = next(iter(rows))
     is_new = not existing or first in afresh or first != next(iter(existing.rows()))
-    return Changes(store, work, stale, unclaimed, notes, alters, refreshed, is_new, uncut)
+    return Changes(store, work, stale, notes, alters, refreshed | unclaimed, is_new, uncut)
 
 
 def _grown(stored: schema.Manifest, wanted: schema.Manifest) -> schema.Manifest:

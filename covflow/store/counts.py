@@ -15,9 +15,9 @@ from covflow.store.schema import (
     FINGERPRINT,
     ROOT_METADATA,
     Manifest,
+    metadata_files,
     read_manifest,
     variable_path,
-    write_manifest,
 )
 
 STORE_NAME = "counts.zarr"
@@ -109,7 +109,11 @@ class CountStore:
         return Progress(np.where(lacks_patches, MISSING, states), best != MISSING, lacks_patches)
 
     def save_manifest(self) -> None:
-        write_manifest(self.folder, self.manifest)
+        """Bring all metadata into line with the manifest, and then make that the store's."""
+        files = metadata_files(self.folder, self.manifest)
+        for key in sorted(files, key=lambda key: key == ROOT_METADATA):
+            if self.folder.read(key) != files[key]:
+                self.folder.write(key, files[key], durable=True)
 
     def erase(self, units: np.ndarray) -> None:
         """Remove the units set in a mask shaped like `Progress.states`."""
@@ -133,14 +137,13 @@ class CountStore:
         stored = self.arrays[FINGERPRINT].read([(row, 0) for row in rows])
         return [None if values is None else values.tobytes() for values in stored]
 
-    def write_fingerprint(self, row: int, fingerprint: bytes) -> None:
-        self.arrays[FINGERPRINT].write((row, 0), np.frombuffer(fingerprint, np.uint8))
-
-    def erase_fingerprints(self, rows: list[int]) -> None:
-        self.arrays[FINGERPRINT].erase([(row, 0) for row in rows])
-
-    def remove_partial_files(self) -> None:
-        self.folder.remove_partial_files()
+    def replace_fingerprints(self, by_row: Mapping[int, bytes | None]) -> None:
+        """None erases one."""
+        array = self.arrays[FINGERPRINT]
+        array.erase([(row, 0) for row, digest in by_row.items() if digest is None])
+        for row, digest in by_row.items():
+            if digest is not None:
+                array.write((row, 0), np.frombuffer(digest, np.uint8))
 
     def pack(self) -> None:
         """Move loose chunks into shards. The store is whole at every step."""

@@ -118,9 +118,6 @@ class Folder:
         except self._failure as error:
             raise self._error("list", "", error) from None
 
-    def sizes(self) -> Iterator[tuple[str, int]]:
-        return ((name, size or 0) for name, size in self.files(with_sizes=True))
-
     def remove(self, keys: Sequence[str]) -> None:
         try:
             filesystem, root = _locate(self.location)

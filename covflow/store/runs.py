@@ -71,7 +71,7 @@ def pack_store(path: Location) -> tuple[int, int]:
         stores = [*run.stores.values(), *(observed.stores.values() if observed else ())]
         before = sum(map(files, stores))
         for store in stores:
-            store.remove_partial_files()
+            store.folder.remove_partial_files()
             store.pack()
         return before, sum(map(files, stores))
 

@@ -252,14 +252,6 @@ def read_manifest(folder: Folder) -> Manifest | None:
     )
 
 
-def write_manifest(folder: Folder, manifest: Manifest) -> None:
-    """Bring all metadata into line with `manifest`, and then make that the store's."""
-    files = metadata_files(folder, manifest)
-    for key in sorted(files, key=lambda key: key == ROOT_METADATA):
-        if folder.read(key) != files[key]:
-            folder.write(key, files[key], durable=True)
-
-
 def metadata_files(folder: Folder, manifest: Manifest) -> dict[str, bytes]:
     import zarr
 

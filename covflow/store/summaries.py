@@ -59,7 +59,7 @@ def read_summaries(run_folder: Folder) -> dict[str, MockSummary]:
     """By mock. One that was counted in format 1, or has no files, has none."""
     loose = run_folder / _LOOSE
     # In this order, none is missed if a run gathers them meanwhile.
-    newer = loose.read_many(_loose_names(run_folder))
+    newer = loose.read_many([name for name, _ in loose.files() if name.endswith(".json")])
     found: dict[str, MockSummary] = {}
     for content in filter(None, [run_folder.read(_GATHERED), *newer]):
         with contextlib.suppress(pydantic.ValidationError):  # emptied by a crash
@@ -77,7 +77,3 @@ def gather_summaries(run_folder: Folder) -> None:
         if not is_url(loose.location):
             with contextlib.suppress(OSError):
                 os.rmdir(loose.location)
-
-
-def _loose_names(run_folder: Folder) -> list[str]:
-    return [name for name, _ in (run_folder / _LOOSE).files() if name.endswith(".json")]
