@@ -189,7 +189,7 @@ def _plan_store(
     _add_counting(forecast, workflow.cluster, work, relative, trial)
     in_driver = preflight.fits_in_driver(job, work[0].files)
     startup = checking_seconds + trial.first_load_seconds * (1 + in_driver)
-    forecast.startup_seconds = startup + overheads.startup_seconds()
+    forecast.startup_seconds = startup + overheads.STARTUP_IMPORTS * overheads.import_seconds()
     forecast.reduction_seconds = overheads.reduction_seconds(changes.store)
     written = overheads.storage(changes.store, work, trial.samples)
     forecast.bytes, forecast.files, forecast.packed_files = written
@@ -231,7 +231,8 @@ def _add_counting(
     counting = max(shared, each["load"].max() + longest, tasks * overheads.TASK_SECONDS)
 
     # Each worker does this once: it is start-up on the clock, and load in the ledger.
-    once = max(trial.first_load_seconds - each["load"].max(), 0) + overheads.warming_seconds()
+    warming = overheads.WARMING_IMPORTS * overheads.import_seconds()
+    once = max(trial.first_load_seconds - each["load"].max(), 0) + warming
     seconds["load"] += min(workers, len(work)) * float(once)
 
     # A loaded batch stays until its last task is done, and a few tasks wait for each thread.

@@ -18,8 +18,8 @@ from covflow.store.schema import ACROSS, FINGERPRINT, WITHIN, Variable, metadata
 TASK_SECONDS = 0.006  # of the driver, the scheduler and a worker together
 # Starting and reporting are mostly imports and plain Python, so they are reckoned in multiples
 # of the time that a new process takes to import covflow.
-_STARTUP_IMPORTS = 2.6
-_WARMING_IMPORTS = 0.2
+STARTUP_IMPORTS = 2.6  # of the driver, the scheduler and the workers, up to the first unit
+WARMING_IMPORTS = 0.2  # the part that falls in a worker's first task: numba loads its kernels
 _REPORT_IMPORTS = 1.3
 _SECONDS_PER_COUNT = 6e-8  # to read and reduce it, from benchmarks/reduce_scaling.py
 
@@ -45,16 +45,6 @@ def import_seconds() -> float:
     start = time.perf_counter()
     subprocess.run([sys.executable, "-c", "import covflow.flow.run"], capture_output=True)
     return time.perf_counter() - start
-
-
-def startup_seconds() -> float:
-    """Of the driver, the scheduler and the workers, up to the first unit."""
-    return _STARTUP_IMPORTS * import_seconds()
-
-
-def warming_seconds() -> float:
-    """The part of starting up that falls in a worker's first task: numba loads its kernels."""
-    return _WARMING_IMPORTS * import_seconds()
 
 
 def reduction_seconds(store: CountStore) -> float:
