@@ -63,10 +63,8 @@ def test_the_life_of_a_run(tmp_path, run, s3):
         )
 
     def status():
-        store = CountStore.open(OUTPUT)
-        found = Status.of_run(
-            Run(store.run_folder, {None: store}), {None: store.progress(verify=True)}
-        )
+        whole = Run.open(OUTPUT)
+        found = Status.of_run(whole, whole.progress(verify=True))
         return found.done, found.missing, found.damaged
 
     def chunks():

@@ -168,11 +168,10 @@ def _plan_store(
         return forecast
 
     job = SampledJob.of(workflow, inputs.shared_randoms, manifest.identity, manifest.jackknife)
+    is_new = changes.missing == changes.total_units
     sizes = inspected.relative()
     try:
-        trial = run_trial(
-            job, inspected.mocks, sizes, must_load=changes.missing == changes.total_units
-        )
+        trial = run_trial(job, inspected.mocks, sizes, must_load=is_new)
         forecast.failures.update(trial.failures | check_randoms(job, inspected))
     finally:
         forget_catalogues()
