@@ -41,12 +41,13 @@ class Runner(threading.local):
         self.histogram = aligned(math.prod(shape), np.uint32 if self.is_whole else np.float64)
 
         # A tile has two parts, and a doubtful pair may be entered twice.
-        words, ends = aligned(17 * 2 * RIM, np.uint32).reshape(17, -1), np.zeros(2, np.int64)
+        words = aligned(17 * 2 * RIM, np.uint32).reshape(17, -1)
+        ends, mended = np.zeros((2, 2), np.int64)
         tile, (slots, partners) = Tile._make([*words[:5].view(np.float32), words[5]]), words[6:8]
         sifted = Candidates._make([*words[8:11].view(np.float32), *tile[3:5], partners])
         coordinates = tuple(words[11:15].view(np.float32))
         layout = np.int32(copies - 1), np.int32(sweep.slots)
-        found = Found(slots, partners, words[15], words[16], *layout)
+        found = Found(slots, partners, words[15], words[16], mended, *layout)
 
         has_users_code = hasattr(tally, "make_room")  # which is not kept on disk
         room = tally.make_room(RIM, copies) if has_users_code else None

@@ -59,6 +59,7 @@ class Found(NamedTuple):
     partners: Any  # its second point; the sifted rows are written here too
     doubts: Any  # the number of doubts, then their second points
     flawed: Any  # where the vectors start that `mend` must see to
+    mended: Any  # the number of those, and the place from which it rewrote the end of the list
     copy_mask: Any  # lanes write to several copies of a small histogram, so as not to queue
     copy_stride: Any
 
@@ -176,11 +177,17 @@ def sift(screen: Screen, block: FirstLeaf, position: Any, start: Lanes, kept: La
 
 @vector_routine
 def take(screen: Screen, block: FirstLeaf, position: Any, start: Lanes) -> Lanes:
-    """Keep the whole of one vector of the core."""
+    """Keep the whole of one vector of the core. Only its separations are not yet in place."""
     candidates = _from_tile(screen.tile, block, position, start)
     for name in _sifted_columns(screen):
-        if name not in ("depth", "height"):  # which are in place already
+        if name not in ("depth", "height", "row"):
             getattr(screen.sifted, name)[start] = getattr(candidates, name)
+    return start
+
+
+@vector_routine
+def take_rows(screen: Screen, start: Lanes) -> Lanes:
+    screen.sifted.row[start] = screen.tile.row.load(start)
     return start
 
 
@@ -253,7 +260,12 @@ def mend(screen: Screen, block: FirstLeaf, position: Any, start: Lanes, hits: La
 
 def _classify_tile(settings: Any, block: FirstLeaf, position: Any) -> int:
     screen, flaws = settings[0], 0
-    kept = screen.ends[0]
+    flawed, mended, kept = screen.found.flawed, screen.found.mended, screen.ends[0]
+    # The core's rows are still listed from the last point, but where `mend` has moved them.
+    for flaw in range(mended[0]):
+        take_rows(screen, np.int64(flawed[np.uint64(flaw)]))
+    for start in range(mended[1], kept, WIDTH):
+        take_rows(screen, start)
     for start in range(0, kept, WIDTH):
         take(screen, block, position, start)
     for start in range(RIM, screen.ends[1], WIDTH):
@@ -266,11 +278,12 @@ def _classify_tile(settings: Any, block: FirstLeaf, position: Any) -> int:
     for start in range(0, kept, WIDTH):
         # Without the branch, the store's address would be known late, which costs a tenth more.
         if classify(screen, block, position, start):
-            screen.found.flawed[np.uint64(flaws)] = start
+            flawed[np.uint64(flaws)] = start
             flaws += 1
     hits = -(-kept // WIDTH) * WIDTH
     for flaw in range(flaws - 1, -1, -1):
-        hits = mend(screen, block, position, np.int64(screen.found.flawed[np.uint64(flaw)]), hits)
+        hits = mend(screen, block, position, np.int64(flawed[np.uint64(flaw)]), hits)
+    mended[0], mended[1] = flaws, max(hits - WIDTH, 0)
     return hits
 
 

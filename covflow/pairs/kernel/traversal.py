@@ -86,7 +86,7 @@ def count_leaves(
                 nearby = _count_shells(scratch.shells, arguments)
             taken = 0
             while taken < nearby:
-                ends[0], ends[1] = 0, RIM
+                ends[0], ends[1], found.mended[1] = 0, RIM, 0
                 while taken < nearby and ends[0] + ends[1] - RIM <= TILE - LEAF:
                     start, stop = leaf_rows(second, near[taken])
                     within = 0.0 if is_auto and near[taken] == leaf else core
