@@ -56,6 +56,7 @@ class DeferredCatalog(LoadedCatalog):
 
     def __init__(self, sky: Sequence[np.ndarray], cosmology: Cosmology | None) -> None:
         self._sky, self._cosmology = sky, cosmology
+        self.declinations = sky[1]
 
     @functools.cached_property
     def positions(self) -> np.ndarray:  # type: ignore[override]

@@ -10,7 +10,9 @@ from astropy.table import Table
 
 from covflow import Catalog, CovflowWarning, InputError
 from covflow.analysis.outcome import reduce_folder
+from covflow.catalogs.loading import DeferredCatalog
 from covflow.catalogs.survey import overlap, pooling
+from covflow.catalogs.survey.cosmology import Cosmology
 from covflow.reduce.xi.diagnostics import identical_mocks
 from tests.notes import codes, note, warns
 from tests.workflows import from_files, write_points, write_workflow
@@ -62,6 +64,27 @@ def test_a_random_file_that_is_pooled_twice_is_named(tmp_path, run):
     with warns("repeated-files", naming="ran_c.fits"):
         outcome = run(write_workflow(tmp_path, randoms={"files": "ran_*.fits"}))
     assert "hold the same points" in verdict(outcome)
+
+
+def test_only_random_files_that_may_be_copies_are_converted_whole(monkeypatch):
+    rng = np.random.default_rng(2)
+    one, other = rng.uniform([0, -20, 0.4], [40, 20, 0.7], (2, 5000, 3))
+    files = {
+        "one": one,
+        "other": other,
+        "rounded copy": rng.permutation(one).round(5),
+        "other redshifts": np.column_stack([one[:, :2], other[:, 2]]),
+    }
+    randoms = DeferredCatalog(list(np.concatenate([*files.values()]).T), Cosmology(omega_m=0.3))
+    randoms.weights, randoms.bitweights, randoms.properties = None, None, {}
+    randoms.rows_by_file = dict.fromkeys(files, 5000)
+    converted, signature = [], pooling._signature
+    monkeypatch.setattr(
+        pooling, "_signature", lambda *given: converted.append(given[1].start) or signature(*given)
+    )
+    (note,) = pooling.repeated_files(randoms)
+    assert note.text.startswith("one and rounded copy hold")
+    assert converted == [0, 10_000, 15_000]
 
 
 def test_identical_tables_of_xi_are_named_unless_chance_explains_them():

@@ -51,6 +51,11 @@ def _signature(catalog: Catalog, rows: slice) -> tuple[int, float, float, float,
     return count, x, y, z, np.sqrt(max(float(squares / count - mean @ mean), 0))
 
 
+def _moments(values: np.ndarray) -> tuple[int, float, float]:
+    count, mean = len(values), values.mean()
+    return count, mean, np.sqrt(max(values @ values / count - mean**2, 0))
+
+
 def copies(signed: Mapping[Key, Sequence[float]]) -> list[list[Key]]:
     """The groups of catalogues that hold the same points, in any order, format or precision.
 
@@ -78,14 +83,14 @@ def copies(signed: Mapping[Key, Sequence[float]]) -> list[list[Key]]:
 
 
 def repeated_files(catalog: Catalog) -> list[Note]:
-    """Only files of equal size are looked at, as randoms are many and are converted on demand."""
+    """Randoms are many and are converted on demand, so only files that may be alike are."""
     files = by_file(catalog)
     sizes = Counter(map(_size, files.values()))
-    signed = {
-        name: _signature(catalog, rows)
-        for name, rows in files.items()
-        if _size(rows) and sizes[_size(rows)] > 1
-    }
+    names = [name for name, rows in files.items() if _size(rows) and sizes[_size(rows)] > 1]
+    if (dec := getattr(catalog, "declinations", None)) is not None:
+        alike = copies({name: _moments(dec[files[name]]) for name in names})
+        names = [name for name in names if any(name in group for group in alike)]
+    signed = {name: _signature(catalog, files[name]) for name in names}
     text = "hold the same points, and are pooled into one catalogue."
     return [
         Note("repeated-files", f"{' and '.join(group)} {text}", "Leave out all but one.")
