@@ -24,7 +24,7 @@ from covflow.pairs.weighting import norms_by_patch, weigh_pairs
 
 _GROUP_SLOTS = 2**16  # as float64, half of a second-level cache
 _FEW_SLOTS = 512  # cost little to hand out, however few pairs two patches have
-_PAIRS_PER_SLOT = 1  # from here on, coarsening a histogram is cheaper than coarsening its pairs
+_PAIRS_PER_SLOT = 0.6  # from here on, coarsening a histogram is cheaper than coarsening its pairs
 
 
 @dataclasses.dataclass(frozen=True)

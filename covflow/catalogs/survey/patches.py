@@ -179,12 +179,12 @@ class Patches(pydantic.BaseModel):
 
     def _between_planes(self, catalog: Catalog) -> np.ndarray:
         points = _directions(catalog) if self.is_angular else catalog.positions
-        planes = np.array(self.planes)
-        first, size = np.zeros(len(points), int), np.full(len(points), len(planes) + 1)
-        while (half := size // 2).any():
-            plane = planes[first + half - 1]
-            is_beyond = (np.einsum("ij,ij->i", points, plane[:, :3]) > plane[:, 3]) | (half == 0)
-            first, size = first + half * is_beyond, np.where(is_beyond, size - half, half)
+        (x, y, z), (a, b, c, offset) = points.T.copy(), np.array(self.planes).T.copy()
+        first, size = np.zeros(len(points), int), np.full(len(points), len(offset) + 1)
+        while (half := size >> 1).any():
+            cut = first + half - 1
+            is_beyond = (x * a[cut] + y * b[cut] + z * c[cut] > offset[cut]) | (half == 0)
+            first, size = first + half * is_beyond, half + (size & is_beyond)
         return first
 
     def _in_slices(
