@@ -17,7 +17,7 @@ from covflow.pairs.kernel.lanes import aligned
 from covflow.pairs.kernel.patches import Group, count_by_patch
 from covflow.pairs.kernel.tallies import InverseProbabilities
 from covflow.pairs.kernel.tree import Tree, build_tree
-from covflow.pairs.runner import Runner, copies_of
+from covflow.pairs.runner import Runner, copies_of, row_bits_of
 from covflow.pairs.sweeps import Sweep
 from covflow.pairs.upweights import AngularWeights
 from covflow.pairs.weighting import norms_by_patch, weigh_pairs
@@ -136,10 +136,11 @@ class _PatchRunner(Runner):
         copies = copies_of(slots, most=_FEW_SLOTS)
         pairs = _pairs_of_neighbours(first.tree, second.tree, sweep.search.reach)
         if self.is_coarse and slots > max(_FEW_SLOTS, pairs / _PAIRS_PER_SLOT):
-            self.coarse, slots = (coarse_slots, fine), width + 1
+            self.coarse, slots = (coarse_slots, fine, self.offsets), width + 1
         if self.coarse or not self.is_coarse:
             coarse_slots = coarse_slots[:0]
-        shape = np.clip(_GROUP_SLOTS // (copies * slots), 1, second.patches), copies, slots
+        most = min(second.patches, 2 ** (32 - row_bits_of(second.tree)))  # that a row can name
+        shape = np.clip(_GROUP_SLOTS // (copies * slots), 1, most), copies, slots
         super().__init__(sweep, tally, first.tree, second.tree, shape)
         self.totals = aligned(len(self.histogram), np.float64) if self.is_whole else self.histogram
         labels, histograms = (first.filled, second.filled), self.totals.reshape(shape)

@@ -19,7 +19,7 @@ from covflow.pairs.kernel.tallies import (
     counts_whole_pairs,
     planes_of,
 )
-from covflow.pairs.kernel.tiles import RIM, SCREEN, Candidates, Found, Screen, Tile
+from covflow.pairs.kernel.tiles import RIM, SCREEN, Candidates, Found, Marks, Screen, Tile
 from covflow.pairs.kernel.traversal import Scratch, count_leaves
 from covflow.pairs.kernel.tree import Tree
 from covflow.pairs.sweeps import Sweep
@@ -28,8 +28,8 @@ from covflow.pairs.sweeps import Sweep
 class Runner(threading.local):
     """Runs one sweep with one tally. Each thread that calls it gets buffers of its own."""
 
-    offsets: Any = None  # see `Hits`
-    coarse: Any = None
+    offsets = np.empty(0, np.uint32)  # see `Marks`
+    coarse: Any = None  # see `Hits`
 
     def __init__(
         self, sweep: Sweep, tally: Any, first: Tree, second: Tree, shape: tuple[int, ...] = ()
@@ -49,20 +49,27 @@ class Runner(threading.local):
         layout = np.int32(copies - 1), np.int32(sweep.slots)
         found = Found(slots, partners, words[15], words[16], mended, *layout)
 
+        offsets, row_bits = self.offsets[:0] if self.coarse else self.offsets, row_bits_of(second)
+        marks = Marks(offsets, np.int32(math.prod(shape[-2:])), np.int32(row_bits))
+        in_use = marks if len(offsets) else None
+        row_mask = np.int64((2**row_bits - 1) * (1 + 2**32)) if in_use else None
+        screen = Screen(sweep.measure, sweep.cut, in_use, tile, ends, sifted, coordinates, found)
+
         has_users_code = hasattr(tally, "make_room")  # which is not kept on disk
         room = tally.make_room(RIM, copies) if has_users_code else None
         self.tally_settings = (
             tally,
-            Hits(slots, partners, self.histogram, room, self.offsets, self.coarse),
+            Hits(slots, partners, self.histogram, room, row_mask, self.coarse),
         )
         self.shells = _shells_for(sweep, tally, self.offsets)
         scratch = Scratch(
             tile,
             ends,
             sweep.needs,
+            marks,
             found,
             SHELLS.plug(self.shells) if self.shells else NO_PLUG,
-            SCREEN.plug(Screen(sweep.measure, sweep.cut, tile, ends, sifted, coordinates, found)),
+            SCREEN.plug(screen),
             TALLY.plug(self.tally_settings, cache=not has_users_code),
             sweep.first_recounted,
         )
@@ -82,12 +89,16 @@ class Runner(threading.local):
         return sums, pairs + (self.shells.take_pairs() if self.shells else 0)
 
 
+def row_bits_of(tree: Tree) -> int:
+    return tree.size.bit_length()
+
+
 def copies_of(size: int, most: int) -> int:
     """Of a histogram, which together may have this many slots."""
     return max(count for count in (1, 2, 4, 8) if count == 1 or count * size <= most)
 
 
-def _shells_for(sweep: Sweep, tally: Any, offsets: np.ndarray | None) -> Shells | None:
+def _shells_for(sweep: Sweep, tally: Any, offsets: np.ndarray) -> Shells | None:
     if sweep.binning.kind != S or sweep.cut or sweep.slots > MOST_BINS:
         return None
     if not 1e-100 < sweep.search.reach < 1e100:  # whose square float64 may not hold

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from covflow import AngularWeights, Bins, Catalog, InputError, count_pairs
-from covflow.pairs import patch_counts
+from covflow.pairs import patch_counts, runner
 from covflow.pairs.count import PairCounter
 from covflow.pairs.kernel.shells import Shells
 from covflow.pairs.kernel.tree import LEAF
@@ -161,6 +161,20 @@ def test_many_small_patches_of_a_box(slices):
     np.testing.assert_array_equal(found.total.counts, counter.count(indexed).counts)
     mixed = counter.count(counter.index(points), indexed).counts
     np.testing.assert_array_equal(mixed[1:], 2 * found.total.counts[1:])
+
+
+@pytest.mark.parametrize("row_bits", [29, 31])
+def test_rows_with_few_bits_to_spare_for_their_patch(row_bits, monkeypatch):
+    """As those of a catalogue of a billion points have."""
+    rng, counter = np.random.default_rng(11), PairCounter(Bins(s=[0, 20, 60], mu=[0, 0.5, 1]))
+    points = make_catalog(rng, "with twins", 600, weighted=True)
+    side = index_patches(counter, points, rng.integers(0, 20, 600), 20)
+    usual = count_patches(counter, side)
+    for module in (runner, patch_counts):
+        monkeypatch.setattr(module, "row_bits_of", lambda tree: row_bits)
+    found = count_patches(counter, side)
+    np.testing.assert_allclose(found.within, usual.within, rtol=1e-12, atol=1e-10)
+    np.testing.assert_allclose(found.across, usual.across, rtol=1e-12, atol=1e-10)
 
 
 def test_small_patches_need_no_more_leaves_than_a_plain_tree():

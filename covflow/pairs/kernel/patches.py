@@ -25,7 +25,7 @@ class Group(NamedTuple):
 
     labels: tuple[np.ndarray, np.ndarray]  # the caller's number for each patch of the two trees
     histograms: np.ndarray  # (patch, copy, slot)
-    offsets: np.ndarray  # as in `Hits`
+    offsets: np.ndarray  # as in `Marks`
     coarse_slots: np.ndarray  # of each slot if the histograms are finer than the sums, else empty
     fine: np.ndarray  # the total, if the sums are coarse
     coarse: np.ndarray  # room for one histogram in the coarse slots

@@ -30,20 +30,19 @@ class Shells(NamedTuple):
     squares: np.ndarray  # room for the squared separations of two leaves
     products: np.ndarray  # and for their weights
     weights: Any  # of the two catalogues, or None
-    offsets: np.ndarray  # as in `Hits`, or empty
+    offsets: np.ndarray  # as in `Marks`
 
     def take_pairs(self) -> int:
         pairs, self.pairs[0] = self.pairs[0], 0
         return int(pairs)
 
 
-def make_shells(edges: np.ndarray, weights: Any, offsets: np.ndarray | None) -> Shells:
+def make_shells(edges: np.ndarray, weights: Any, offsets: np.ndarray) -> Shells:
     bits = np.square(edges).view(np.int64)[:, None] + np.arange(-2, 3)
     nearby = np.maximum(bits, 0).view(np.float64)
     limits = np.where(np.sqrt(nearby) >= edges[:, None], nearby, np.inf).min(axis=1)
     room = aligned(_PAIRS, np.float64), aligned(_PAIRS, np.float64)
     padded = np.concatenate([[-np.inf], limits, [np.inf]])
-    offsets = np.empty(0, np.uint32) if offsets is None else offsets
     return Shells(padded, np.zeros(1), *room, weights, offsets)
 
 

@@ -42,22 +42,29 @@ class Hits(NamedTuple):
     partners: np.ndarray
     histogram: np.ndarray  # (copy, bin, plane), flat
     room: Any  # whatever the tally's `make_room` gave this thread, if it has one
-    offsets: Any  # None, or for each second point where the histogram of its patch starts
-    coarse: Any  # None, or the coarse slot of each slot and a histogram for the fine ones
+    row_mask: Any  # None, or what clears the `Marks` of two partners side by side
+    coarse: Any  # None, or what `_place` takes
+
+
+@inline
+def _unmarked(row_mask: Any, partners: Any) -> Any:
+    """numba drops the branch for an argument that is None, but not for a field."""
+    return partners if row_mask is None else partners & row_mask
 
 
 @inline
 def _add(hits: Hits, slot: Any, partner: Any, weight: Any) -> None:
-    hits.histogram[_place(hits.offsets, hits.coarse, slot, partner, weight)] += weight
+    hits.histogram[_place(hits.coarse, slot, partner, weight)] += weight
 
 
 @inline
-def _place(offsets: Any, coarse: Any, slot: Any, partner: Any, weight: Any) -> Any:
-    """numba drops the branch for an argument that is None, but not for a field."""
-    if coarse is not None:
-        coarse[1][slot] += weight
-        return np.uint32(coarse[0][slot] + offsets[partner])
-    return slot if offsets is None else np.uint32(slot + offsets[partner])
+def _place(coarse: Any, slot: Any, partner: Any, weight: Any) -> Any:
+    """Where the histograms are coarse, the pair also goes to a fine total."""
+    if coarse is None:
+        return slot
+    coarse_slots, fine, offsets = coarse
+    fine[slot] += weight
+    return np.uint32(coarse_slots[slot] + offsets[partner])
 
 
 def _enter_pairs(settings: Any, count: int, row: int, origin: Any) -> int:
@@ -148,11 +155,13 @@ class Products(NamedTuple):
 
         # Loads are what limits this loop, so two numbers are read at once.
         for hit in range(0, count - 1, 2):
-            slots, partners = _two_words(hits.slots, hit), _two_words(hits.partners, hit)
+            slots = _two_words(hits.slots, hit)
+            partners = _unmarked(hits.row_mask, _two_words(hits.partners, hit))
             add(np.uint32(slots), np.uint32(partners))
             add(np.uint32(slots >> 32), np.uint32(partners >> 32))
         if count & 1:
-            add(hits.slots[np.uint64(count - 1)], hits.partners[np.uint64(count - 1)])
+            last = np.uint64(count - 1)
+            add(hits.slots[last], np.uint32(_unmarked(hits.row_mask, hits.partners[last])))
 
 
 class InverseProbabilities(NamedTuple):
@@ -169,7 +178,7 @@ class InverseProbabilities(NamedTuple):
     def enter(self, hits: Hits, count: int, row: int, origin: Any) -> None:
         own, length = self.first[row], len(self.words)
         for hit in range(count):
-            partner, common = hits.partners[hit], np.uint64(0)
+            partner, common = np.uint32(_unmarked(hits.row_mask, hits.partners[hit])), np.uint64(0)
             for word in range(length):
                 mine, theirs = np.uint64(row * length + word), np.uint64(partner * length + word)
                 common += _popcount(self.first_bits[mine] & self.second_bits[theirs])

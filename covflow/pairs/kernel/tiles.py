@@ -52,6 +52,18 @@ class Needs(NamedTuple):
     height: Any
 
 
+class Marks(NamedTuple):
+    """How a pair finds the histogram of its second point's patch, where there are several.
+
+    A row in a tile has the number of that histogram in its spare high bits. Looking it up for each
+    pair would cost a tenth more.
+    """
+
+    offsets: Any  # for each second point, where its histogram starts; empty if there is just one
+    stride: Any  # from one histogram to the next
+    row_bits: Any
+
+
 class Found(NamedTuple):
     """What `classify` makes of a tile."""
 
@@ -69,6 +81,7 @@ class Screen(NamedTuple):
 
     measure: Any
     cut: Any  # None, or an AngularCut
+    marks: Any  # None, or Marks
     tile: Tile
     ends: Any  # of its core and of its rim
     sifted: Candidates  # those within reach; `depth` and `height` are the tile's own arrays
@@ -101,8 +114,9 @@ def gather(tree: Any, rows: Any, centre: Any, block: FirstLeaf, core: Lanes, scr
     """Append to the tile the points that can pair with the block, of the first vector of `rows`.
 
     `core` is the squared distance from the block's centre up to which they go to the core.
+    `rows` ends with the high bits that they get.
     """
-    (start, stop), needs, tile = rows, scratch.needs, scratch.tile
+    (start, stop, mark), needs, tile = rows, scratch.needs, scratch.tile
     position = [column.load(start) for column in (tree.x, tree.y, tree.z)]
     offsets = _offsets(position, centre, block)
     point = [offset.single() for offset in offsets]
@@ -136,7 +150,7 @@ def gather(tree: Any, rows: Any, centre: Any, block: FirstLeaf, core: Lanes, scr
         append(tile.depth, _depth(offsets, block))
     with needs.height.if_set():
         append(tile.height, (_distance(position, block) - block.distance).single())
-    append(tile.row, row)
+    append(tile.row, row | mark.int32())
     for number, (end, part) in enumerate(zip(ends, parts, strict=True)):
         scratch.ends[start.like(number)] = end + part.count()
     return start
@@ -230,6 +244,8 @@ def _judge(screen: Screen, block: FirstLeaf, position: Any, start: Lanes) -> Bin
         stays, goes = screen.cut.test(pair, _distance(position, block), candidates.height)
         is_hit, may_count = is_hit & stays, may_count & ~goes
     slots = number + ((number.lane_numbers() & found.copy_mask) * found.copy_stride - origin)
+    if screen.marks:
+        slots += (candidates.row >> screen.marks.row_bits) * screen.marks.stride
     # The padding, at infinity, is never a hit.
     return Binned(slots, candidates.row, is_hit, may_count & ~is_hit)
 

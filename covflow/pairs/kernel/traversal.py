@@ -17,7 +17,7 @@ from covflow.pairs.kernel.plugs import Plug
 from covflow.pairs.kernel.screen import FirstLeaf
 from covflow.pairs.kernel.shells import SHELLS
 from covflow.pairs.kernel.tallies import TALLY
-from covflow.pairs.kernel.tiles import RIM, SCREEN, TILE, Found, Needs, Tile, gather
+from covflow.pairs.kernel.tiles import RIM, SCREEN, TILE, Found, Marks, Needs, Tile, gather
 from covflow.pairs.kernel.tree import LEAF, Tree, leaf_rows, nearby_leaves
 
 _MARGIN = 1e-5  # far above float32's rounding, so that culling never loses a pair
@@ -41,6 +41,7 @@ class Scratch(NamedTuple):
     tile: Tile
     ends: np.ndarray  # of its core and of its rim
     needs: Needs
+    marks: Marks
     found: Found
     shells: Plug  # NO_PLUG unless the bins and the weights suit it
     screen: Plug
@@ -69,6 +70,7 @@ def count_leaves(
     Returns the number of pairs that were not in doubt.
     """
     tile, ends, found, pairs, entered = scratch.tile, scratch.ends, scratch.found, 0, 0
+    marks, row_mask = scratch.marks, (1 << scratch.marks.row_bits) - 1
     for number in range(len(leaves)):
         leaf = leaves[number]
         block, half = describe_block(first, first.leaf_nodes[leaf], search, binning.t)
@@ -90,8 +92,9 @@ def count_leaves(
                 while taken < nearby and ends[0] + ends[1] - RIM <= TILE - LEAF:
                     start, stop = leaf_rows(second, near[taken])
                     within = 0.0 if is_auto and near[taken] == leaf else core
+                    mark = _offset(marks, start) // marks.stride << marks.row_bits
                     while start < stop:
-                        gather(second, (start, stop), centre, block, within, scratch)
+                        gather(second, (start, stop, mark), centre, block, within, scratch)
                         start += WIDTH
                     taken += 1
                 if ends[0] + ends[1] == RIM:
@@ -102,18 +105,19 @@ def count_leaves(
                 hidden = RIM
                 for row in range(*leaf_rows(first, leaf)):
                     # An auto count pairs a point only with those after it. Its leaf leads the rim.
-                    while is_auto and hidden < ends[1] and tile.row[hidden] <= row:
+                    while is_auto and hidden < ends[1] and tile.row[hidden] & row_mask <= row:
                         tile.x[hidden] = np.inf
                         hidden += 1
                     position = _position(first, row)
                     hits = _classify(scratch.screen, (block, position))
                     pairs += hits
                     for doubt in range(found.doubts[0]):
-                        partner = found.doubts[doubt + 1]
+                        partner = found.doubts[doubt + 1] & row_mask
+                        first_slot = scratch.first_recounted + _offset(marks, partner)
                         other = _position(second, partner)
                         for turn in range(len(binning.signs)):
                             slot = bin_of_pair(position, other, shift, binning.signs[turn], binning)
-                            found.slots[hits] = scratch.first_recounted + slot
+                            found.slots[hits] = first_slot + slot
                             found.partners[hits] = partner
                             hits += slot >= 0
                     found.doubts[0] = 0
@@ -164,6 +168,11 @@ def describe_block(tree: Tree, node: int, search: Search, t: float) -> tuple[Fir
         depth_scale,
     )
     return block, _minus(half, (-slack / unit, -slack / unit, -slack / unit))
+
+
+@inline
+def _offset(marks: Marks, row: int) -> int:
+    return marks.offsets[row] if len(marks.offsets) else 0
 
 
 @inline
