@@ -181,10 +181,10 @@ class Patches(pydantic.BaseModel):
         points = _directions(catalog) if self.is_angular else catalog.positions
         (x, y, z), (a, b, c, offset) = points.T.copy(), np.array(self.planes).T.copy()
         first, size = np.zeros(len(points), int), np.full(len(points), len(offset) + 1)
-        while (half := size >> 1).any():
+        while (half := size // 2).any():
             cut = first + half - 1
             is_beyond = (x * a[cut] + y * b[cut] + z * c[cut] > offset[cut]) | (half == 0)
-            first, size = first + half * is_beyond, half + (size & is_beyond)
+            first, size = first + half * is_beyond, np.where(is_beyond, size - half, half)
         return first
 
     def _in_slices(
